@@ -1,0 +1,1 @@
+"""The edges: the only code that prints, draws or parses."""

@@ -1,0 +1,1 @@
+"""`fit`: checks the input, runs a method and returns a `Fit`."""

@@ -1,0 +1,86 @@
+"""The interface of a method, and what it returns."""
+
+import abc
+from typing import Any, final
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from .problem import Problem
+
+
+@final
+class Uncertainty(eqx.Module):
+    """Standard errors, given the selected terms. They are zero off the support.
+
+    Attributes:
+        coefficients: Standard errors of the coefficients.
+        initial_conditions: Standard errors of each run's initial condition.
+        degrees_of_freedom: Of the Student's t law that turns them into intervals.
+    """
+
+    coefficients: Float[Array, "state term"]
+    initial_conditions: Float[Array, "run state"]
+    degrees_of_freedom: Float[Array, ""]
+
+
+@final
+class Alternatives(eqx.Module):
+    """Runner-up models, best first.
+
+    Attributes:
+        coefficients: Each model's coefficients.
+        scores: Each model's score less the selected model's, on the scale of χ²: a score of
+            `s` means odds of `exp(-s / 2)` to one. Infinite where a slot is unused.
+        rivals: Which of the models the data cannot tell from the selected one.
+    """
+
+    coefficients: Float[Array, "model state term"]
+    scores: Float[Array, " model"]
+    rivals: Bool[Array, " model"]
+
+
+@final
+class Estimate(eqx.Module):
+    """What a method found.
+
+    Attributes:
+        coefficients: Exact zeros off the support.
+        initial_conditions: The state at each run's first time.
+        states: Denoised states at the sample times.
+        noise_std: Estimated standard deviation of each observed channel's noise.
+        status: Bits of `Status`.
+        uncertainty: From methods that have standard errors.
+        alternatives: From methods that compare models.
+        collinear: Terms found to depend linearly on others, from methods that test for it.
+        score: The model-selection criterion, lower being better, from methods that have one.
+            It compares fits of the same data by the same method.
+    """
+
+    coefficients: Float[Array, "state term"]
+    initial_conditions: Float[Array, "run state"]
+    states: Float[Array, "time state"]
+    noise_std: Float[Array, " channel"]
+    status: Int[Array, ""]
+    uncertainty: Uncertainty | None = None
+    alternatives: Alternatives | None = None
+    collinear: Bool[Array, "state term"] | None = None
+    score: Float[Array, ""] | None = None
+
+
+class AbstractMethod(eqx.Module):
+    """A way to turn data into a sparse model. Subclasses implement `estimate`."""
+
+    def check(self, problem: Problem) -> None:
+        """Raise `ValueError` if the method cannot take `problem`. Values may be traced."""
+
+    def prepare(self, problem: Problem) -> Any:
+        """Work that pays off only when many data sets share `problem`'s times, as in a sweep.
+
+        It must not read `problem.y`'s values.
+        """
+        return None
+
+    @abc.abstractmethod
+    def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
+        """Fit `problem`, under `jit` and `vmap`. `prepared` changes the speed, not the result."""

@@ -1,0 +1,1 @@
+"""The identified model: its vector field, its simulation and its equations as text."""

@@ -1,0 +1,1 @@
+"""Steps that methods are composed from: smoothing, libraries, quadrature, regression."""

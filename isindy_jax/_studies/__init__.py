@@ -1,0 +1,1 @@
+"""Studies: reference systems, noise, sweeps, their storage, devices and clusters."""
