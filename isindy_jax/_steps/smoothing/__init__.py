@@ -1,0 +1,6 @@
+"""Penalised cubic spline smoothing, with the penalty chosen by generalised cross-validation."""
+
+from .penalized import PenalizedSpline
+from .spline import Spline
+
+__all__ = ["PenalizedSpline", "Spline"]
