@@ -1,0 +1,1 @@
+"""Systems whose equations are known, to test a method against."""
