@@ -1,0 +1,129 @@
+"""Step-size control that tells a blow-up from a hard step, and gives up on it early."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+# Steps shorter than this many rounding errors of the time cannot be refined further.
+SHORTEST_STEP = 8
+# A jump in an input may take a few shortest steps to cross. A singularity takes them for ever.
+MOST_SHORTEST_STEPS = 32
+# Progress is reviewed after each stretch of this many steps.
+STRETCH = 1024
+# A solution this many times its initial scale, growing and ever slower to solve, has run away.
+RUNAWAY_GROWTH = 1e3
+
+
+class _Progress(NamedTuple):
+    inner: Any
+    steps: Array
+    shortest_steps: Array
+    peak: Array
+    # As they stood at the last review.
+    reviewed_time: Array
+    reviewed_peak: Array
+    reviewed_advance: Array
+
+
+@final
+class Controller(diffrax.AbstractAdaptiveStepSizeController):
+    """diffrax's PID control, or fixed steps, for times in [0, 1] and states of order one.
+
+    It reports a blow-up as `RESULTS.dt_min_reached`. Under `vmap` all members step until the last
+    has finished, so a member that cannot finish must not use up its step limit.
+    """
+
+    pid: diffrax.PIDController
+    longest: Array
+    adaptive: bool
+    max_steps: int
+
+    @property
+    def rtol(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.pid.rtol
+
+    @property
+    def atol(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.pid.atol
+
+    @property
+    def norm(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.pid.norm
+
+    def wrap(self, direction: Any) -> "Controller":
+        return self
+
+    def init(
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        dt0: Any,
+        args: Any,
+        func: Any,
+        error_order: Any,
+    ) -> tuple[Any, _Progress]:
+        end, inner = self.pid.init(terms, t0, t1, y0, dt0, args, func, error_order)
+        end = jnp.minimum(end, t0 + self.longest) if self.adaptive else t0 + self.longest
+        count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), y0.dtype)
+        return end, _Progress(inner, count, count, zero, zero, zero, zero)
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: _Progress,
+    ) -> tuple[Any, Any, Any, Any, _Progress, Any]:
+        state = controller_state
+        y0, y1, y_error = jax.lax.stop_gradient((y0, y1_candidate, y_error))
+        finite = jnp.all(jnp.isfinite(y1))
+        if self.adaptive:
+            y_error = jnp.where(finite, y_error, jnp.inf)
+            accurate, start, end, _, inner, _ = self.pid.adapt_step_size(
+                t0, t1, y0, jnp.where(finite, y1, y0), args, y_error, error_order, state.inner
+            )
+            eps = jnp.finfo(y1.dtype).eps
+            shortest = SHORTEST_STEP * eps * jnp.maximum(t0, eps)
+            at_limit = t1 - t0 < 2 * shortest
+            keep = accurate | (at_limit & finite & jnp.all(jnp.isfinite(y_error)))
+            step = jnp.clip(end - start, shortest, self.longest)
+            state = state._replace(inner=inner, shortest_steps=state.shortest_steps + at_limit)
+            singular = state.shortest_steps > MOST_SHORTEST_STEPS
+        else:
+            keep, step, singular = finite, self.longest, ~finite
+
+        start = jnp.where(keep, t1, t0)
+        state, runaway = self._review(state, start, jnp.where(keep, jnp.max(jnp.abs(y1)), 0))
+        result = diffrax.RESULTS.where(
+            (singular | runaway) & (start < 1),
+            diffrax.RESULTS.dt_min_reached,
+            diffrax.RESULTS.successful,
+        )
+        return keep, start, start + jax.lax.stop_gradient(step), False, state, result
+
+    def _review(self, state: _Progress, time: Array, size: Array) -> tuple[_Progress, Array]:
+        """Catch growth that never overflows, because it spins faster as it grows."""
+        steps, peak = state.steps + 1, jnp.maximum(state.peak, size)
+        due = steps % STRETCH == 0
+        advance = time - state.reviewed_time
+        growing = (peak > RUNAWAY_GROWTH) & (peak > state.reviewed_peak)
+        slowing = advance < state.reviewed_advance
+        hopeless = advance * (self.max_steps - steps) / STRETCH < 1 - time
+        state = state._replace(
+            steps=steps,
+            peak=peak,
+            reviewed_time=jnp.where(due, time, state.reviewed_time),
+            reviewed_peak=jnp.where(due, peak, state.reviewed_peak),
+            reviewed_advance=jnp.where(due, advance, state.reviewed_advance),
+        )
+        return state, due & growing & slowing & hopeless & self.adaptive

@@ -1,0 +1,165 @@
+"""Simulation through diffrax, with failure reported as a status."""
+
+import numbers
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._base.tracing import is_concrete
+from .inputs import AbstractInputs, as_inputs
+from .ode import SparseODE
+
+# Far below the error of any fitted coefficient, and cheap for a fifth-order solver.
+DEFAULT_RTOL = 1e-8
+# In float32 a tighter tolerance than this many rounding errors only wastes steps.
+TIGHTEST_RTOL = 100
+# The differentiable loop nests in powers of 16; one step more would add a level.
+DEFAULT_MAX_STEPS = 16**4
+# Each sample of an input is a slight kink, which can take this many steps to pass.
+STEPS_PER_INPUT_SAMPLE = 32
+
+
+@final
+class Simulation(eqx.Module):
+    """A simulated trajectory.
+
+    Attributes:
+        ts: The times asked for.
+        ys: The states at those times, NaN after `stop_time`.
+        status: Zero, or one of `Status.DIVERGED`, `STEP_LIMIT` and `INVALID_DATA`.
+        stop_time: The last time reached, which for a blow-up is when it happens.
+    """
+
+    ts: Float[Array, " time"]
+    ys: Float[Array, "time state"]
+    status: Int[Array, ""]
+    stop_time: Float[Array, ""]
+
+
+def simulate(
+    model: Callable[..., Any],
+    initial_condition: Any,
+    t: Any,
+    *,
+    t0: Any = None,
+    inputs: Any = None,
+    solver: Any = None,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: Any = None,
+    step_size: Any = None,
+    adjoint: Any = None,
+) -> Simulation:
+    """Solve an initial value problem. Works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        model: A `SparseODE`, or any vector field `f(t, x, args)`.
+        initial_condition: The state at `t0`.
+        t: Times at which to report the state, leading away from `t0`, forward or backward.
+        t0: The initial time, by default `t[0]`.
+        inputs: Replace a `SparseODE`'s inputs: samples at `t`, a function of time, or a
+            dictionary of those.
+        solver: A diffrax solver, by default `Tsit5()`. `Kvaerno5()` suits stiff models.
+        rtol: The relative tolerance of a step, by default 1e-8.
+        atol: The absolute tolerance, one or one per state. The default follows each state's scale.
+        max_steps: The step limit, by default 65,536, or more for a long sampled input.
+        step_size: The longest step allowed, and the step of a solver that is not adaptive.
+        adjoint: A diffrax adjoint. The default supports both modes of differentiation;
+            `RecursiveCheckpointAdjoint()` is faster and supports only the reverse mode.
+    """
+    import diffrax
+
+    from .solve import Settings, solve
+
+    x0 = _as_vector(initial_condition, "The initial condition")
+    t = _as_vector(t, "The times")
+    t0 = t[0] if t0 is None else _as_vector(t0, "t0")[0]
+    _check_values(x0, t, t0)
+    if not callable(model):
+        raise ValueError("The model must be a SparseODE, such as fit.model, or f(t, x, args).")
+    if inputs is not None:
+        model = _with_inputs(model, inputs, t)
+
+    solver = diffrax.Tsit5() if solver is None else solver
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise ValueError(f"The solver must be one such as diffrax.Kvaerno5(), not {solver!r}.")
+    if step_size is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(f"{type(solver).__name__} takes fixed steps. Give it a step_size.")
+    _check_positive(rtol=rtol, atol=atol, max_steps=max_steps, step_size=step_size)
+    if atol is not None and np.shape(atol) not in ((), x0.shape):
+        raise ValueError(f"atol must be one number, or one for each of the {len(x0)} states.")
+
+    records = []
+    for signals in _inputs_within(model):
+        signals.check_covers(t0, t[-1])
+        records += signals.records
+    limit = max([DEFAULT_MAX_STEPS, *(STEPS_PER_INPUT_SAMPLE * len(each.t) for each in records)])
+    x0, t0, t = (jnp.asarray(values, float) for values in (x0, t0, t))
+    tightest = TIGHTEST_RTOL * float(np.finfo(x0.dtype).eps)
+    settings = Settings(float(rtol or max(DEFAULT_RTOL, tightest)), int(max_steps or limit))
+    atol, step_size = (None if v is None else jnp.asarray(v, x0.dtype) for v in (atol, step_size))
+    return Simulation(
+        t, *solve(model, x0, t0, t, records, atol, step_size, solver, adjoint, settings)
+    )
+
+
+def _as_vector(values: Any, what: str) -> Any:
+    """Known values stay in NumPy, so that they can be checked even inside `jit`."""
+    try:
+        array = np.asarray(values) if is_concrete(values) else jnp.asarray(values)
+        if array.dtype.kind in "mMc":
+            raise TypeError(f"got {array.dtype}")
+        array = array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{what} must be real numbers: {error}.") from None
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(
+            f"{what} must be a number or a vector, not of shape {array.shape}. Use jax.vmap for "
+            "many simulations."
+        )
+    return array.reshape(-1)
+
+
+def _check_values(x0: Any, t: Any, t0: Any) -> None:
+    if is_concrete(x0) and not np.all(np.isfinite(x0)):
+        raise ValueError(f"The initial condition must be finite, but is {np.asarray(x0)}.")
+    if is_concrete((t, t0)):
+        times = np.append(t0, t)
+        if not np.all(np.isfinite(times)):
+            raise ValueError("The times must be finite.")
+        if np.any(np.diff(times) < 0) and np.any(np.diff(times) > 0):
+            raise ValueError(
+                f"The times must be sorted and lead away from the initial time, {times[0]:g}, but "
+                f"run from {times[1]:g} to {times[-1]:g}. Sort them, and simulate the past and "
+                "the future separately."
+            )
+
+
+def _check_positive(**options: Any) -> None:
+    for name, value in options.items():
+        if value is None or not is_concrete(value):
+            continue
+        least = 1 if name == "max_steps" else 0
+        numeric = isinstance(value, numbers.Real) or np.asarray(value).dtype.kind in "if"
+        if not numeric or not np.all(np.isfinite(value) & (np.asarray(value) > 0)):
+            raise ValueError(f"{name} must be a finite, positive number, not {value!r}.")
+        if np.any(np.asarray(value) < least):
+            raise ValueError(f"{name} must be at least {least}, not {value!r}.")
+
+
+def _with_inputs(model: Any, inputs: Any, t: Any) -> SparseODE:
+    if not isinstance(model, SparseODE) or model.inputs is None:
+        raise ValueError("inputs= replaces the inputs of a SparseODE, and this model has none.")
+    signals = as_inputs(inputs, t, model.inputs.names)
+    return SparseODE(model.library, model.coefficients, names=model.names, inputs=signals)
+
+
+def _inputs_within(model: Any) -> list[AbstractInputs]:
+    """The inputs of a `SparseODE`, also when it is part of a larger module."""
+    leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, AbstractInputs))
+    return [leaf for leaf in leaves if isinstance(leaf, AbstractInputs)]
