@@ -2,8 +2,8 @@
 
 The minimiser of `sum((y - f)^2) + penalty * integral(f''^2)` is the posterior mean of an integrated
 random walk seen through white noise. Filtering it factorises the same banded system as the B-spline
-normal equations, but adds only numbers of one sign. So it keeps its accuracy at any penalty, however
-close or far apart the samples are, and a missing sample is a skipped update.
+normal equations, but adds only numbers of one sign. So it keeps its accuracy at any penalty,
+however close or far apart the samples are, and a missing sample is a skipped update.
 """
 
 from typing import NamedTuple

@@ -53,7 +53,7 @@ class PenalizedSpline(eqx.Module):
         complete, and derivatives can be taken with respect to `y` alone.
         """
         _check(t, y, prepared)
-        return _smooth(self, jnp.asarray(t, float), jnp.asarray(y, float), prepared)
+        return smooth(self, jnp.asarray(t, float), jnp.asarray(y, float), prepared)
 
     def prepare(self, t: ArrayLike | Sequence) -> spectral.AbstractBasis | None:
         """Do once what depends only on the times. None where that would save nothing."""
@@ -122,9 +122,10 @@ def _rescale(t: Array, penalty: Array | None) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
-def _smooth(
+def smooth(
     smoother: PenalizedSpline, t: Array, y: Array, prepared: spectral.AbstractBasis | None
 ) -> Spline:
+    """`smoother(t, y, prepared)` without the checks."""
     channels = y.shape[1:]
     y = y.reshape(t.shape[0], -1)
     unit, scaled, penalties = _rescale(t, smoother.penalty)

@@ -37,7 +37,7 @@ class Spline(eqx.Module):
     derivatives: Float[Array, "4 knot *channel"]
 
     def __call__(self, t: ArrayLike, derivative: int = 0) -> Float[Array, "..."]:
-        """The spline or a derivative at `t`, of any shape. Beyond the data it is a straight line."""
+        """The spline or a derivative at `t`, of any shape. Beyond the data it is straight."""
         if derivative not in range(DEGREE + 1):
             raise ValueError(f"derivative must be 0, 1, 2 or 3, not {derivative!r}.")
         return evaluate(self.knots, self.derivatives, jnp.asarray(t, float), derivative)

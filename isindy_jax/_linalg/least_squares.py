@@ -1,0 +1,92 @@
+"""Least squares on a subset of columns, at fixed shapes, without forming normal equations."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+from .guards import ratio
+
+# Rows factorised at a time. With a few dozen columns, a block stays in the second-level cache.
+BLOCK_ROWS = 2048
+
+
+def dependence_tolerance(array: Array) -> float:
+    """Below this share of its length, what is left of a column is rounding: 2e-12 in float64."""
+    return float(jnp.finfo(array.dtype).eps) ** 0.75
+
+
+def triangle(columns: Float[Array, "column row"]) -> Float[Array, "column column"]:
+    """The factor R of a tall matrix's QR factorisation. It poses the same least-squares problems."""
+    size, rows = columns.shape
+    block = max(BLOCK_ROWS, 4 * size)
+
+    def absorb(upper: Array, part: Array) -> Array:
+        return jnp.linalg.qr(jnp.concatenate([upper, part.T]), mode="r")
+
+    def next_block(index: Array, upper: Array) -> Array:
+        return absorb(upper, jax.lax.dynamic_slice_in_dim(columns, index * block, block, axis=1))
+
+    whole = (rows - 1) // block
+    upper = absorb(jnp.zeros((size, size), columns.dtype), columns[:, whole * block :])
+    return jax.lax.fori_loop(0, whole, next_block, upper) if whole else upper
+
+
+class Factor(NamedTuple):
+    """The QR factorisation of some of a matrix's columns, applied to a target.
+
+    Attributes:
+        upper: R, with rows and columns of the identity in place of the columns left out.
+        projection: Q' times the target.
+        kept: The columns in use.
+    """
+
+    upper: Array
+    projection: Array
+    kept: Array
+
+    def solve(self, vector: Float[Array, "column *more"]) -> Float[Array, "column *more"]:
+        """The inverse of R, times `vector`."""
+        return solve_triangular(self.upper, (vector.T * self.kept).T)
+
+    def solve_transposed(
+        self, vector: Float[Array, "column *more"]
+    ) -> Float[Array, "column *more"]:
+        """The inverse of R', times `vector`."""
+        return solve_triangular(self.upper, (vector.T * self.kept).T, trans="T")
+
+
+def factorise(
+    columns: Float[Array, "column row"],
+    target: Float[Array, " row"],
+    active: Bool[Array, " column"],
+) -> Factor:
+    """Modified Gram-Schmidt on the active columns, which should be of length one at most.
+
+    A column that depends on those before it is left out, so the solution uses the earlier ones.
+    With the target carried along as a last column, the method is backward stable.
+    """
+    size = columns.shape[0]
+    position = jnp.arange(size + 1)
+
+    def orthogonalise(work: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+        length = jnp.linalg.norm(work[index])
+        keep = active[index] & (length > dependence_tolerance(work))
+        direction = ratio(work[index], length * keep)
+        overlaps = jnp.where(position >= index, jnp.sum(work * direction, axis=1), 0.0)
+        return work - overlaps[:, None] * direction, (overlaps, keep)
+
+    _, (rows, kept) = jax.lax.scan(orthogonalise, jnp.vstack([columns, target]), position[:-1])
+    upper = jnp.where(kept, rows[:, :-1], jnp.eye(size, dtype=rows.dtype))
+    return Factor(upper, rows[:, -1], kept)
+
+
+def minimum_norm(
+    matrix: Float[Array, "equation unknown"], values: Float[Array, " equation"]
+) -> Float[Array, " unknown"]:
+    """The shortest solution of equations that may repeat one another, at any scale."""
+    lengths = jnp.linalg.norm(matrix, axis=1)
+    inverse = jnp.linalg.pinv(ratio(matrix, lengths[:, None]), rtol=dependence_tolerance(matrix))
+    return inverse @ ratio(values, lengths)

@@ -1,0 +1,93 @@
+"""The two methods that the paper compares ISINDy with. Both take the samples as exact."""
+
+import abc
+from typing import Any, final
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._linalg.guards import ratio
+from .._steps.quadrature import running_euler
+from .._steps.stls import as_threshold
+from .._steps.stretches import Stretches, find_stretches
+from .base import Estimate
+from .problem import Problem
+from .thresholded import (
+    AbstractThresholded,
+    library_columns,
+    local_noise,
+    refuse_what_needs_smoothing,
+    run_starts,
+)
+
+
+class AbstractBaseline(AbstractThresholded):
+    """A regression on the raw samples. Its initial condition is each run's first sample."""
+
+    threshold: Float[Array, "..."]
+
+    def __init__(self, threshold: Any) -> None:
+        self.threshold = as_threshold(threshold)
+
+    @abc.abstractmethod
+    def pose(
+        self,
+        stretches: Stretches,
+        columns: Float[Array, "term time"],
+        y: Float[Array, "state time"],
+    ) -> tuple[Float[Array, "term row"], Float[Array, "state row"]]:
+        """The regression's features and targets, with zeros in the rows that are left out."""
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        refuse_what_needs_smoothing(problem, type(self).__name__)
+
+    def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
+        y = problem.y
+        stretches = find_stretches(problem.t, jnp.ones((y.shape[0], 1), bool), problem.run_lengths)
+        features, targets = self.pose(stretches, library_columns(problem, y), y.T)
+        coefficients, collinear, status = self.regress(problem, features, targets, features)
+        noise_std = local_noise(stretches, y)
+        return Estimate(
+            coefficients, y[run_starts(problem)], y, noise_std, status, collinear=collinear
+        )
+
+
+@final
+class SINDy(AbstractBaseline):
+    """SINDy (Brunton, Proctor and Kutz, 2016): regress central differences on the library.
+
+    Args:
+        threshold: Coefficients of this magnitude or less are dropped. One number, or one per state.
+    """
+
+    def pose(
+        self,
+        stretches: Stretches,
+        columns: Float[Array, "term time"],
+        y: Float[Array, "state time"],
+    ) -> tuple[Float[Array, "term row"], Float[Array, "state row"]]:
+        before, after = stretches.steps[:-1], stretches.steps[1:]
+        inner = (before > 0) & (after > 0)
+        slopes = ratio(jnp.diff(y), stretches.steps)
+        # The slope of the parabola through three samples, which is of second order on any grid.
+        derivatives = ratio(after * slopes[:, :-1] + before * slopes[:, 1:], before + after)
+        return columns[:, 1:-1] * inner, derivatives * inner
+
+
+@final
+class InSINDy(AbstractBaseline):
+    """Integral SINDy after Schaeffer and McCalla (2017): Euler sums from an exact first sample.
+
+    Args:
+        threshold: Coefficients of this magnitude or less are dropped. One number, or one per state.
+    """
+
+    def pose(
+        self,
+        stretches: Stretches,
+        columns: Float[Array, "term time"],
+        y: Float[Array, "state time"],
+    ) -> tuple[Float[Array, "term row"], Float[Array, "state row"]]:
+        integrals = running_euler(stretches.steps, columns)
+        return stretches.since_start(integrals), stretches.since_start(y)

@@ -1,0 +1,83 @@
+"""What ISINDy and its baselines share: a threshold, and a regression on the library."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._base.status import Status
+from .._base.tracing import is_concrete
+from .._linalg.guards import ratio, root
+from .._steps.stls import Rules, check_threshold, regress
+from .._steps.stretches import Stretches
+from .base import AbstractMethod
+from .problem import Problem
+
+
+class AbstractThresholded(AbstractMethod):
+    """A method that selects terms by sequentially thresholded least squares."""
+
+    threshold: eqx.AbstractVar[Array]
+
+    def check(self, problem: Problem) -> None:
+        per_channel = problem.order == 2 and self.threshold.shape == problem.y.shape[-1:]
+        if not per_channel:
+            check_threshold(self.threshold, problem.n_states)
+
+    def regress(
+        self,
+        problem: Problem,
+        features: Float[Array, "term time"],
+        targets: Float[Array, "state time"],
+        uncentred: Float[Array, "term time"],
+    ) -> tuple[Float[Array, "state term"], Bool[Array, "state term"], Int[Array, ""]]:
+        """The coefficients under the problem's restrictions, the collinear terms and the status."""
+        lengths = jnp.linalg.norm(jax.lax.stop_gradient(uncentred), axis=1)
+        threshold = jnp.repeat(self.threshold, problem.n_states // self.threshold.size)
+        if (restrictions := problem.restrictions) is None:
+            return regress(features, targets, lengths, threshold)
+        fixed, matrix = restrictions.fixed, restrictions.matrix
+        values = restrictions.values - jnp.tensordot(matrix, fixed)
+        rules = Rules(restrictions.free, restrictions.required, matrix, values)
+        # An equation with a fixed term is not empty, whatever else it loses.
+        estimated, collinear, status = regress(
+            features, targets - fixed @ features, lengths, threshold, rules
+        )
+        coefficients = estimated + fixed
+        empty = restrictions.free.any(axis=1) & jnp.all(coefficients == 0, axis=1)
+        status = jnp.where(empty.any(), status, status & ~int(Status.EMPTY_EQUATION))
+        return coefficients, collinear, status
+
+
+def library_columns(
+    problem: Problem, states: Float[Array, "time state"]
+) -> Float[Array, "term time"]:
+    """The paper's Θ, transposed."""
+    return problem.library.columns(jnp.concatenate([states.T, problem.inputs_at(problem.t).T]))
+
+
+def run_starts(problem: Problem) -> Any:
+    """The position of each run's first sample."""
+    return np.array([run.start for run in problem.runs])
+
+
+def refuse_what_needs_smoothing(problem: Problem, name: str) -> None:
+    """Raise `ValueError` for what a method that works on the raw samples cannot take."""
+    remedy = "Use the default method, or ISINDy with its smoother."
+    if problem.order != 1:
+        raise ValueError(f"{name} cannot take order=2, as it has no estimate of velocity. {remedy}")
+    if is_concrete(problem.y) and np.isnan(problem.y).any():
+        raise ValueError(f"{name} cannot take missing values, and y holds NaN. {remedy}")
+
+
+def local_noise(stretches: Stretches, y: Float[Array, "time channel"]) -> Float[Array, " channel"]:
+    """The noise level, from how far each sample lies off the line through its two neighbours."""
+    before, after = stretches.steps[:-1, None], stretches.steps[1:, None]
+    inner = (before > 0) & (after > 0)
+    weight = ratio(after, before + after)
+    misses = weight * (y[:-2] - y[1:-1]) + (1 - weight) * (y[2:] - y[1:-1])
+    squares = inner * misses**2 / (1 + weight**2 + (1 - weight) ** 2)
+    return root(ratio(squares.sum(axis=0), inner.sum()))

@@ -1,0 +1,7 @@
+"""Sequentially thresholded least squares."""
+
+from .regression import Regression, regress
+from .rules import Rules
+from .step import STLS, as_threshold, check_threshold
+
+__all__ = ["STLS", "Regression", "Rules", "as_threshold", "check_threshold", "regress"]

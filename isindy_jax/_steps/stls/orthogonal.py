@@ -1,0 +1,116 @@
+"""Thresholding by orthogonal factorisations: for any conditioning, and any rules."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._linalg.guards import ratio
+from ..._linalg.least_squares import Factor, factorise, minimum_norm, triangle
+from .rules import Rules
+
+
+class Solution(NamedTuple):
+    """Least squares on one support, with the factors that solve it again for another target.
+
+    Attributes:
+        coefficients: Shape `(state, term)`.
+        support: The terms in use, less those that depend on the others.
+        factor: Each equation's factorisation, of the scaled terms in the order `order`.
+        order: Each equation's terms, from first to last preferred.
+        scale: What each term was multiplied by, to bring its length to one.
+        matrix: The equalities' weights.
+    """
+
+    coefficients: Array
+    support: Array
+    factor: Factor
+    order: Array
+    scale: Array
+    matrix: Array
+
+    def inverse_hessian(self, vector: Float[Array, "state term"]) -> Float[Array, "state term"]:
+        """Solve the normal equations on the support, leaving the equalities as they are."""
+        return self._colour(self._whiten(vector), jnp.zeros(self.matrix.shape[0]))
+
+    def _whiten(self, vector: Array) -> Array:
+        ordered = jnp.take_along_axis(vector * self.scale, self.order, axis=1)
+        return jax.vmap(Factor.solve_transposed)(self.factor, ordered)
+
+    def _colour(self, whitened: Array, values: Array) -> Array:
+        """The coefficients nearest to `whitened`, in the residuals' norm, that give `values`."""
+
+        def coefficients(whitened: Array) -> Array:
+            ordered = jax.vmap(Factor.solve)(self.factor, whitened)
+            return _unsort(ordered, self.order) * self.scale
+
+        found = coefficients(whitened)
+        if self.matrix.shape[0]:
+            rows = jax.vmap(self._whiten)(self.matrix).reshape(-1, found.size)
+            # The second round removes the rounding that an ill-conditioned library amplifies.
+            for _ in range(2):
+                step = minimum_norm(rows, values - jnp.tensordot(self.matrix, found))
+                found += coefficients(step.reshape(found.shape))
+        return found
+
+
+def _unsort(ordered: Array, order: Array) -> Array:
+    return jnp.zeros_like(ordered).at[jnp.arange(order.shape[0])[:, None], order].set(ordered)
+
+
+class Reduced(NamedTuple):
+    """A regression shrunk to as many rows as it has terms, which are scaled to length one."""
+
+    features: Array
+    targets: Array
+    scale: Array
+
+
+def reduce(
+    features: Float[Array, "term time"],
+    targets: Float[Array, "state time"],
+    lengths: Float[Array, " term"],
+) -> Reduced:
+    """The one step whose cost grows with the number of samples."""
+    size = features.shape[0]
+    columns = triangle(jnp.concatenate([features, targets]))[:size].T
+    scale = ratio(1.0, lengths)
+    return Reduced(columns[:size] * scale[:, None], columns[size:], scale)
+
+
+def solve(reduced: Reduced, active: Bool[Array, "state term"], rules: Rules) -> Solution:
+    """Least squares on the active terms, subject to the equalities."""
+    # Of terms that depend on each other the first is kept, so those that a rule needs go first.
+    pinned = jnp.any((rules.matrix != 0) & (rules.values != 0)[:, None, None], axis=0)
+    order = jnp.argsort(~(rules.required | pinned), axis=1, stable=True)
+    factor = jax.vmap(factorise)(
+        reduced.features[order], reduced.targets, jnp.take_along_axis(active, order, axis=1)
+    )
+    support = _unsort(factor.kept, order)
+    solution = Solution(factor.projection, support, factor, order, reduced.scale, rules.matrix)
+    return solution._replace(coefficients=solution._colour(factor.projection, rules.values))
+
+
+def select(
+    reduced: Reduced, threshold: Float[Array, "state 1"], rules: Rules
+) -> tuple[Solution, Bool[Array, "state term"]]:
+    """The paper's algorithm. Also returns the terms that depend on others in the full model."""
+
+    def refit(carry: tuple) -> tuple:
+        _, active, dependent, _ = carry
+        solution = solve(reduced, active, rules)
+        proposed = solution.support & (
+            rules.required | (jnp.abs(solution.coefficients) > threshold)
+        )
+        if rules.has_equalities:
+            proposed = rules.keep_feasible(proposed, solution.support)
+        dependent |= active & ~solution.support
+        return solution, proposed, dependent, jnp.any(proposed != solution.support)
+
+    shapes = jax.eval_shape(solve, reduced, rules.free, rules)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    start = (blank, rules.free, jnp.zeros_like(rules.free), jnp.array(True))
+    # The support only shrinks, so the loop ends within one round per coefficient.
+    solution, _, dependent, _ = jax.lax.while_loop(lambda carry: carry[-1], refit, start)
+    return solution, dependent
