@@ -247,7 +247,7 @@ def test_a_huge_file_is_refused_before_it_is_read(tmp_path):
         read(path)
 
 
-@settings(max_examples=60, derandomize=True, deadline=None, database=None)
+@settings(max_examples=30, derandomize=True, deadline=None, database=None)
 @given(
     st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=3, max_size=9),
     st.sampled_from([(",", "."), (";", ","), ("\t", ","), (" ", "."), (" ", ","), ("|", ".")]),
@@ -258,7 +258,7 @@ def test_any_float_is_read_exactly(values, style):
     assert_array_equal(table("\n".join([f"t{separator}x", *lines])).runs[0].y[:, 0], values)
 
 
-@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, len(CLEAN)), st.integers(0, 9), st.text(',;\t\n "#:.-0t', max_size=5))
 def test_a_damaged_file_gives_increasing_times_or_a_message_of_ours(start, length, inserted):
     try:

@@ -1,6 +1,7 @@
 """Splitting text into cells, with the separator that the numbers themselves show."""
 
 import csv
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 
@@ -14,6 +15,9 @@ _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
 _RULE = re.compile(r"[-=+|:\s]*[-=]{3}[-=+|:\s]*")
 # A quoted name, or a word with the bracketed unit that follows it, or any other word.
 _WORD = re.compile(r'"([^"]*)"|([^\W\d][^ \t]* [(\[][^)\]]*[)\]]|[^ \t]+)')
+# A last line that no decoded text holds. It shows up a quotation that never closes, which would
+# otherwise swallow the rest of the file in silence.
+_END = "\x1a"
 
 
 def split(text: str) -> Grid:
@@ -94,19 +98,14 @@ def _rows(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]
         for number, line in enumerate(lines, 1):
             yield number, [inside or word for inside, word in _WORD.findall(line)]
         return
-    # A quotation that never closes would otherwise swallow the rest of the file in silence.
-    unclosed = False
-
-    def feed() -> Iterator[str]:
-        nonlocal unclosed
-        yield from (line + "\n" for line in lines)
-        unclosed = True
-
-    reader = csv.reader(feed(), delimiter=separator, skipinitialspace=True)
+    fed = (line + "\n" for line in itertools.chain(lines, [_END]))
+    reader = csv.reader(fed, delimiter=separator, skipinitialspace=True)
     number = 1
     try:
         for row in reader:
-            if unclosed:
+            if row == [_END]:
+                return
+            if row and _END in row[-1]:
                 raise csv.Error("a quotation mark is never closed")
             yield number, [cell.strip() for cell in row]
             number = reader.line_num + 1
