@@ -1,0 +1,177 @@
+"""The bootstrap: how the terms, coefficients and forecasts vary with the noise."""
+
+import dataclasses
+import numbers
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.status import Status
+from .._methods.base import AbstractMethod, Estimate
+from .._methods.problem import Problem
+from .._methods.thresholded import AbstractThresholded
+from .._model.ode import SparseODE
+from . import tables
+from .arrays import to_device
+from .clock import Clock
+from .forecast import Forecaster
+from .intervals import Intervals, tail
+from .resampling import Resampler
+from .run import run_method
+
+# A chunk holds this many draws, or fewer if their libraries would pass `_CHUNK_VALUES` (160 MB).
+_CHUNK_DRAWS = 25
+_CHUNK_VALUES = 20_000_000
+
+
+@final
+class Band(eqx.Module):
+    """Pointwise quantiles of the simulated draws.
+
+    A draw that has diverged counts as beyond both ends, which become infinite once too many have.
+
+    Attributes:
+        diverged: How many draws stopped before the last time.
+    """
+
+    ts: Float[Array, " time"]
+    low: Float[Array, "time state"]
+    median: Float[Array, "time state"]
+    high: Float[Array, "time state"]
+    diverged: int
+
+
+@final
+class Bootstrap(eqx.Module):
+    """Fits of resampled data. Failed draws hold NaN, and are left out of every summary.
+
+    Attributes:
+        coefficients: Of each draw.
+        initial_conditions: Of each draw and run.
+        status: Of each draw.
+    """
+
+    coefficients: Float[Array, "draw state term"]
+    initial_conditions: Float[Array, "draw run state"]
+    status: Int[Array, " draw"]
+    _model: SparseODE
+    _problem: Problem
+    _clock: Clock | None = eqx.field(static=True)
+
+    @property
+    def failed(self) -> int:
+        """How many draws gave no estimate."""
+        return len(self.status) - len(self._good(self.status))
+
+    @property
+    def inclusion(self) -> Float[Array, "state term"]:
+        """The share of draws that select each term."""
+        return to_device(np.mean(self._good(self.coefficients) != 0, axis=0))
+
+    def intervals(self, level: float = 0.95) -> Intervals:
+        """Percentile intervals. A term counts as zero in the draws that leave it out."""
+        ends = [tail(level), 1 - tail(level)]
+        return Intervals.of(
+            np.quantile(self._good(self.coefficients), ends, axis=0),
+            np.quantile(self._good(self.initial_conditions), ends, axis=0),
+        )
+
+    def forecast(
+        self,
+        t: Any = None,
+        *,
+        level: float = 0.95,
+        run: Any = 0,
+        inputs: Any = None,
+        **options: Any,
+    ) -> Band:
+        """A band for the noise-free trajectory. The other arguments are `Fit.simulate`'s."""
+        share = tail(level)
+        forecaster = Forecaster.of(self._model, self._problem, self._clock, t, run, inputs)
+        forecaster.check_start()
+
+        def one(coefficients: Array, start: Array) -> Array:
+            model = eqx.tree_at(lambda m: m.coefficients, forecaster.model, coefficients)
+            return dataclasses.replace(forecaster, model=model).from_run_start(start, **options).ys
+
+        starts = self._good(self.initial_conditions)[:, run]
+        paths = np.asarray(jax.vmap(one)(self._good(self.coefficients), starts))
+        lost = ~np.isfinite(paths)
+        below, above = (np.sort(np.where(lost, end, paths), axis=0) for end in (-np.inf, np.inf))
+        edge, middle = int(share * (len(paths) - 1)), len(paths) // 2
+        median = np.ma.median(np.ma.masked_invalid(paths), axis=0).filled(np.nan)
+        median[~np.isfinite(above[middle])] = np.nan
+        curves = map(to_device, (forecaster.t, below[edge], median, above[-1 - edge]))
+        return Band(*curves, diverged=int(lost.any(axis=(1, 2)).sum()))
+
+    def summary(self, level: float = 0.95) -> Any:
+        """A DataFrame with a row per term that the fit or any draw selects."""
+        fitted, inclusion = np.asarray(self._model.coefficients), np.asarray(self.inclusion)
+        low, high = np.asarray(self.intervals(level).coefficients)
+        columns = {"coefficient": fitted, "inclusion": inclusion, "low": low, "high": high}
+        return tables.by_term(self._model, (inclusion > 0) | (fitted != 0), columns)
+
+    def __repr__(self) -> str:
+        return f"Bootstrap(draws={len(self.status)}, failed={self.failed})"
+
+    def _good(self, draws: Array) -> np.ndarray:
+        return np.asarray(draws)[np.asarray(self.status) & int(Status.INVALID_DATA) == 0]
+
+
+def bootstrap(
+    model: SparseODE,
+    estimate: Estimate,
+    problem: Problem,
+    method: AbstractMethod,
+    clock: Clock | None,
+    key: Any,
+    draws: Any,
+) -> Bootstrap:
+    """Refit resampled data in chunks. A draw depends only on the key and its own number."""
+    if not isinstance(key, jax.Array) or (key.ndim, key.dtype == np.uint32) not in _KEY_FORMS:
+        raise ValueError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
+    if not isinstance(draws, numbers.Integral) or int(draws) < 2:
+        raise ValueError(f"draws must be a whole number, 2 or more, not {draws!r}.")
+    if int(np.asarray(estimate.status)) & Status.INVALID_DATA:
+        raise ValueError(f"There is no estimate to resample. {Status.INVALID_DATA.messages[0]}")
+    resampler = Resampler.of(estimate, problem)
+    size = int(np.clip(_CHUNK_VALUES // (len(problem.t) * problem.n_terms), 1, _CHUNK_DRAWS))
+    # The default method's loops stop early, so on a CPU a batch would wait for its slowest draw.
+    if not isinstance(method, AbstractThresholded) and jax.default_backend() == "cpu":
+        size = 1
+    chunks = [
+        jax.device_get(_refit(method, problem, resampler, key, np.arange(first, first + size)))
+        for first in range(0, int(draws), size)
+    ]
+    results = (to_device(np.concatenate(parts)[:draws]) for parts in zip(*chunks, strict=True))
+    coefficients, initial_conditions, status = results
+    result = Bootstrap(coefficients, initial_conditions, status, model, problem, clock)
+    if result.failed == draws:
+        raise ValueError(
+            "Every draw failed: the library is not finite on resampled data. Remove the terms "
+            "that are undefined within the noise of the data."
+        )
+    return result
+
+
+# A typed key is a scalar, and a legacy key a vector of unsigned integers.
+_KEY_FORMS = ((0, False), (1, True))
+
+
+@eqx.filter_jit
+def _refit(
+    method: AbstractMethod,
+    problem: Problem,
+    resampler: Resampler,
+    key: PRNGKeyArray,
+    draws: Int[Array, " draw"],
+) -> tuple[Array, Array, Array]:
+    def one(draw: Array) -> tuple[Array, Array, Array]:
+        y = resampler(jax.random.fold_in(key, draw))
+        estimate = run_method(method, dataclasses.replace(problem, y=y))
+        return estimate.coefficients, estimate.initial_conditions, estimate.status
+
+    return jax.lax.map(one, draws) if len(draws) == 1 else jax.vmap(one)(draws)

@@ -1,0 +1,77 @@
+"""Dates and durations as numbers."""
+
+import dataclasses
+import datetime
+from collections.abc import Sequence
+from typing import Any, final
+
+import numpy as np
+
+# Seconds in each unit that a record may be counted in, longest first.
+UNITS = {"days": 86_400.0, "hours": 3_600.0, "minutes": 60.0, "seconds": 1.0}
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """How dates or durations were turned into the numbers that were fitted.
+
+    Attributes:
+        unit: A key of `UNITS`.
+        origin: The date at time zero in ISO 8601, or None if the times were durations.
+    """
+
+    unit: str
+    origin: str | None = None
+
+    def __str__(self) -> str:
+        return self.unit if self.origin is None else f"{self.unit} since {self.origin}"
+
+    @staticmethod
+    def choose(times: Sequence[Any]) -> "Clock":
+        """Count from the earliest date, in the longest unit that the typical step fills."""
+        import pandas as pd
+
+        indexes = [_as_index(t) for t in times]
+        origin = None
+        if isinstance(indexes[0], pd.DatetimeIndex):
+            origin = indexes[0].min().isoformat() if indexes[0].notna().any() else "1970-01-01"
+        steps = np.concatenate([np.diff(Clock("seconds", origin).count(t)) for t in indexes])
+        steps = steps[steps > 0]
+        step = np.median(steps) if steps.size else 0.0
+        return Clock(next((u for u, length in UNITS.items() if length <= step), "seconds"), origin)
+
+    def count(self, times: Any) -> np.ndarray:
+        """Dates or durations as floats in this clock's unit; NaN where one is missing."""
+        import pandas as pd
+
+        index = _as_index(times)
+        if isinstance(index, pd.DatetimeIndex):
+            if self.origin is None:
+                raise ValueError("These times are dates, but the others are durations: use one.")
+            origin = pd.Timestamp(self.origin)
+            if (index.tz is None) != (origin.tz is None):
+                raise ValueError("Some dates have a time zone and others none: give all or none.")
+            index = index - origin
+        return np.asarray(index / pd.Timedelta(seconds=UNITS[self.unit]), float)
+
+
+def is_temporal(times: Any) -> bool:
+    """Whether `times` holds dates or durations, of NumPy, pandas or the standard library."""
+    kind = getattr(getattr(times, "dtype", None), "kind", "O")
+    if kind != "O":
+        return kind in "mM"
+    first = next(iter(times), None) if np.iterable(times) else None
+    temporal = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+    return isinstance(first, temporal) or hasattr(first, "to_timestamp")
+
+
+def _as_index(times: Any) -> Any:
+    import pandas as pd
+
+    index = pd.Index(times)
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        return index
+    return pd.to_datetime(index)

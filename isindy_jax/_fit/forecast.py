@@ -1,0 +1,92 @@
+"""Simulating a fitted model in the setting of one of its runs."""
+
+import dataclasses
+import numbers
+from typing import Any, final
+
+import equinox as eqx
+import numpy as np
+
+from .._base.tracing import is_concrete
+from .._methods.problem import Problem
+from .._model.inputs import AbstractInputs, as_inputs
+from .._model.ode import SparseODE
+from .._model.simulation import Simulation, simulate
+from .arrays import take
+from .clock import Clock
+from .data import read_times
+
+# A time this little before the run's start, as a share of its first step, is the start.
+_ROUNDING = 1e-6
+
+
+@final
+@dataclasses.dataclass(frozen=True)
+class Forecaster:
+    """A model with the right inputs, the times asked for, and the time its run started."""
+
+    model: SparseODE
+    t: Any
+    start: Any
+
+    @staticmethod
+    def of(
+        model: SparseODE, problem: Problem, clock: Clock | None, t: Any, run: Any, inputs: Any
+    ) -> "Forecaster":
+        """Resolve the arguments of `Fit.simulate`."""
+        own = take(problem.t, run_slice(problem, run))
+        t = own if t is None else read_times(t, clock)
+        if not len(t):
+            raise ValueError("t is empty: give at least one time.")
+        start = take(own, 0)
+        if is_concrete((t, own)):
+            first, second = np.asarray(own)[:2]
+            if 0 < first - np.asarray(t)[0] < _ROUNDING * (second - first):
+                start = np.asarray(t)[0]
+        if inputs is None:
+            return Forecaster(model_of_run(model, problem, run), t, start)
+        if model.inputs is None:
+            raise ValueError("The model was fitted without inputs, so it takes none.")
+        return Forecaster(with_inputs(model, as_inputs(inputs, t, model.inputs.names)), t, start)
+
+    def from_state(self, state: Any, **options: Any) -> Simulation:
+        """Start from `state` at the first time asked for."""
+        return simulate(self.model, state, self.t, **options)
+
+    def from_run_start(self, state: Any, **options: Any) -> Simulation:
+        """Start from `state` at the run's first time."""
+        if "t0" not in options:
+            self.check_start()
+        return simulate(self.model, state, self.t, **{"t0": self.start} | options)
+
+    def check_start(self) -> None:
+        """Refuse times before the run's start, and inputs that do not reach back to it."""
+        if not is_concrete((self.t, self.start)):
+            return
+        t, start = np.asarray(self.t), float(np.asarray(self.start))
+        backward = start >= t[0] > t[-1]
+        if t.min() < start and not backward:
+            raise ValueError(
+                f"The estimated initial condition holds at t = {start:.12g}, but the times begin "
+                f"at {t.min():.12g}. Use later times, or pass initial_condition= to start there."
+            )
+        if self.model.inputs is not None:
+            self.model.inputs.check_covers(start, t[-1])
+
+
+def run_slice(problem: Problem, run: Any) -> slice:
+    """Where a run lies along the time axis."""
+    count = len(problem.runs)
+    if not isinstance(run, numbers.Integral) or not -count <= int(run) < count:
+        raise ValueError(f"run must be a whole number from 0 to {count - 1}, not {run!r}.")
+    return problem.runs[run]
+
+
+def model_of_run(model: SparseODE, problem: Problem, run: Any) -> SparseODE:
+    """`model` driven by a run's own inputs."""
+    return with_inputs(model, problem.inputs[run]) if problem.inputs else model
+
+
+def with_inputs(model: SparseODE, inputs: AbstractInputs) -> SparseODE:
+    """`model` driven by other inputs of the same names."""
+    return eqx.tree_at(lambda m: m.inputs, model, inputs)

@@ -1,0 +1,46 @@
+"""The largest problems that `fit` takes. Sizes are checked before anything is allocated."""
+
+MAX_SAMPLES = 10_000_000
+MAX_STATES = 50
+MAX_TERMS = 2_000
+# Samples times terms: the library evaluated on the whole record then fills 1.6 GB.
+MAX_LIBRARY_VALUES = 200_000_000
+# States times terms: the default estimator's search holds about 20 square matrices of this
+# order, which then fill 1.4 GB.
+MAX_JOINT_COEFFICIENTS = 3_000
+
+_SMALLER_LIBRARY = "Lower the library's degree, or fit fewer states."
+
+
+def check_data_size(n_samples: int, n_states: int) -> None:
+    """Refuse a record that is too long or too wide."""
+    if n_samples > MAX_SAMPLES:
+        raise ValueError(
+            f"Too many samples: {n_samples:,}, and the limit is {MAX_SAMPLES:,}. "
+            "Average neighbouring samples, or fit part of the record."
+        )
+    if n_states > MAX_STATES:
+        raise ValueError(
+            f"Too many states: {n_states:,}, and the limit is {MAX_STATES}. "
+            "Choose some of the columns, or project them on a few modes."
+        )
+
+
+def check_library_size(n_samples: int, n_states: int, n_terms: int, *, joint: bool) -> None:
+    """Refuse a library too large for memory. A `joint` method solves all equations at once."""
+    if n_terms == 0:
+        raise ValueError("The library has no terms: raise its degree or add a function.")
+    start = f"The library is too large for memory: {n_terms:,} terms"
+    if n_terms > MAX_TERMS:
+        raise ValueError(f"{start}, and the limit is {MAX_TERMS:,}. {_SMALLER_LIBRARY}")
+    if n_samples * n_terms > MAX_LIBRARY_VALUES:
+        raise ValueError(
+            f"{start} at {n_samples:,} samples, and the limit on their product is "
+            f"{MAX_LIBRARY_VALUES:,}. Lower the library's degree, or use fewer samples."
+        )
+    if joint and n_states * n_terms > MAX_JOINT_COEFFICIENTS:
+        raise ValueError(
+            f"{start} in each of {n_states} equations, and the default method's limit is "
+            f"{MAX_JOINT_COEFFICIENTS:,} coefficients. {_SMALLER_LIBRARY} "
+            "ISINDy takes larger libraries."
+        )

@@ -1,0 +1,105 @@
+"""New noise from a fit's residuals: a wild bootstrap in blocks, after removing the lag-one part.
+
+Each residual stays at its own sample and only signs are drawn. Missing values therefore stay
+missing, and uneven times, noise that grows with the signal, and correlation between channels
+are all kept.
+"""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._methods.base import Estimate
+from .._methods.problem import Problem
+from .._steps.smoothing import PenalizedSpline, smooth_runs
+from .arrays import to_device
+
+# Nearer to one, the recoloured noise would wander like a random walk.
+_MAX_CORRELATION = 0.97
+# With fewer blocks there are too few distinct patterns of signs.
+_MIN_BLOCKS = 10
+
+_smooth_runs = eqx.filter_jit(smooth_runs)
+
+
+@final
+class Resampler(eqx.Module):
+    """Draws data sets like the one that was fitted.
+
+    Attributes:
+        signal: The denoised observations, NaN where missing.
+        innovations: What each residual adds to the part carried over from the one before.
+        carried: The share of the last residual that is carried over to each sample.
+        block: The number of consecutive samples that share a sign.
+    """
+
+    signal: Float[Array, "time channel"]
+    innovations: Float[Array, "time channel"]
+    carried: Float[Array, "time channel"]
+    block: Int[Array, ""]
+
+    @staticmethod
+    def of(estimate: Estimate, problem: Problem) -> "Resampler":
+        """Split a fit's data into signal and noise."""
+        signal, residuals = _split(estimate, problem)
+        observed = np.isfinite(residuals)
+        run_of = np.repeat(np.arange(len(problem.runs)), problem.run_lengths)
+        innovations, carried = np.zeros_like(residuals), np.ones_like(residuals)
+        block = 1
+        for channel, seen in enumerate(observed.T):
+            series = residuals[seen, channel]
+            correlation = np.clip(_lag_one(series), 0, _MAX_CORRELATION)
+            share = correlation * (np.diff(run_of[seen], prepend=-1) == 0)
+            fresh = series - share * np.roll(series, 1)
+            carried[seen, channel], innovations[seen, channel] = share, fresh
+            block = max(block, round(_block_length(series) * len(seen) / len(series)))
+        signal = np.where(observed, signal, np.nan)
+        return Resampler(*map(to_device, (signal, innovations, carried, block)))
+
+    def __call__(self, key: PRNGKeyArray) -> Float[Array, "time channel"]:
+        """One data set."""
+        sign_key, offset_key = jax.random.split(key)
+        n = len(self.signal)
+        blocks = (jnp.arange(n) + jax.random.randint(offset_key, (), 0, self.block)) // self.block
+        signs = jax.random.rademacher(sign_key, (n,), self.signal.dtype)[blocks]
+
+        def recolour(last: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
+            carried, innovation = sample
+            return (carried * last + innovation,) * 2
+
+        samples = (self.carried, signs[:, None] * self.innovations)
+        return self.signal + jax.lax.scan(recolour, jnp.zeros_like(self.signal[0]), samples)[1]
+
+
+def _split(estimate: Estimate, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The signal, and the residuals enlarged to make up for the noise that the fit absorbed."""
+    y = np.asarray(problem.y)
+    signal = np.asarray(estimate.states)[:, :: problem.order]
+    if estimate.uncertainty is not None:
+        fitted = np.count_nonzero(np.asarray(estimate.uncertainty.coefficients))
+        fitted += estimate.initial_conditions.size
+        count = np.isfinite(y).sum()
+        return signal, (y - signal) * np.sqrt(count / max(count - fitted, 1))
+    noise = np.asarray(estimate.noise_std)
+    if not np.nan_to_num(y - signal).any():
+        # The method does not denoise.
+        smoothed = _smooth_runs(PenalizedSpline(), problem.t, problem.y, problem.run_lengths)
+        signal, _, noise = map(np.asarray, smoothed)
+    size = np.sqrt(np.nanmean((y - signal) ** 2, axis=0))
+    return signal, (y - signal) * np.divide(noise, size, out=np.ones_like(size), where=size > 0)
+
+
+def _lag_one(series: np.ndarray) -> float:
+    power = series @ series
+    return float(series[1:] @ series[:-1] / power) if power > 0 else 0.0
+
+
+def _block_length(series: np.ndarray) -> float:
+    """Carlstein's length for estimating a variance under first-order autoregression."""
+    correlation = np.clip(_lag_one(series), 0, _MAX_CORRELATION)
+    length = (2 * correlation / (1 - correlation**2)) ** (2 / 3) * len(series) ** (1 / 3)
+    return float(np.clip(length, 1, max(len(series) / _MIN_BLOCKS, 1)))
