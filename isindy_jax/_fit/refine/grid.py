@@ -1,0 +1,162 @@
+"""The solver's steps through a record, cut into the segments of multiple shooting."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._methods.problem import Problem
+from ..._model.inputs import AbstractInputs, Time
+from ..._steps.smoothing import PenalizedSpline, smooth_runs
+
+# A step of this many fastest time scales leaves a fifth-order error far below any noise.
+LONGEST_STEP = 0.5
+# With such steps, an error grows too little within a segment to spoil its linearisation.
+SEGMENT_STEPS = 16
+# Beyond this many steps per sample, or in all, the model is too stiff for an explicit solver.
+MOST_STEPS_PER_SAMPLE = 200
+MOST_STEPS = 20_000
+# The fastest time scale is sought among this many samples.
+RATE_SAMPLES = 512
+
+
+class UntrainableError(ValueError):
+    """The model cannot be integrated along the data."""
+
+
+@final
+class Grid(eqx.Module):
+    """Segments of equally many steps. A run's last segment is padded with steps of no length.
+
+    Attributes:
+        times: The ends of the steps.
+        y: The observation at the start of each step; zero if there is none.
+        weights: What multiplies each residual; zero if there is no observation.
+        linked: Whether the next segment continues this one.
+        run: The run of each segment.
+        inputs: The inputs of each run, or none to keep the model's own.
+    """
+
+    times: Float[Array, "segment step+1"]
+    y: Float[Array, "segment step channel"]
+    weights: Float[Array, "segment step channel"]
+    linked: Bool[Array, " segment"]
+    run: Int[Array, " segment"]
+    inputs: tuple[AbstractInputs, ...]
+
+
+@final
+class _InputsOfRun(AbstractInputs):
+    every: tuple[AbstractInputs, ...]
+    run: Int[Array, ""]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, t: Time) -> Float[Array, " input"]:
+        return jnp.stack([inputs(t) for inputs in self.every])[self.run]
+
+
+def is_inputs(node: Any) -> bool:
+    return isinstance(node, AbstractInputs)
+
+
+def driven(model: Any, inputs: tuple[AbstractInputs, ...], run: Any) -> Any:
+    """`model` with the inputs of one run, whose number may be traced, in place of its own."""
+    if not inputs:
+        return model
+    chosen = inputs[0] if len(inputs) == 1 else _InputsOfRun(inputs, run, inputs[0].names)
+    return jax.tree.map(lambda node: chosen if is_inputs(node) else node, model, is_leaf=is_inputs)
+
+
+def smoothed_states(problem: Problem) -> np.ndarray:
+    """States at the samples from the data alone; with `order=2`, slopes serve as velocities."""
+    values, slopes, _ = _smooth(PenalizedSpline(), problem.t, problem.y, problem.run_lengths)
+    states = np.stack([values, slopes][: problem.order], axis=-1)
+    return states.reshape(len(states), -1)
+
+
+_smooth = eqx.filter_jit(smooth_runs)
+
+
+def spread(values: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation, or for a constant column its size, or one."""
+    deviation, size = np.std(values, axis=0), np.max(np.abs(values), axis=0)
+    varies = deviation > np.sqrt(np.finfo(values.dtype).eps) * size
+    return np.where(varies, deviation, np.where(size > 0, size, 1))
+
+
+def data_rate(problem: Problem, states: np.ndarray) -> float:
+    """The inverse of the time in which the fastest state typically crosses its spread."""
+    t, scaled = np.asarray(problem.t), states / spread(states)
+    steps = np.concatenate([np.diff(t[run]) for run in problem.runs])[:, None]
+    changes = np.concatenate([np.diff(scaled[run], axis=0) for run in problem.runs])
+    rate = np.sqrt(np.max(np.sum(changes**2 / steps, axis=0)) / steps.sum())
+    return float(max(rate, 1 / steps.sum()))
+
+
+def lay_out(
+    model: Any, problem: Problem, states: np.ndarray, weights: np.ndarray
+) -> tuple[Grid, np.ndarray, np.ndarray]:
+    """The grid, the state at each segment's start, and the place of each sample among the steps."""
+    t = np.asarray(problem.t)
+    rate = max(_model_rate(model, problem, states), data_rate(problem, states))
+    # Powers of two keep the shapes, and so the compiled program, the same for similar models.
+    counts = [
+        2 ** np.ceil(np.log2(np.maximum(np.diff(t[run]) * rate / LONGEST_STEP, 1)))
+        for run in problem.runs
+    ]
+    if sum(map(np.sum, counts)) > max(MOST_STEPS, MOST_STEPS_PER_SAMPLE * len(t)):
+        raise UntrainableError(
+            f"The model is too stiff to refine: its fastest time scale, {1 / rate:.3g}, is far "
+            "below the sampling interval. Check its coefficients, or drop its fastest term."
+        )
+    times, nodes, places, runs = [], [], [], []
+    for number, (run, count) in enumerate(zip(problem.runs, counts, strict=True)):
+        place = np.append(0, np.cumsum(count)).astype(int)
+        starts = np.arange(0, place[-1] + 1, SEGMENT_STEPS)
+        ends = np.interp(starts[:, None] + np.arange(SEGMENT_STEPS + 1), place, t[run])
+        places.append(place + len(runs) * SEGMENT_STEPS)
+        times.append(ends)
+        nodes.append(np.stack([np.interp(ends[:, 0], t[run], x) for x in states[run].T], axis=1))
+        runs += [number] * len(starts)
+    place = np.concatenate(places)
+
+    def on_steps(values: np.ndarray) -> Array:
+        spaced = np.zeros((len(runs) * SEGMENT_STEPS, values.shape[1]))
+        spaced[place] = np.where(np.isnan(problem.y), 0, values)
+        return jnp.asarray(spaced.reshape(len(runs), SEGMENT_STEPS, -1))
+
+    grid = Grid(
+        jnp.asarray(np.concatenate(times)),
+        on_steps(np.asarray(problem.y)),
+        on_steps(weights),
+        jnp.asarray(np.append(np.diff(runs) == 0, False)),
+        jnp.asarray(np.array(runs)),
+        problem.inputs,
+    )
+    return grid, np.concatenate(nodes), place
+
+
+def _model_rate(model: Any, problem: Problem, states: np.ndarray) -> float:
+    """The largest eigenvalue of the model's Jacobian along the states."""
+    rows = np.linspace(0, len(states) - 1, min(len(states), RATE_SAMPLES)).astype(int)
+    runs = np.repeat(np.arange(len(problem.run_lengths)), problem.run_lengths)[rows]
+    t = np.asarray(problem.t)[rows]
+    jacobians = np.asarray(_jacobians(model, problem.inputs, runs, t, states[rows]))
+    jacobians = np.where(np.isfinite(jacobians), jacobians, 0)
+    return float(np.abs(np.linalg.eigvals(jacobians)).max())
+
+
+@eqx.filter_jit
+def _jacobians(model: Any, inputs: Any, runs: Any, t: Any, states: Any) -> Array:
+    def field(x: Array, run: Array, t: Array) -> Array:
+        value = jnp.asarray(driven(model, inputs, run)(t, x, None))
+        if value.shape != x.shape:
+            raise ValueError(
+                f"The model returns shape {value.shape}, but the data has {len(x)} states."
+            )
+        return value
+
+    return jax.vmap(jax.jacfwd(field))(states, runs, t)
