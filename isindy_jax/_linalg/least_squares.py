@@ -19,7 +19,7 @@ def dependence_tolerance(array: Array) -> float:
 
 
 def triangle(columns: Float[Array, "column row"]) -> Float[Array, "column column"]:
-    """The factor R of a tall matrix's QR factorisation. It poses the same least-squares problems."""
+    """The factor R of a tall matrix's QR factorisation. Least squares on it is the same."""
     size, rows = columns.shape
     block = max(BLOCK_ROWS, 4 * size)
 

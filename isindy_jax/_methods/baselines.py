@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._linalg.guards import ratio
 from .._steps.quadrature import running_euler
 from .._steps.stls import as_threshold
-from .._steps.stretches import Stretches, find_stretches
+from .._steps.stretches import Stretches
 from .base import Estimate
 from .problem import Problem
 from .thresholded import (
@@ -18,6 +18,7 @@ from .thresholded import (
     local_noise,
     refuse_what_needs_smoothing,
     run_starts,
+    stretches_of,
 )
 
 
@@ -44,8 +45,8 @@ class AbstractBaseline(AbstractThresholded):
 
     def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
         y = problem.y
-        stretches = find_stretches(problem.t, jnp.ones((y.shape[0], 1), bool), problem.run_lengths)
-        features, targets = self.pose(stretches, library_columns(problem, y), y.T)
+        stretches = stretches_of(problem)
+        features, targets = self.pose(stretches, library_columns(problem, y.T), y.T)
         coefficients, collinear, status = self.regress(problem, features, targets, features)
         noise_std = local_noise(stretches, y)
         return Estimate(

@@ -1,13 +1,17 @@
 """Integral SINDy, the method of Wei's paper (arXiv:2204.10472)."""
 
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._steps.quadrature import running_trapezoid
+from .._base.status import Status, flag
+from .._linalg.derivatives import with_derivatives
+from .._linalg.kernels import one_at_a_time
+from .._steps.quadrature import integral_moments, running_trapezoid
 from .._steps.smoothing import PenalizedSpline, smooth_runs
-from .._steps.stls import as_threshold
+from .._steps.stls import as_threshold, select_from_gram
 from .._steps.stretches import find_stretches
 from .base import Estimate
 from .problem import Problem
@@ -17,9 +21,22 @@ from .thresholded import (
     local_noise,
     refuse_what_needs_smoothing,
     run_starts,
+    stretches_of,
 )
 
 _DEFAULT_SMOOTHER = PenalizedSpline()
+
+
+class _Prepared(NamedTuple):
+    basis: Any
+    unbroken: Array
+
+
+class _Equations(NamedTuple):
+    coefficients: Array
+    initial_conditions: Array
+    collinear: Array
+    status: Array
 
 
 @final
@@ -50,36 +67,82 @@ class ISINDy(AbstractThresholded):
             refuse_what_needs_smoothing(problem, "ISINDy(smoother=None)")
 
     def prepare(self, problem: Problem) -> Any:
-        if self.smoother is None or not problem.complete or len(problem.runs) > 1:
+        if not problem.complete or len(problem.runs) > 1:
             return None
-        return self.smoother.prepare(problem.t)
+        basis = None if self.smoother is None else self.smoother.prepare(problem.t)
+        return _Prepared(basis, _is_unbroken(problem.t))
 
     def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
         t, y = problem.t, problem.y
-        seen = jnp.ones((t.shape[0], 1), bool) if problem.complete else ~jnp.isnan(y)
-        stretches = find_stretches(t, seen, problem.run_lengths)
         if self.smoother is None:
-            states, noise_std = y, local_noise(stretches, y)
+            states, noise_std = y, local_noise(stretches_of(problem), y)
         else:
             states, slopes, noise_std = smooth_runs(
-                self.smoother, t, y, problem.run_lengths, prepared
+                self.smoother, t, y, problem.run_lengths, prepared and prepared.basis
             )
             if problem.order == 2:
                 states = jnp.stack([states, slopes], axis=2).reshape(t.shape[0], -1)
 
-        integrals = running_trapezoid(stretches.steps, library_columns(problem, states))
-        # Centring stands for the paper's block inverse. The first sample is left out, as there.
-        features, targets = stretches.since_start(integrals), stretches.since_start(states.T)
-        feature_means, target_means = stretches.mean(features), stretches.mean(targets)
-        coefficients, collinear, status = self.regress(
-            problem,
-            (features - feature_means) * stretches.follows,
-            (targets - target_means) * stretches.follows,
-            integrals,
-        )
-        first = run_starts(problem)
-        offsets = target_means[:, first] - coefficients @ feature_means[:, first]
-        initial_conditions = states[first] + offsets.T
+        if prepared is None or problem.restrictions is not None:
+            found = _identify(self, problem, states)
+        else:
+            # The moments are a step of their own so that a sweep of thresholds shares them.
+            moments = one_at_a_time(_moments, problem, states.T)
+            found = one_at_a_time(_identify_quickly, self, problem, states.T, moments, prepared[1])
+            found = with_derivatives(_identify, found, (self, problem, states))
+        coefficients, initial_conditions, collinear, status = found
         return Estimate(
             coefficients, initial_conditions, states, noise_std, status, collinear=collinear
         )
+
+
+@jax.jit
+def _is_unbroken(t: Float[Array, " time"]) -> Array:
+    return jnp.all(find_stretches(t, jnp.ones((len(t), 1), bool), t.shape).steps > 0)
+
+
+def _identify(method: ISINDy, problem: Problem, states: Float[Array, "time state"]) -> _Equations:
+    """The paper's regression. Centring stands for its block inverse."""
+    stretches = stretches_of(problem)
+    integrals = running_trapezoid(stretches.steps, library_columns(problem, states.T))
+    features, targets = stretches.since_start(integrals), stretches.since_start(states.T)
+    feature_means, target_means = stretches.mean(features), stretches.mean(targets)
+    # The first sample is left out, as in the paper.
+    coefficients, collinear, status = method.regress(
+        problem,
+        (features - feature_means) * stretches.follows,
+        (targets - target_means) * stretches.follows,
+        integrals,
+    )
+    first = run_starts(problem)
+    offsets = target_means[:, first] - coefficients @ feature_means[:, first]
+    return _Equations(coefficients, states[first] + offsets.T, collinear, status)
+
+
+def _moments(problem: Problem, states: Float[Array, "state time"]) -> tuple[Array, Array]:
+    return integral_moments(problem.t, library_columns(problem, states), states - states[:, :1])
+
+
+def _identify_quickly(
+    method: ISINDy,
+    problem: Problem,
+    states: Float[Array, "state time"],
+    moments: tuple[Array, Array],
+    unbroken: Array,
+) -> _Equations:
+    """`_identify` by the normal equations, or in full wherever they are not certain to agree."""
+    means, gram = moments
+    coefficients, certain = select_from_gram(gram, method.thresholds(problem))
+    feature_means, target_means = jnp.split(means, [problem.n_terms])
+    quick = _Equations(
+        coefficients,
+        (states[:, 0] + target_means - coefficients @ feature_means)[None],
+        jnp.zeros(coefficients.shape, bool),
+        flag(jnp.all(coefficients == 0, axis=1).any(), Status.EMPTY_EQUATION),
+    )
+    # Under vmap a branch would run both ways. A loop of one round at most runs only if needed.
+    return jax.lax.while_loop(
+        lambda carry: carry[0],
+        lambda _: (jnp.array(False), _identify(method, problem, states.T)),
+        (~(certain & unbroken), quick),
+    )[1]

@@ -12,7 +12,7 @@ from .._base.status import Status
 from .._base.tracing import is_concrete
 from .._linalg.guards import ratio, root
 from .._steps.stls import Rules, check_threshold, regress
-from .._steps.stretches import Stretches
+from .._steps.stretches import Stretches, find_stretches
 from .base import AbstractMethod
 from .problem import Problem
 
@@ -27,6 +27,10 @@ class AbstractThresholded(AbstractMethod):
         if not per_channel:
             check_threshold(self.threshold, problem.n_states)
 
+    def thresholds(self, problem: Problem) -> Float[Array, " state"]:
+        """One threshold per state. With `order=2`, a channel's serves its velocity too."""
+        return jnp.repeat(self.threshold, problem.n_states // self.threshold.size)
+
     def regress(
         self,
         problem: Problem,
@@ -36,7 +40,7 @@ class AbstractThresholded(AbstractMethod):
     ) -> tuple[Float[Array, "state term"], Bool[Array, "state term"], Int[Array, ""]]:
         """The coefficients under the problem's restrictions, the collinear terms and the status."""
         lengths = jnp.linalg.norm(jax.lax.stop_gradient(uncentred), axis=1)
-        threshold = jnp.repeat(self.threshold, problem.n_states // self.threshold.size)
+        threshold = self.thresholds(problem)
         if (restrictions := problem.restrictions) is None:
             return regress(features, targets, lengths, threshold)
         fixed, matrix = restrictions.fixed, restrictions.matrix
@@ -53,10 +57,16 @@ class AbstractThresholded(AbstractMethod):
 
 
 def library_columns(
-    problem: Problem, states: Float[Array, "time state"]
+    problem: Problem, states: Float[Array, "state time"]
 ) -> Float[Array, "term time"]:
     """The paper's Θ, transposed."""
-    return problem.library.columns(jnp.concatenate([states.T, problem.inputs_at(problem.t).T]))
+    return problem.library.columns(jnp.concatenate([states, problem.inputs_at(problem.t).T]))
+
+
+def stretches_of(problem: Problem) -> Stretches:
+    """The problem's record, cut between runs and at long gaps."""
+    seen = jnp.ones((len(problem.t), 1), bool) if problem.complete else ~jnp.isnan(problem.y)
+    return find_stretches(problem.t, seen, problem.run_lengths)
 
 
 def run_starts(problem: Problem) -> Any:

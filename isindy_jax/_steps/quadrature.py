@@ -1,7 +1,10 @@
 """Running integrals of sampled values, in linear time."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
+
+from .._linalg.kernels import single_kernel
 
 
 def cumulative_trapezoid(t: ArrayLike, values: ArrayLike) -> Float[Array, "time *rest"]:
@@ -38,3 +41,38 @@ def running_euler(
 
 def _accumulate(areas: Float[Array, "*rest interval"]) -> Float[Array, "*rest interval+1"]:
     return jnp.cumsum(jnp.pad(areas, [(0, 0)] * (areas.ndim - 1) + [(1, 0)]), axis=-1)
+
+
+def integral_moments(
+    t: Float[Array, " time"], values: Float[Array, "row time"], others: Float[Array, "other time"]
+) -> tuple[Float[Array, " row+other"], Float[Array, "row+other row+other"]]:
+    """The means and centred products of the running trapezoids of `values`, then of `others`.
+
+    The first sample is left out. This is built for speed, and not to be differentiated.
+    """
+    half_steps = jnp.diff(t) / 2
+    # An interval's area counts towards the mean once for every sample after it.
+    shares = half_steps * jnp.linspace(1.0, 0.0, len(half_steps), endpoint=False, dtype=t.dtype)
+    means = values @ (jnp.pad(shares, (1, 0)) + jnp.pad(shares, (0, 1)))
+    other_means = others[:, 1:].mean(axis=1)
+    if jax.default_backend() == "cpu":
+        rows = jnp.pad(others[:, 1:] - other_means[:, None], ((len(values), 0), (0, 0)))
+        rows = _integrate_into(rows, values, half_steps, -means[:, None])
+    else:
+        integrals = running_trapezoid(2 * half_steps, values) - means[:, None]
+        rows = jnp.concatenate([integrals, others - other_means[:, None]])[:, 1:]
+    return jnp.concatenate([means, other_means]), rows @ rows.T
+
+
+@single_kernel
+def _integrate_into(rows: Array, values: Array, half_steps: Array, start: Array) -> Array:
+    # On a CPU one pass of additions takes a quarter of the time of `cumsum`, which is built for
+    # parallel hardware.
+    def step(index: Array, carry: tuple) -> tuple:
+        rows, total = carry
+        ends = jax.lax.dynamic_slice_in_dim(values, index, 2, 1, allow_negative_indices=False)
+        total = total + half_steps[index] * (ends[:, :1] + ends[:, 1:])
+        rows = jax.lax.dynamic_update_slice(rows, total, (0, index), allow_negative_indices=False)
+        return rows, total
+
+    return jax.lax.fori_loop(0, rows.shape[1], step, (rows, start))[0]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._linalg.guards import ratio
+from ..._linalg.kernels import single_kernel
 
 
 class _Belief(NamedTuple):
@@ -28,15 +28,32 @@ class _Belief(NamedTuple):
     slope: Array
 
 
+@jax.custom_jvp
+def _inverse(x: Array) -> Array:
+    """`1 / x`, with a derivative that needs no second division."""
+    return 1 / x
+
+
+@_inverse.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -inverse * (inverse * tangents[0])
+
+
+def _or_one(weight: Array) -> Array:
+    """Weights are zero until two samples have been seen, and so is whatever they multiply."""
+    return jnp.where(weight > 0, weight, 1.0)
+
+
 def _advance(belief: _Belief, step: Array, flexibility: Array) -> _Belief:
     """Move on by `step`. The slope diffuses at the rate `flexibility`, the penalty's inverse."""
     diffusion = flexibility * step
-    kept = 1 / (1 + diffusion * belief.slope_weight)
+    kept = _inverse(1 + diffusion * belief.slope_weight)
     middle = belief.lag - step / 2
     blur = diffusion * (step**2 / 12 + middle**2 * kept)
     slope_weight = belief.slope_weight * kept
     return _Belief(
-        weight=belief.weight / (1 + belief.weight * blur),
+        weight=belief.weight * _inverse(1 + belief.weight * blur),
         lag=middle * kept - step / 2,
         level=belief.level - middle * diffusion * slope_weight * belief.slope,
         slope_weight=slope_weight,
@@ -48,13 +65,13 @@ def _observe(belief: _Belief, y: Array, variance: Array) -> tuple[_Belief, Array
     """Take in one sample. Also returns the error in predicting it, and that error's precision."""
     seen = ~jnp.isnan(y)
     miss = belief.level - jnp.where(seen, y, 0.0)
-    gain = seen / (1 + belief.weight * variance)
+    gain = jnp.where(seen, _inverse(1 + belief.weight * variance), 0.0)
     leverage = belief.weight * gain
     slope_weight = belief.slope_weight + leverage * belief.lag**2
-    share = ratio(leverage, slope_weight)
+    share = leverage * _inverse(_or_one(slope_weight))
     error = miss - belief.lag * belief.slope
     updated = _Belief(
-        weight=belief.weight + seen / variance,
+        weight=belief.weight + seen * _inverse(variance),
         lag=belief.lag * jnp.where(seen, leverage * variance, 1.0),
         level=belief.level - gain * miss,
         slope_weight=slope_weight,
@@ -90,7 +107,8 @@ def residuals(
         (belief, _, precision), (tangent, d_cost, d_precision) = jax.jvp(
             update, (belief, one), (tangent, one)
         )
-        return (belief, tangent, squares - d_cost, trace - ratio(d_precision, precision)), None
+        trace -= d_precision / _or_one(precision)
+        return (belief, tangent, squares - d_cost, trace), None
 
     zero = jnp.zeros((y.shape[1], penalties.shape[1]), y.dtype)
     ignorance = _Belief(*[zero] * 5)
@@ -98,19 +116,28 @@ def residuals(
     return squares, trace
 
 
+# Its reverse derivative holds sums, so this version is for values only.
+quick_residuals = single_kernel(residuals)
+
+
 def solve(
     t: Float[Array, " time"], y: Float[Array, "time channel"], penalty: Float[Array, " channel"]
 ) -> Float[Array, "4 time channel"]:
     """The spline's value and first three derivatives at each sample, from the left."""
-    flexibility = 1 / penalty
-    steps = _steps(t)
+    # With all three in one array nothing is broadcast inside the kernel, even under `vmap`, so
+    # that its reverse derivative holds no sum.
+    return _solve(jnp.stack(jnp.broadcast_arrays(_steps(t)[:, None], y, 1 / penalty), axis=1))
 
-    def forward(belief: _Belief, sample: tuple) -> tuple[_Belief, _Belief]:
-        predicted = _advance(belief, sample[0], flexibility)
-        return _observe(predicted, sample[1], jnp.ones((), y.dtype))[0], predicted
 
-    def backward(state: tuple, sample: tuple) -> tuple[tuple, Array]:
-        (value, slope), (step, past) = state, sample
+@single_kernel
+def _solve(samples: Float[Array, "time 3 channel"]) -> Float[Array, "4 time channel"]:
+    def forward(belief: _Belief, sample: Array) -> tuple[_Belief, _Belief]:
+        step, y, flexibility = sample
+        predicted = _advance(belief, step, flexibility)
+        return _observe(predicted, y, jnp.ones((), y.dtype))[0], predicted
+
+    def backward(state: tuple, given: tuple) -> tuple[tuple, Array]:
+        (value, slope), ((step, _, flexibility), past) = state, given
         # The past's pull on the value and slope is the shear and moment in the bent beam. Taking
         # the higher derivatives from it avoids dividing by a step, which may be almost zero.
         shear = past.weight * (value + past.lag * slope - past.level)
@@ -122,7 +149,8 @@ def solve(
         )
         return earlier, jnp.stack([value, slope, second, third])
 
-    last, predictions = jax.lax.scan(forward, _Belief(*[jnp.zeros_like(y[0])] * 5), (steps, y))
+    ignorance = _Belief(*[jnp.zeros_like(samples[0, 0])] * 5)
+    last, predictions = jax.lax.scan(forward, ignorance, samples)
     end = (last.level - last.lag * last.slope, last.slope)
-    _, derivatives = jax.lax.scan(backward, end, (steps, predictions), reverse=True)
+    _, derivatives = jax.lax.scan(backward, end, (samples, predictions), reverse=True)
     return jnp.moveaxis(derivatives, 1, 0)

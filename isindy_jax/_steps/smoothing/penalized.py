@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from ..._base.tracing import is_concrete
+from ..._linalg.derivatives import with_derivatives
 from ..._linalg.guards import ratio, root
 from . import grid, natural, reduced, spectral
 from .spline import DEGREE, Spline, evaluate
@@ -50,7 +51,7 @@ class PenalizedSpline(eqx.Module):
         """Smooth `y`, of shape `(time,)` or `(time, channel)`, in which NaN is a missing value.
 
         `prepared` comes from `prepare(t)` and changes only the speed. With it, `y` must be
-        complete, and derivatives can be taken with respect to `y` alone.
+        complete.
         """
         _check(t, y, prepared)
         return smooth(self, jnp.asarray(t, float), jnp.asarray(y, float), prepared)
@@ -61,7 +62,7 @@ class PenalizedSpline(eqx.Module):
         t = jnp.asarray(t, float)
         if self.knots is not None and self.knots < t.shape[0]:
             return None
-        _, scaled, penalties = _rescale(t, self.penalty)
+        _, scaled, penalties = _rescale(*jax.lax.stop_gradient((t, self.penalty)))
         return spectral.build(scaled, penalties)
 
 
@@ -141,36 +142,35 @@ def smooth(
 
     if smoother.knots is None or smoother.knots >= t.shape[0]:
         knots = t
-        residuals, solve = natural.residuals, natural.solve
+        search, residuals, solve = natural.quick_residuals, natural.residuals, natural.solve
     else:
         knots = reduced.place_knots(t, smoother.knots)
-        residuals = functools.partial(reduced.residuals, smoother.knots)
+        search = residuals = functools.partial(reduced.residuals, smoother.knots)
         solve = functools.partial(reduced.solve, smoother.knots)
 
     values = None
     if prepared is not None:
-        values, squares = prepared.smooth(y.T)
-        values, traces = values.T, jnp.broadcast_to(prepared.traces, squares.shape)
-    elif penalties.shape[0] == 1:
-        squares, traces = residuals(scaled, y, penalties[None])
+        values, squares = prepared.smooth(jax.lax.stop_gradient(y.T))
+        traces = jnp.broadcast_to(prepared.traces, squares.shape)
     else:
-        squares, traces = residuals(*jax.lax.stop_gradient((scaled, y, penalties[None])))
-    curve = grid.gcv(squares, traces, count)
+        squares, traces = search(*jax.lax.stop_gradient((scaled, y, penalties[None])))
+    curve = jax.lax.stop_gradient(grid.gcv(squares, traces, count))
     choice = grid.best(curve)
     penalty = penalties[choice]
-    at_choice = [table[jnp.arange(y.shape[1]), choice] for table in (squares, traces)]
-    if prepared is None and penalties.shape[0] > 1:
-        at_choice = _with_derivatives(
-            lambda *inputs: [table[:, 0] for table in residuals(*inputs)],
-            at_choice,
-            (scaled, y, penalty[:, None]),
-        )
-    square, trace = at_choice
+    square, trace = with_derivatives(
+        residuals,
+        tuple(jnp.take_along_axis(table, choice[:, None], axis=1) for table in (squares, traces)),
+        (scaled, y, penalty[:, None]),
+    )
+    if penalties.shape[0] == 1:
+        curve = grid.gcv(square, trace, count)
 
     derivatives = solve(scaled, y, penalty)
-    if values is None and knots.shape == t.shape:
+    if values is not None:
+        values = with_derivatives(lambda *inputs: solve(*inputs)[0], values.T, (scaled, y, penalty))
+    elif knots.shape == t.shape:
         values = derivatives[0]
-    elif values is None:
+    else:
         values = evaluate(reduced.place_knots(scaled, knots.shape[0]), derivatives, scaled)
     derivatives = derivatives.at[0].add(origin) / unit ** jnp.arange(DEGREE + 1)[:, None, None]
     searched = penalties * unit**3 if smoother.penalty is None else jnp.atleast_1d(smoother.penalty)
@@ -182,20 +182,9 @@ def smooth(
         values=shaped(values + origin),
         penalty=shaped(searched[choice]),
         penalties=searched,
-        gcv=shaped(jax.lax.stop_gradient(curve.T) if penalties.shape[0] > 1 else curve.T),
-        degrees_of_freedom=shaped(jnp.ravel(count) - trace),
-        noise_std=shaped(root(ratio(square, trace))),
+        gcv=shaped(curve.T),
+        degrees_of_freedom=shaped((count - trace)[:, 0]),
+        noise_std=shaped(root(ratio(square, trace))[:, 0]),
         knots=knots,
         derivatives=shaped(derivatives),
     )
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_derivatives(function: Any, known: Any, inputs: tuple) -> Any:
-    """`known`, which equals `function(*inputs)`. Only a derivative pays for calling `function`."""
-    return known
-
-
-@_with_derivatives.defjvp
-def _(function: Any, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    return _with_derivatives(function, *primals), jax.jvp(function, primals[1], tangents[1])[1]

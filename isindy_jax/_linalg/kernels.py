@@ -1,0 +1,54 @@
+"""Shaping small loops for the CPU. Nothing here changes a result, or applies to other devices."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.custom_batching
+from jax.experimental.xla_metadata import set_xla_metadata
+
+_FIRST_RELEASE_WITHOUT = (0, 11)
+
+
+def single_kernel(function: Callable) -> Callable:
+    """Decorate a function of arrays that is loops, slices and elementwise arithmetic only.
+
+    JAX 0.10's CPU runtime dispatches every operation of a loop body on its own, unless the body
+    touches less than a kilobyte. A filter then spends nine tenths of its time on dispatch. XLA
+    marks the loops that it does compile whole with an attribute, which this sets on larger ones.
+    Later releases need no help.
+
+    A kernel fails to compile if it holds a large sum or product, a scatter, a sort or an FFT. The
+    reverse derivative of a broadcast is a sum.
+    """
+
+    @jax.jit
+    def body(*args: Any) -> Any:
+        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+            return function(*args)
+
+    @functools.wraps(function)
+    def wrapped(*args: Any) -> Any:
+        if jax.__version_info__ >= _FIRST_RELEASE_WITHOUT or jax.default_backend() != "cpu":
+            return function(*args)
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            return body(*args)
+
+    return wrapped
+
+
+def one_at_a_time(function: Callable, *args: Any) -> Any:
+    """`function(*args)`, which `vmap` turns into a loop on the CPU. It has no derivatives.
+
+    Each member's work then stays in the cache, and its own loops stop as soon as it is done.
+    """
+    arrays, static = eqx.partition(args, eqx.is_array)
+
+    def call(arrays: Any) -> Any:
+        return function(*eqx.combine(arrays, static))
+
+    if jax.default_backend() == "cpu":
+        return jax.custom_batching.sequential_vmap(call)(jax.lax.stop_gradient(arrays))
+    return call(jax.lax.stop_gradient(arrays))

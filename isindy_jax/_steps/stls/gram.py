@@ -1,0 +1,120 @@
+"""Thresholding on the normal equations: fast, and it says when rounding may have swayed it.
+
+The Gram matrix is inverted once, and dropping a term is then a change of rank one. Every round
+bounds the error of each coefficient, to first order, from the last step of iterative refinement
+and the rounding in the Gram matrix.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..._linalg.kernels import single_kernel
+
+# The rounding of a Gram entry, in machine epsilons times the two columns' lengths. One epsilon is
+# typical of a blocked matrix product; the bound then has every error take the worst sign.
+GRAM_ROUNDING = 2.0
+# A first-order bound holds only while rounding changes the inverse by a small part of itself.
+MOST_CHANGE = 0.1
+# Each step of iterative refinement shrinks the error by that factor. The last one measures it.
+REFINEMENTS = 2
+
+
+class _Round(NamedTuple):
+    inverse: Array
+    coefficients: Array
+    support: Array
+    dropping: Array
+    errors: Array
+    certain: Array
+
+
+@single_kernel
+def _invert(matrix: Float[Array, "term term"]) -> Float[Array, "term term"]:
+    """Gauss-Jordan elimination. At this size a call to LAPACK costs more than the arithmetic."""
+    position = jnp.arange(matrix.shape[0])
+
+    def sweep(index: Array, matrix: Array) -> Array:
+        row, here = matrix[index], position == index
+        edge = jnp.where(here, -1.0, row)
+        rest = jnp.where(here[:, None] | here, 0.0, matrix)
+        return rest - edge[:, None] * (edge / row[index])
+
+    return -jax.lax.fori_loop(0, matrix.shape[0], sweep, matrix)
+
+
+@single_kernel
+def _drop(inverse: Array, coefficients: Array, order: Array, counts: Array, most: Array) -> tuple:
+    """Take the first `counts` terms of `order` out of each equation."""
+
+    def drop(inverse: Array, coefficients: Array, term: Array, wanted: Array) -> tuple:
+        row = inverse[term]
+        direction = jnp.where(wanted, row / row[term], 0.0)
+        return inverse - direction[:, None] * row, coefficients - direction * coefficients[term]
+
+    def step(index: Array, carry: tuple) -> tuple:
+        return jax.vmap(drop)(*carry, order[:, index], index < counts)
+
+    return jax.lax.fori_loop(0, most, step, (inverse, coefficients))
+
+
+def select_from_gram(
+    gram: Float[Array, "column column"],
+    threshold: Float[Array, " state"],
+) -> tuple[Float[Array, "state term"], Bool[Array, ""]]:
+    """Sequentially thresholded least squares, from the products of the features and the targets.
+
+    Args:
+        gram: The products of the features, followed by the targets, with one another.
+        threshold: One per target.
+
+    Returns:
+        The coefficients, and whether they are certain: every term was further from the threshold
+        than its error, and the coefficients that remain are good to half the working digits.
+    """
+    size = gram.shape[0] - threshold.shape[0]
+    epsilon = jnp.finfo(gram.dtype).eps
+    lengths = jnp.sqrt(jnp.diag(gram))
+    gram = gram / lengths / lengths[:, None]
+    normal, loads = gram[:size, :size], gram[size:, :size]
+    units = lengths[size:, None] / lengths[:size]
+    limits = threshold[:, None] / units
+
+    def refit(last: _Round) -> _Round:
+        counts = last.dropping.sum(axis=1)
+        order = jnp.argsort(~last.dropping, axis=1)
+        inverse, coefficients = _drop(last.inverse, last.coefficients, order, counts, counts.max())
+        support = last.support & ~last.dropping
+
+        # Dropping leaves behind the rounding of the full model's much larger inverse.
+        coefficients = correction = support * coefficients
+        for _ in range(REFINEMENTS):
+            residuals = support * (loads - jnp.sum(normal * coefficients[:, None], axis=2))
+            correction = support * jnp.sum(inverse * residuals[:, None], axis=2)
+            coefficients += correction
+        # No entry of the inverse exceeds the geometric mean of its two diagonal entries.
+        reach = jnp.sqrt(jnp.where(support, jnp.diagonal(inverse, axis1=1, axis2=2), 0.0))
+        rounding = GRAM_ROUNDING * epsilon * (1 + jnp.abs(coefficients).sum(1, keepdims=True))
+        errors = jnp.abs(correction) + rounding * reach * reach.sum(axis=1, keepdims=True)
+        margins = jnp.abs(coefficients) - limits
+        certain = last.certain & jnp.all(~support | (jnp.abs(margins) > errors))
+        return _Round(inverse, coefficients, support, support & (margins <= 0), errors, certain)
+
+    inverse = _invert(normal)
+    change = GRAM_ROUNDING * epsilon * jnp.sqrt(jnp.diag(inverse)).sum() ** 2
+    full = jnp.ones(loads.shape, bool)
+    start = _Round(
+        jnp.broadcast_to(inverse, (len(loads), size, size)),
+        loads @ inverse,
+        full,
+        ~full,
+        jnp.full_like(loads, jnp.inf),
+        (change < MOST_CHANGE) & jnp.all(threshold >= 0),
+    )
+    end = jax.lax.while_loop(
+        lambda last: last.certain & jnp.any(last.dropping | jnp.isinf(last.errors)), refit, start
+    )
+    accurate = jnp.all(end.errors <= epsilon**0.5 * jnp.abs(end.coefficients))
+    return jnp.where(end.support, end.coefficients * units, 0.0), end.certain & accurate
