@@ -1,8 +1,8 @@
-"""Gaussian draws that compile to one vectorised loop.
+"""Gaussian draws that cost little beside a fit.
 
 On a CPU `jax.random.normal` takes longer than the `ISINDy` fit that the noise is for: its
-Threefry rounds make five passes through memory, and its transcendental functions are scalar
-calls. Here the same generator and the Box-Muller transform are written as plain arithmetic.
+Threefry rounds make five passes through memory, and the inverse error function is a scalar call
+in double precision. Here the rounds are unrolled and the draws have single precision.
 Stored studies rely on these exact draws, so a change needs a new store version.
 """
 
@@ -17,16 +17,22 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
 _KEY_INJECTIONS = 5
 
-# Terms of each series below that bring its remainder under 1e-15.
-_SERIES_TERMS = 10
+# Single precision holds odd integers of this many bits exactly. Draws then reach 5.4 σ.
+_BITS = 24
 
 
-def standard_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
-    """Independent standard normal draws. Their 32-bit radius reaches 6.7 standard deviations."""
-    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32)
-    first, second = threefry(jax.random.key_data(key), counters)
-    radius = jnp.sqrt(-2 * _log(_unit_interval(first)))
-    return (radius * _sin(jnp.pi * (_unit_interval(second) - 0.5))).reshape(shape)
+def standard_normal(key: PRNGKeyArray, count: int) -> Float[Array, " draw"]:
+    """`count` independent standard normal draws."""
+    data, quarter = jax.random.key_data(key), (count + 3) // 4
+
+    def half(first: UInt32[Array, ""]) -> UInt32[Array, "2 draw"]:
+        return jnp.stack(threefry(data, first + jnp.arange(quarter, dtype=jnp.uint32)))
+
+    # Fusion does not cross a loop, so the rounds are not copied into each reader of the draws.
+    words = jax.lax.map(half, jnp.array([0, quarter], jnp.uint32))
+    odd = 2 * (words >> (32 - _BITS)).astype(jnp.int32) + (1 - 2**_BITS)
+    draws = jax.lax.erf_inv(odd.astype(jnp.float32) * 2.0**-_BITS)
+    return math.sqrt(2) * draws.astype(float).ravel()[:count]
 
 
 def threefry(
@@ -42,31 +48,3 @@ def threefry(
         first = first + schedule[injection % 3]
         second = second + schedule[(injection + 1) % 3] + injection
     return first, second
-
-
-def _unit_interval(words: UInt32[Array, " draw"]) -> Float[Array, " draw"]:
-    return (words.astype(float) + 0.5) * 2.0**-32
-
-
-def _log(x: Float[Array, " draw"]) -> Float[Array, " draw"]:
-    """The logarithm on (0, 1], as a multiple of log 2 plus the series of 2 artanh."""
-    halvings = jnp.zeros_like(x)
-    for bits in (32, 16, 8, 4, 2, 1):
-        small = x < 2.0 ** (0.5 - bits)
-        x, halvings = jnp.where(small, x * 2.0**bits, x), halvings + jnp.where(small, bits, 0)
-    ratio = (x - 1) / (x + 1)
-    series = _horner([2 / (2 * k + 1) for k in range(_SERIES_TERMS)], ratio * ratio)
-    return ratio * series - math.log(2) * halvings
-
-
-def _sin(x: Float[Array, " draw"]) -> Float[Array, " draw"]:
-    """The sine on [-π/2, π/2], by Taylor's series."""
-    taylor = [(-1) ** k / math.factorial(2 * k + 1) for k in range(_SERIES_TERMS)]
-    return x * _horner(taylor, x * x)
-
-
-def _horner(coefficients: list[float], x: Float[Array, " draw"]) -> Float[Array, " draw"]:
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(coefficients):
-        total = total * x + coefficient
-    return total

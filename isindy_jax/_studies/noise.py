@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -30,5 +31,11 @@ def add_noise(key: Any, states: Any, level: Any) -> Float[Array, "..."]:
         raise ValueError(f"level must be one number or one per state, not shape {level.shape}.")
     if is_concrete(level) and not np.all(np.isfinite(level) & (np.asarray(level) >= 0)):
         raise ValueError(f"level must be finite and not negative (0.1 means 10%), not {level}.")
-    draws = standard_normal(as_key(key), clean.shape)
+    return _add_noise(as_key(key), clean, level)
+
+
+@jax.jit
+def _add_noise(key: Array, clean: Array, level: Array) -> Array:
+    # Drawn state by state, which is the layout that the methods work in.
+    draws = standard_normal(key, clean.size).reshape(clean.shape[::-1]).T
     return clean + level * jnp.nanstd(clean, axis=0) * draws

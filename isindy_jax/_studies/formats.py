@@ -1,0 +1,85 @@
+"""What a store and a saved study share: a versioned header, and arrays that are checked."""
+
+import contextlib
+import json
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .outline import Outline
+
+HEADER = "study.json"
+FORMAT = "isindy-jax study"
+VERSION = 1
+
+
+class _NewerVersion(ValueError):
+    pass
+
+
+@contextlib.contextmanager
+def reading(path: Path, remedy: str) -> Iterator[None]:
+    """Turn whatever a damaged file makes a reader raise into one `ValueError`."""
+    try:
+        yield
+    except _NewerVersion as error:
+        raise ValueError(f"{path} {error}") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        NotImplementedError,
+        TypeError,
+        ValueError,
+    ) as error:
+        raise ValueError(f"{path} is damaged or is not a study ({error}). {remedy}") from None
+
+
+def encode_header(outline: Outline, **more: Any) -> bytes:
+    header = {"format": FORMAT, "version": VERSION, "outline": outline.to_json(), **more}
+    return json.dumps(header, indent=1).encode()
+
+
+def decode_header(text: bytes) -> tuple[Outline, dict[str, Any]]:
+    """The outline, and the whole header. Call it within `reading`."""
+    header = json.loads(text)
+    if header["format"] != FORMAT:
+        raise ValueError(f"its format is {header['format']!r}")
+    if header["version"] > VERSION:
+        raise _NewerVersion(
+            f"has format version {header['version']}, and this release reads up to {VERSION}. "
+            "Upgrade isindy-jax."
+        )
+    return Outline.from_json(header["outline"]), header
+
+
+def read_field(
+    archive: zipfile.ZipFile, outline: Outline, name: str, leading: tuple[int, ...]
+) -> np.ndarray:
+    """One field's array, whose shape must be `leading` followed by the field's own."""
+    field = outline.fields[name]
+    shape = leading + field.shape
+    with archive.open(f"{name}.npy") as file:
+        np.lib.format.read_magic(file)
+        found = np.lib.format.read_array_header_1_0(file)
+        if found != (shape, False, np.dtype(field.dtype)):
+            raise ValueError(f"{name} has shape {found[0]} and type {found[2]}")
+        # Reading to the end makes zipfile verify the checksum.
+        return np.frombuffer(file.read(), field.dtype).reshape(shape)
+
+
+def write_field(
+    archive: zipfile.ZipFile, outline: Outline, name: str, leading: tuple[int, ...], parts: Any
+) -> None:
+    """Write one field as a `.npy` member, from the consecutive `parts` of its array."""
+    field = outline.fields[name]
+    header = {"descr": np.dtype(field.dtype).str, "fortran_order": False}
+    with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+        np.lib.format.write_array_header_1_0(file, header | {"shape": leading + field.shape})
+        for part in parts:
+            file.write(part.tobytes())

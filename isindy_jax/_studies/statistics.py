@@ -1,0 +1,73 @@
+"""Per-cell statistics, gathered a block at a time."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.status import Status
+from .records import AbstractRecords
+
+# The standard normal quantile of a two-sided 95% interval.
+_Z95 = 1.959963984540054
+
+
+class Tally(NamedTuple):
+    """Counts and moments, with leading shape `(case, threshold, level)`."""
+
+    recovered: np.ndarray
+    failed: np.ndarray
+    flagged: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray
+
+
+def has_failed(status: np.ndarray) -> np.ndarray:
+    """Whether a trial gave no estimate."""
+    return status & int(Status.INVALID_DATA) != 0
+
+
+def tally(records: AbstractRecords) -> Tally:
+    """Count every trial. The coefficients' moments are over the trials that gave an estimate."""
+    outline = records.outline
+    recovered, failed, flagged = np.zeros((3, *outline.grid), int)
+    mean, squares = np.zeros((2, *outline.grid, *outline.fields["coefficients"].shape))
+    for case, level in outline.groups:
+        cell, seen = np.s_[case, :, level], 0
+        for block in records.blocks(case, level, ["coefficients", "status", "recovered"]):
+            lost = has_failed(block["status"])
+            recovered[cell] += block["recovered"].sum(axis=1)
+            failed[cell] += lost.sum(axis=1)
+            flagged[cell] += (block["status"] != 0).sum(axis=1)
+            # Welford's update for a block: raw sums of squares would lose a small spread.
+            kept, values = ~lost[..., None, None], block["coefficients"]
+            earlier, seen = seen, seen + kept.sum(axis=1)
+            offsets = np.where(kept, values - mean[cell][:, None], 0)
+            shift = offsets.sum(axis=1) / np.maximum(seen, 1)
+            mean[cell] += shift
+            deviations = np.where(kept, offsets - shift[:, None], 0)
+            squares[cell] += (deviations**2).sum(axis=1) + earlier * shift**2
+    count = (outline.trials - failed)[..., None, None]
+    spread = np.where(count > 1, np.sqrt(squares / np.maximum(count - 1, 1)), np.nan)
+    return Tally(recovered, failed, flagged, np.where(count > 0, mean, np.nan), spread)
+
+
+def medians(records: AbstractRecords, name: str, worst: float) -> np.ndarray:
+    """A field's median in each cell, with `worst` standing for a failed trial."""
+    result = np.empty(records.outline.grid)
+    for case, level in records.outline.groups:
+        blocks = records.blocks(case, level, [name, "status"])
+        values = [np.where(has_failed(block["status"]), worst, block[name]) for block in blocks]
+        result[case, :, level] = np.median(np.concatenate(values, axis=1), axis=1)
+    return result
+
+
+def wilson_interval(
+    successes: Int[np.ndarray, "*cell"], trials: int
+) -> Float[np.ndarray, "*cell 2"]:
+    """The 95% score interval of a rate, which stays sensible at rates of zero and one."""
+    centre = successes + _Z95**2 / 2
+    half = _Z95 * np.sqrt(successes * (1 - successes / trials) + _Z95**2 / 4)
+    low, high = (centre - half) / (trials + _Z95**2), (centre + half) / (trials + _Z95**2)
+    # Rounding must not leave a rate of zero or one outside its own interval.
+    return np.stack([np.where(successes == 0, 0, low), np.where(successes == trials, 1, high)], -1)

@@ -1,0 +1,209 @@
+"""The result of a sweep."""
+
+import functools
+import itertools
+import os
+from pathlib import Path
+from typing import Any, final
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .archive import write_archive
+from .records import AbstractRecords
+from .statistics import Tally, medians, tally, wilson_interval
+
+_REMEDIES = {
+    "standard_errors": "none of its methods gives them. Use MaximumLikelihood()",
+    "simulation_status": "it did not re-simulate. Pass simulate=True",
+}
+_REMEDIES["simulation_error"] = _REMEDIES["forecast_time"] = _REMEDIES["simulation_status"]
+
+
+class _NotRecorded(ValueError, AttributeError):
+    """Also an `AttributeError`, so that `hasattr` and editors' completion carry on."""
+
+
+@final
+class Study:
+    """Every trial of a sweep, and statistics for each cell. `sweep` and `load` make one.
+
+    Per-cell arrays have one leading axis for each entry of `axes`; per-trial arrays have those
+    and then the trials. A study in a store reads a per-trial array from disk on first use.
+    """
+
+    def __init__(self, records: AbstractRecords) -> None:
+        self._records, self._outline = records, records.outline
+        self._arrays: dict[str, np.ndarray] = {}
+
+    @property
+    def name(self) -> str:
+        """The system's name."""
+        return self._outline.system
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The states' names."""
+        return self._outline.names
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The library's terms."""
+        return self._outline.terms
+
+    @property
+    def axes(self) -> dict[str, tuple[Any, ...]]:
+        """The labels along each axis that was swept, in the order of the arrays' axes."""
+        return dict(self._outline.axes)
+
+    @property
+    def trials(self) -> int:
+        """The number of trials in each cell."""
+        return self._outline.trials
+
+    @property
+    def truth(self) -> Float[np.ndarray, "state term"]:
+        """The true coefficients in the sweep's library; NaN if it cannot express the system."""
+        if self._outline.truth is None:
+            return np.full((len(self.names), len(self.terms)), np.nan)
+        return np.array(self._outline.truth, float)
+
+    @property
+    def coefficients(self) -> Float[np.ndarray, "*cell trial state term"]:
+        """Each trial's coefficients; NaN where it failed."""
+        return self._per_trial("coefficients")
+
+    @property
+    def support(self) -> Bool[np.ndarray, "*cell trial state term"]:
+        """The terms that each trial selected; none where it failed."""
+        return np.abs(self.coefficients) > 0
+
+    @property
+    def standard_errors(self) -> Float[np.ndarray, "*cell trial state term"]:
+        """Each trial's standard errors; NaN for a method that has none."""
+        return self._per_trial("standard_errors")
+
+    @property
+    def initial_condition(self) -> Float[np.ndarray, "*cell trial state"]:
+        """Each trial's estimate of the state at the first sample."""
+        return self._per_trial("initial_condition")
+
+    @property
+    def status(self) -> Int[np.ndarray, "*cell trial"]:
+        """Each trial's bits of `Status`. `INVALID_DATA` marks a failed trial."""
+        return self._per_trial("status")
+
+    @property
+    def recovered(self) -> Bool[np.ndarray, "*cell trial"]:
+        """Whether each trial selected exactly the true terms."""
+        return self._per_trial("recovered")
+
+    @property
+    def coefficient_error(self) -> Float[np.ndarray, "*cell trial"]:
+        """The norm of each trial's error in the coefficients, over the norm of the true ones."""
+        return self._per_trial("coefficient_error")
+
+    @property
+    def initial_condition_error(self) -> Float[np.ndarray, "*cell trial"]:
+        """The root mean square error of the initial condition, in the states' deviations."""
+        return self._per_trial("initial_condition_error")
+
+    @property
+    def simulation_status(self) -> Int[np.ndarray, "*cell trial"]:
+        """The bits of `Status` from each trial's re-simulation."""
+        return self._per_trial("simulation_status")
+
+    @property
+    def simulation_error(self) -> Float[np.ndarray, "*cell trial"]:
+        """The re-simulation's root mean square error over the record, in the states' deviations.
+
+        It is infinite where the simulation stopped early.
+        """
+        return self._per_trial("simulation_error")
+
+    @property
+    def forecast_time(self) -> Float[np.ndarray, "*cell trial"]:
+        """For how long after the first sample the re-simulation's error stays within 0.4."""
+        return self._per_trial("forecast_time")
+
+    @property
+    def recovery_rate(self) -> Float[np.ndarray, "*cell"]:
+        """The share of trials with exactly the true terms. Failed trials count against it."""
+        return self._cells(self._tally.recovered) / self.trials
+
+    @property
+    def recovery_interval(self) -> Float[np.ndarray, "*cell 2"]:
+        """The lower and upper end of the rate's 95% (Wilson) confidence interval."""
+        return wilson_interval(self._cells(self._tally.recovered), self.trials)
+
+    @property
+    def bias(self) -> Float[np.ndarray, "*cell state term"]:
+        """Each coefficient's mean less its true value, over the trials that did not fail."""
+        return self._cells(self._tally.mean) - self.truth
+
+    @property
+    def spread(self) -> Float[np.ndarray, "*cell state term"]:
+        """Each coefficient's standard deviation over the trials that did not fail."""
+        return self._cells(self._tally.spread).copy()
+
+    def summary(self) -> Any:
+        """A pandas DataFrame with a row per cell: its labels, then its statistics.
+
+        `failed` counts trials with no estimate, and `flagged` those with any status bit. `bias`
+        and `spread` are norms over the norm of the true coefficients. In a median, a failed trial
+        counts as the worst possible.
+        """
+        import pandas as pd
+
+        size = np.linalg.norm(self.truth) or 1.0
+        worst_error = np.nan if self._outline.truth is None else np.inf
+        columns = {
+            "trials": np.full(self._outline.shape, self.trials),
+            "failed": self._tally.failed,
+            "flagged": self._tally.flagged,
+            "recovery_rate": self.recovery_rate,
+            "recovery_low": self.recovery_interval[..., 0],
+            "recovery_high": self.recovery_interval[..., 1],
+            "median_error": medians(self._records, "coefficient_error", worst_error),
+            "bias": np.linalg.norm(self.bias, axis=(-2, -1)) / size,
+            "spread": np.linalg.norm(self.spread, axis=(-2, -1)) / size,
+        }
+        if self._outline.simulated:
+            columns["median_simulation_error"] = medians(self._records, "simulation_error", np.inf)
+            columns["median_forecast_time"] = medians(self._records, "forecast_time", 0.0)
+        labels = pd.DataFrame(list(itertools.product(*self.axes.values())), columns=list(self.axes))
+        return labels.assign(**{name: values.ravel() for name, values in columns.items()})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every trial to one `.npz` file, atomically. `load` and `numpy.load` read it."""
+        if Path(path).suffix.lower() in (".csv", ".tsv", ".json", ".xlsx"):
+            raise ValueError(
+                f"A study is saved as an .npz file, not as {Path(path).suffix}. For a table of "
+                "the cells, use study.summary().to_csv(path)."
+            )
+        write_archive(self._records, Path(path))
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"{len(labels)} {axis}" for axis, labels in self.axes.items())
+        return f"Study({self.name!r}, cells: {axes}; {self.trials:,} trials each)"
+
+    def __str__(self) -> str:
+        table = self.summary().to_string(index=False, float_format="{:.4g}".format)
+        return f"{self!r}\n{table}"
+
+    @functools.cached_property
+    def _tally(self) -> Tally:
+        return tally(self._records)
+
+    def _cells(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(self._outline.shape + values.shape[3:])
+
+    def _per_trial(self, name: str) -> np.ndarray:
+        if name not in self._outline.fields:
+            raise _NotRecorded(f"This study has no {name}: {_REMEDIES[name]}.")
+        if name not in self._arrays:
+            self._arrays[name] = self._cells(self._records.array(name))
+        # Statistics are computed from these arrays later, so they must not be edited.
+        view = self._arrays[name].view()
+        view.flags.writeable = False
+        return view
