@@ -1,0 +1,5 @@
+"""The default estimator: the most likely states and sparse coefficients, found together."""
+
+from .method import MaximumLikelihood
+
+__all__ = ["MaximumLikelihood"]

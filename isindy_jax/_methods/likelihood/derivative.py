@@ -1,0 +1,69 @@
+"""Derivatives of the converged fit, by the implicit function theorem.
+
+The estimate is a fixed point `z = T(z, data)` of one round on the selected terms, so its tangent
+solves `(I - ∂T/∂z) dz = ∂T/∂data d(data)`. Gauss-Newton makes `∂T/∂z` small, and a few Krylov
+iterations solve that. The search that led to the fixed point is never differentiated.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .rounds import Point, Setting, begin_round
+from .schedule import Outcome
+from .summary import Summary, summarise
+
+_TOLERANCE = 1e-9
+_MOST_ITERATIONS = 30
+
+
+@eqx.filter_custom_jvp
+def with_derivatives(setting: Setting, outcome: Outcome) -> tuple[Point, Summary]:
+    """`outcome`'s point and summary, as differentiable functions of `setting`."""
+    return outcome.point, outcome.summary
+
+
+@with_derivatives.def_jvp
+def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
+    setting, outcome = primals
+    support = outcome.choices.support
+
+    def one_round(setting: Setting, point: Point) -> tuple[Point, Summary]:
+        this = begin_round(setting, point, outcome.choices, reversible=True)
+        step = this.advance(setting, support, this.selection.solve(support)[0])
+        return step.point, summarise(
+            setting, this, step, support, outcome.inflation, outcome.misfit
+        )
+
+    # In units of their errors, states, coefficients and levels weigh alike in the iteration.
+    errors = outcome.summary.uncertainty.coefficients
+    relative = setting.noise.relative(setting.record, outcome.point.states, outcome.point.level)
+    units = jax.lax.stop_gradient(
+        Point(
+            setting.record.spread * relative.mean(),
+            jnp.where(errors > 0, errors, 1),
+            outcome.point.level,
+        )
+    )
+    moving = jax.tree.map(lambda leaf: leaf is not None, tangents[0], is_leaf=lambda x: x is None)
+    varied, held = eqx.partition(setting, moving, is_leaf=lambda x: x is None)
+    _, linear = jax.linearize(
+        lambda varied, point: one_round(eqx.combine(varied, held), point), varied, outcome.point
+    )
+    still = jax.tree.map(jnp.zeros_like, (varied, outcome.point))
+
+    def contraction(scaled: Point) -> Point:
+        moved, _ = linear(still[0], jax.tree.map(jnp.multiply, scaled, units))
+        return jax.tree.map(lambda z, t, unit: z - t / unit, scaled, moved, units)
+
+    push = jax.tree.map(jnp.divide, linear(tangents[0], still[1])[0], units)
+    scaled, _ = jax.scipy.sparse.linalg.gmres(
+        contraction,
+        push,
+        tol=max(_TOLERANCE, 100 * float(jnp.finfo(errors.dtype).eps)),
+        restart=_MOST_ITERATIONS,
+        maxiter=2,
+        solve_method="incremental",
+    )
+    tangent = jax.tree.map(jnp.multiply, scaled, units)
+    return with_derivatives(setting, outcome), (tangent, linear(tangents[0], tangent)[1])

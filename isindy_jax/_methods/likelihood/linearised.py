@@ -1,0 +1,130 @@
+"""The fit, linearised in states and coefficients, with the states eliminated in O(n)."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._linalg.kalman import Chain, factorise, predict, product
+from .flow import Flow
+from .record import Record
+
+# Each piece of a run starts from the current estimate, give or take this many variances of the
+# state. It damps the first steps and has no effect on the converged fit.
+_START_VARIANCE = 10.0
+
+# Numbers in one block of whitened regressors, which bounds the memory that a long record takes.
+_BLOCK_SIZE = 2**21
+
+
+@final
+class Linearised(eqx.Module):
+    """A linear least-squares problem in the corrections to the states and the coefficients.
+
+    Attributes:
+        residuals: Observations less the current states, and zero where there is none.
+        defects: Where the flow ends less where the next state is.
+        weight: The precision of each observation.
+        slack: The variance allowed to each defect.
+    """
+
+    flow: Flow
+    chain: Chain
+    residuals: Float[Array, "time state"]
+    defects: Float[Array, "time state"]
+    weight: Float[Array, "time state"]
+    slack: Float[Array, "time state"]
+
+    def _drive(self, residuals: Array, defects: Array) -> Float[Array, "time state"]:
+        # The chain's state is the correction less the residual, so that it is fitted to zero.
+        carried = product(self.flow.transition, residuals[..., None])[..., 0]
+        return defects + carried - jnp.roll(residuals, -1, axis=0)
+
+    def solve(
+        self, residuals: Float[Array, "time state"], defects: Float[Array, "time state"]
+    ) -> tuple[Float[Array, "time state"], Float[Array, "time state"]]:
+        """The best correction to the states, and the innovations. Both are linear maps."""
+        errors, innovations = self.chain.smooth(-residuals[0], self._drive(residuals, defects))
+        return residuals + errors, innovations
+
+    def log_determinant(self) -> Float[Array, ""]:
+        """The sum of the logs of the innovations' variances, each over its observation's."""
+        observed = self.weight > 0
+        pivots = jnp.diagonal(self.chain.whitener, axis1=1, axis2=2)
+        return -jnp.log(
+            jnp.where(observed, pivots**2, 1) / jnp.where(observed, self.weight, 1)
+        ).sum()
+
+    def gram(self) -> Float[Array, "extended extended"]:
+        """The Gram matrix of the whitened regressors, with the whitened residual last."""
+        time, state = self.residuals.shape
+        columns = state * self.flow.terms.shape[-1] + 1
+        count = -(-time * state * columns // _BLOCK_SIZE)
+        length = -(-time // count)
+
+        def blocks(array: Array) -> Array:
+            padding = [(0, count * length - time)] + [(0, 0)] * (array.ndim - 1)
+            return jnp.pad(array, padding).reshape(count, length, *array.shape[1:])
+
+        def accumulate(carry: tuple[Array, Array], block: tuple) -> tuple[tuple, None]:
+            mean, total = carry
+            flow, feedback, whitener, drive = block
+            drives = jnp.concatenate([flow.sensitivity(), drive[..., None]], axis=-1)
+            mean, predicted = predict(feedback, mean, drives)
+            rows = product(whitener, predicted).reshape(-1, columns)
+            return (mean, total + rows.T @ rows), None
+
+        drive = self._drive(self.residuals, self.defects)
+        first = jnp.zeros((state, columns), drive.dtype).at[:, -1].set(-self.residuals[0])
+        return jax.lax.scan(
+            accumulate,
+            (first, jnp.zeros((columns, columns), drive.dtype)),
+            jax.tree.map(blocks, (self.flow, self.chain.feedback, self.chain.whitener, drive)),
+        )[0][1]
+
+    def start_variances(
+        self, starts: tuple[int, ...], root: Float[Array, "column column"], inflation: Array
+    ) -> Float[Array, "run state"]:
+        """The variance of the states at `starts`, where the coefficients' covariance is rootᵀ root.
+
+        The estimate is linear in the noise, so this is a sum of squares, free of cancellation.
+        `inflation` multiplies the variance of the observations and of the slack.
+        """
+        state = self.residuals.shape[1]
+
+        def at_starts(residuals: Array, defects: Array, change: Array) -> Array:
+            defects = defects + self.flow.response(change.reshape(state, -1))
+            return self.solve(residuals, defects)[0][jnp.asarray(starts)].ravel()
+
+        _, pull_back = jax.vjp(at_starts, self.residuals, self.defects, root[0])
+
+        def variance(which: Array) -> Array:
+            by_residual, by_defect, by_coefficient = pull_back(which)
+            noise = by_residual**2 / jnp.where(self.weight > 0, self.weight, jnp.inf)
+            given = jnp.sum(noise + by_defect**2 * self.slack)
+            return inflation * given + jnp.sum((root @ by_coefficient) ** 2)
+
+        units = jnp.eye(len(starts) * state, dtype=root.dtype)
+        return jax.lax.map(variance, units).reshape(-1, state)
+
+
+def linearise(
+    record: Record,
+    states: Float[Array, "time state"],
+    flow: Flow,
+    weight: Float[Array, "time state"],
+    slack: Float[Array, "time state"],
+) -> Linearised:
+    linked = flow.linked
+    start = _START_VARIANCE * jax.lax.stop_gradient(record.spread) ** 2
+    slack = jnp.where(linked[:, None], slack, 0)
+    return Linearised(
+        flow=flow,
+        chain=factorise(flow.transition, weight, jnp.where(linked[:, None], slack, start), start),
+        residuals=jnp.where(record.observed, record.values - states, 0),
+        defects=jnp.where(linked[:, None], flow.end - jnp.roll(states, -1, axis=0), 0),
+        weight=weight,
+        slack=slack,
+    )

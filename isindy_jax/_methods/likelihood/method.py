@@ -1,0 +1,138 @@
+"""`MaximumLikelihood`: its options, and the path from a `Problem` to an `Estimate`."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._base.status import Status, flag
+from ..._base.tracing import is_concrete
+from ..._steps.smoothing import PenalizedSpline
+from ..base import AbstractMethod, Estimate
+from ..problem import Problem, Restrictions
+from . import prior, schedule
+from .derivative import with_derivatives
+from .noise import NoiseModel
+from .record import as_record, first_states
+from .rounds import Point, Setting
+from .runners_up import alternatives, related_states
+
+_NOISE_KINDS = ("constant", "proportional")
+
+# Residuals contradict a given noise level when their variance is this many times its square,
+# plus this many standard deviations of chance.
+_CONTRADICTION = 2.0
+_CHANCE = 4.0
+
+
+@final
+class MaximumLikelihood(AbstractMethod):
+    """Finds the states and the sparse model that make the data most likely. Nothing to tune.
+
+    It needs no threshold, noise level or scaling, and costs time linear in the samples. It
+    returns standard errors and the runner-up models with its estimate.
+
+    Args:
+        noise_std: The standard deviation of the noise if it is known: one number, or one per
+            observed state. With proportional noise it is a share of the signal.
+        noise: `"constant"`, or `"proportional"` for noise that grows with the signal.
+        outliers: Whether to discount samples more than four standard deviations off.
+    """
+
+    noise_std: Float[Array, "..."] | None
+    noise: str = eqx.field(static=True)
+    outliers: bool = eqx.field(static=True)
+
+    def __init__(
+        self, *, noise_std: Any = None, noise: str = "constant", outliers: Any = False
+    ) -> None:
+        if noise not in _NOISE_KINDS:
+            raise ValueError(f"noise must be 'constant' or 'proportional', not {noise!r}.")
+        if noise_std is not None and is_concrete(noise_std):
+            noise_std = np.asarray(noise_std, float)
+            if noise_std.ndim > 1 or not np.all(np.isfinite(noise_std) & (noise_std >= 0)):
+                raise ValueError(
+                    "noise_std must be one number or one per state, finite and not negative, "
+                    f"not {noise_std}. Leave it out to have it estimated."
+                )
+        self.noise_std = None if noise_std is None else jnp.asarray(noise_std, float)
+        self.noise = noise
+        self.outliers = bool(outliers)
+
+    def check(self, problem: Problem) -> None:
+        channels = problem.y.shape[-1]
+        if self.noise_std is not None and self.noise_std.shape not in ((), (1,), (channels,)):
+            raise ValueError(
+                f"noise_std has shape {self.noise_std.shape}, but {channels} states are observed. "
+                "Give one number, or one for each."
+            )
+
+    def prepare(self, problem: Problem) -> Any:
+        if not problem.complete:
+            return None
+        return tuple(PenalizedSpline().prepare(problem.t[run]) for run in problem.runs)
+
+    def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
+        setting, start = self._begin(problem, prepared)
+        frozen = _frozen(setting)
+        outcome = schedule.run(frozen, _frozen(start))
+        point, summary = with_derivatives(setting, outcome)
+
+        related = related_states(frozen, outcome.point)
+        others = alternatives(outcome.runners_up, outcome.point.coefficients, related.any())
+        collinear = (frozen.noise.per_state(related)[:, None] & prior.linear_terms(problem)).any(0)
+        collinear = (collinear | (prior.degrees(problem) == 0)) & related.any()
+        count = frozen.noise.channels(frozen.record.observed).sum(axis=0)
+        contradicted = summary.excess > _CONTRADICTION + _CHANCE * jnp.sqrt(2 / count)
+        status = (
+            flag(~outcome.converged, Status.NOT_CONVERGED)
+            | flag(outcome.misfit | contradicted.any(), Status.MISFIT)
+            | flag(others.rivals.any() | related.any(), Status.AMBIGUOUS)
+            | flag(related.any(), Status.COLLINEAR)
+            | flag(outcome.choices.resolution.coarse, Status.COARSE_SAMPLING)
+        )
+        return Estimate(
+            coefficients=point.coefficients,
+            initial_conditions=jnp.stack([point.states[run.start] for run in problem.runs]),
+            states=point.states,
+            noise_std=summary.noise_std,
+            status=status,
+            uncertainty=summary.uncertainty,
+            alternatives=others,
+            collinear=collinear & frozen.restrictions.free,
+            score=summary.score,
+        )
+
+    def _begin(self, problem: Problem, prepared: Any) -> tuple[Setting, Point]:
+        """Lay the problem out, and start from a smoothing spline and no dynamics."""
+        frozen = _frozen(problem)
+        splines = [
+            PenalizedSpline()(frozen.t[run], frozen.y[run], prepared and prepared[i])
+            for i, run in enumerate(problem.runs)
+        ]
+        states = first_states(frozen, splines)
+        record = as_record(problem, states)
+        known = self.noise_std
+        known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
+        noise = NoiseModel(known, self.noise == "proportional", self.outliers, problem.order)
+        errors = jnp.stack([jnp.nanmin(spline.gcv, axis=0) for spline in splines])
+        gcv = jnp.asarray(problem.run_lengths) @ errors / len(problem.t)
+        level = noise.first_level(record, states, gcv)
+        restrictions = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
+        penalties = prior.penalties(
+            problem,
+            record.observed.sum(),
+            restrictions.free.sum(),
+            _frozen(noise.relative(record, states, level)),
+        )
+        degrees = jnp.asarray(prior.degrees(problem).ravel())
+        setting = Setting(problem, record, noise, restrictions, degrees, penalties)
+        return setting, Point(states, restrictions.fixed, level)
+
+
+def _frozen(tree: Any) -> Any:
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)

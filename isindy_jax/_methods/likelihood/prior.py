@@ -1,0 +1,42 @@
+"""What each term must gain in χ² to be selected: minus twice the log of its prior odds."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..problem import Problem
+
+# Each degree beyond the first makes a term about four times rarer in textbook models, and an
+# equation's own state (growth, decay, damping) is about four times commoner than another's.
+_PER_DEGREE = 3.0
+_OWN_STATE = 3.0
+
+# The cleaner the data, the more precisely a coefficient must be stated, and the more that costs.
+# This is half the asymptotic cost, since a real coefficient may be far below the largest.
+_PRECISION_SHARE = 0.5
+
+
+def degrees(problem: Problem) -> np.ndarray:
+    """The degree of each coefficient's term, as `(state, term)`."""
+    row = problem.library.degrees(problem.n_states + problem.n_inputs)
+    return np.tile(row, (problem.n_states, 1))
+
+
+def linear_terms(problem: Problem) -> np.ndarray:
+    """Which term is each state itself, as a `(state, term)` mask."""
+    names = [f"variable{i}" for i in range(problem.n_states + problem.n_inputs)]
+    terms = problem.library.terms(names)
+    return np.array([[term == name for term in terms] for name in names[: problem.n_states]])
+
+
+def penalties(
+    problem: Problem, count: Array, candidates: Array, noise: Float[Array, " channel"]
+) -> Float[Array, " column"]:
+    """For `count` observations whose `noise` is that share of the spread."""
+    own = linear_terms(problem)
+    if problem.order == 2:
+        own[1::2] |= own[::2]
+    shape = _PER_DEGREE * np.maximum(degrees(problem) - 1, 0) - _OWN_STATE * own
+    precision = _PRECISION_SHARE * jnp.log1p(noise**-2).mean()
+    common = jnp.log(count.astype(noise.dtype) * jnp.maximum(candidates, 1)) + precision
+    return jnp.maximum(common + shape.ravel(), 2)

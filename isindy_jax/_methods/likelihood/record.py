@@ -1,0 +1,111 @@
+"""The data as the estimator sees it: laid out per state, with its scales and its breaks."""
+
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._steps.smoothing import Spline
+from ..problem import Problem
+
+# Noise is not believed to be below this share of a state's spread: clean data still carries
+# the errors of its solver and of its printed digits.
+NOISE_FLOOR = 1e-4
+
+# A stretch without observations is a gap when it is this many times the mean step. No equation
+# is written across a gap, since the flow there is too far from linear to be fitted safely.
+_GAP_STEPS = 12
+
+
+@final
+class Record(eqx.Module):
+    """Observations in the layout of the states.
+
+    Attributes:
+        values: The observations, and zero where there is none.
+        observed: Where there is one. A velocity is never observed.
+        steps: Time from each sample to the next in its run, and zero at the run's end.
+        linked: Whether the equations tie each sample to the next.
+        mean_step: The mean of the linked steps.
+        centre: Each state's mean.
+        spread: Each state's standard deviation, or a stand-in for a constant state.
+        reach: How far from `centre` a state may stray while the fit is still poor.
+    """
+
+    values: Float[Array, "time state"]
+    observed: Bool[Array, "time state"]
+    steps: Float[Array, " time"]
+    linked: Bool[Array, " time"]
+    mean_step: Float[Array, ""]
+    centre: Float[Array, " state"]
+    spread: Float[Array, " state"]
+    reach: Float[Array, " state"]
+
+
+def noise_floor(dtype: np.dtype) -> float:
+    """`NOISE_FLOOR`, or in single precision the least noise whose square is still resolved."""
+    return max(NOISE_FLOOR, 30 * float(np.finfo(dtype).eps) ** 0.5)
+
+
+def first_states(problem: Problem, splines: list[Spline]) -> Float[Array, "time state"]:
+    """Each run's spline, and for second-order equations its slope too."""
+    values = jnp.concatenate([spline.values for spline in splines])
+    if problem.order == 1:
+        return values
+    slopes = [spline(problem.t[run], 1) for spline, run in zip(splines, problem.runs, strict=True)]
+    return interleave(values, jnp.concatenate(slopes))
+
+
+def interleave(positions: Array, velocities: Array) -> Array:
+    """Each position followed by its velocity, along the last axis."""
+    return jnp.stack([positions, velocities], axis=-1).reshape(*positions.shape[:-1], -1)
+
+
+def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:
+    """Lay out `problem`. `start` is a first guess of the states, read for velocities' scales."""
+    observed = ~jnp.isnan(problem.y)
+    values = jnp.where(observed, problem.y, 0)
+    within = np.ones(len(values), bool)
+    within[[run.stop - 1 for run in problem.runs]] = False
+    steps = jnp.where(within, jnp.roll(problem.t, -1) - problem.t, 0)
+    linked = within & ~_ends_a_gap(steps, observed.any(axis=1))
+    mean_step = jnp.sum(steps * linked) / jnp.maximum(linked.sum(), 1)
+
+    centre, spread, reach = _scales(values, observed, jnp.ones((), values.dtype))
+    if problem.order == 2:
+        crawl = spread / jnp.sum(steps)
+        moving = _scales(jax.lax.stop_gradient(start[:, 1::2]), observed, crawl)
+        centre = interleave(centre, moving[0])
+        # The spline understates a velocity when it smooths hard, so its reach is generous.
+        reach = interleave(reach, moving[2] + spread / mean_step)
+        spread = interleave(spread, jax.lax.stop_gradient(jnp.maximum(moving[1], crawl)))
+        values = interleave(values, jnp.zeros_like(values))
+        observed = interleave(observed, jnp.zeros_like(observed))
+    return Record(values, observed, steps, linked, mean_step, centre, spread, reach)
+
+
+def _scales(values: Array, observed: Array, fallback: Array) -> tuple[Array, Array, Array]:
+    count = observed.sum(axis=0)
+    centre = jnp.sum(values * observed, axis=0) / count
+    deviations = (values - centre) * observed
+    variance = jnp.sum(deviations**2, axis=0) / count
+    # Variation within a thousand roundings of the mean is no variation.
+    varies = variance > (1000 * jnp.finfo(values.dtype).eps * centre) ** 2
+    constant = jnp.where(centre == 0, fallback, jnp.abs(centre))
+    spread = jnp.where(varies, jnp.sqrt(jnp.where(varies, variance, 1)), constant)
+    return centre, spread, 2 * jnp.maximum(jnp.abs(deviations).max(axis=0), spread)
+
+
+def _ends_a_gap(steps: Float[Array, " time"], seen: Bool[Array, " time"]) -> Bool[Array, " time"]:
+    """The intervals that lead to the first observation after a long time without any."""
+    clock = jnp.cumsum(jax.lax.stop_gradient(steps))
+    last_seen = jax.lax.cummax(jnp.where(seen, clock - steps, 0))
+    waits = jnp.where(jnp.roll(seen, -1) & (steps > 0), clock - last_seen, 0)
+    usual = waits > 0
+    # Twice, because one enormous gap inflates the mean that the others are judged by.
+    for _ in range(2):
+        usual &= waits * usual.sum() <= _GAP_STEPS * jnp.sum(waits * usual)
+    return (waits > 0) & ~usual

@@ -1,0 +1,148 @@
+"""One Gauss-Newton round: linearise about a point, then move states, coefficients and noise."""
+
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..problem import Problem, Restrictions
+from .flow import Resolution, flow
+from .linearised import Linearised, linearise
+from .noise import NoiseModel
+from .record import Record
+from .selection import Selection, as_selection
+
+# One round does not believe that the noise variance falls below this share of its last value.
+_LEAST_VARIANCE = 1e-2
+
+
+@final
+class Setting(eqx.Module):
+    """What no round changes.
+
+    Attributes:
+        degrees: Of each coefficient's term.
+        penalties: What each coefficient in the support adds to the score.
+    """
+
+    problem: Problem
+    record: Record
+    noise: NoiseModel
+    restrictions: Restrictions
+    degrees: Int[Array, " column"]
+    penalties: Float[Array, " column"]
+
+
+class Point(NamedTuple):
+    """The continuous unknowns."""
+
+    states: Float[Array, "time state"]
+    coefficients: Float[Array, "state term"]
+    level: Float[Array, " channel"]
+
+
+class Choices(NamedTuple):
+    """The discrete unknowns, which a derivative holds fixed.
+
+    Attributes:
+        slack: The variance allowed to the equations, as a share of the noise variance.
+    """
+
+    support: Bool[Array, " column"]
+    slack: Float[Array, ""]
+    resolution: Resolution
+
+
+class Step(NamedTuple):
+    """Where a round leads.
+
+    Attributes:
+        variance: The square of the noise level that the innovations show, with no floor.
+        size: The squared length of the step, on the scale of χ².
+    """
+
+    point: Point
+    innovations: Float[Array, "time channel"]
+    variance: Float[Array, " channel"]
+    size: Float[Array, ""]
+
+
+@final
+class Round(eqx.Module):
+    """The fit linearised about `point`.
+
+    Attributes:
+        offset: What completes `selection`'s scores, so that they compare across rounds.
+        counts: Observations in each channel, less those spent on starting its pieces.
+    """
+
+    point: Point
+    linearised: Linearised
+    selection: Selection
+    offset: Float[Array, ""]
+    counts: Float[Array, " channel"]
+
+    def freedom(self, setting: Setting, support: Array) -> Float[Array, " channel"]:
+        spent = jnp.maximum(support.sum() - len(setting.restrictions.values), 0)
+        return jnp.maximum(self.counts - spent / len(self.counts), 1)
+
+    def advance(self, setting: Setting, support: Array, values: Array) -> Step:
+        """Step to these scaled coefficients, and to the states and noise that go with them."""
+        record, noise, linear, old = setting.record, setting.noise, self.linearised, self.point
+        coefficients = self.selection.coefficients(values)
+        defects = linear.defects + linear.flow.response(coefficients - old.coefficients)
+        correction, innovations = linear.solve(linear.residuals, defects)
+        innovations = noise.channels(innovations)
+        wanted = old.states + correction
+        states = jnp.clip(wanted, record.centre - record.reach, record.centre + record.reach)
+        freedom = self.freedom(setting, support)
+        variance = old.level**2 * jnp.sum(innovations**2, axis=0) / freedom
+        level = noise.level(record, states, variance)
+        move = values - self.selection.subsets.centre
+        size = move @ self.selection.subsets.gram @ move + jnp.sum(linear.weight * correction**2)
+        return Step(Point(states, coefficients, level), innovations, variance, size)
+
+
+def begin_round(
+    setting: Setting,
+    point: Point,
+    choices: Choices,
+    *,
+    strength: Float[Array, ""] | float = 1.0,
+    inflation: Float[Array, " channel"] | float = 1.0,
+    reversible: bool = False,
+) -> Round:
+    """Linearise. `strength` multiplies the penalties and `inflation` the noise variance."""
+    problem, record, noise = setting.problem, setting.record, setting.noise
+    states, coefficients, level = point
+    trust = noise.trust(record, states, level)
+    variance = inflation * level**2 * noise.profile(record, states)
+    linear = linearise(
+        record,
+        states,
+        flow(problem, coefficients, states, record, choices.resolution, reversible),
+        noise.per_state(trust / variance),
+        noise.slack(record, states, level, choices.slack),
+    )
+    counts = jnp.maximum(trust.sum(axis=0) - problem.order * jnp.sum(~record.linked), 1)
+    least = jnp.max(noise.least_level(record, states) / level) ** 2
+    # Inflated noise is an allowance, not something to be estimated away again.
+    least = jnp.where(jnp.any(inflation > 1), 1, jnp.maximum(least, _LEAST_VARIANCE))
+    selection = as_selection(
+        linear.gram(),
+        coefficients,
+        setting.restrictions,
+        setting.degrees,
+        strength * setting.penalties,
+        counts.sum(),
+        least,
+    )
+    relative = variance / jax.lax.stop_gradient(noise.channels(record.spread)) ** 2
+    offset = (
+        linear.log_determinant()
+        + jnp.sum(noise.channels(record.observed) * jnp.log(relative))
+        + noise.outlier_cost(record, trust)
+    )
+    return Round(point, linear, selection, offset, counts)

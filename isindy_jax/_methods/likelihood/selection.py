@@ -1,0 +1,193 @@
+"""Choosing the terms under one linearisation."""
+
+import enum
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._steps.subsets import Subsets
+from ..problem import Restrictions
+
+# The selected model and its runners-up.
+RANKED = 6
+
+# In the search an equality is one more observation, this many times as heavy as a whole column.
+# The coefficients that are returned meet it exactly.
+_EQUALITY_WEIGHT = 100.0
+
+# The ridge of a first descent resists terms that are this many times the whole signal, and so
+# can only be cancelling one another.
+_CANCELLATION = 30.0
+_LEAST_SHRINKAGE = 1e5  # in roundings: what sweeping a full, collinear support needs
+
+
+class Effort(enum.IntEnum):
+    """How hard to search."""
+
+    NONE = 0  # keep the support
+    LOCAL = 1  # descend from it
+    WIDE = 2  # and from the empty, linear, quadratic and full supports
+    THOROUGH = 3  # and with each selected term banned in turn
+
+
+class Ranking(NamedTuple):
+    """Distinct models, best first. Unused rows have an infinite score.
+
+    Attributes:
+        values: Coefficients, on the scale of the unit columns.
+        misfits: Each model's χ².
+    """
+
+    supports: Bool[Array, "*model column"]
+    values: Float[Array, "*model column"]
+    misfits: Float[Array, "*model"]
+    scores: Float[Array, "*model"]
+
+    def including(self, model: "Ranking") -> "Ranking":
+        known = ((self.supports == model.supports).all(axis=1) & (self.scores < jnp.inf)).any()
+        place = jnp.sum((self.scores <= model.scores) | known | jnp.isnan(model.scores))
+
+        def insert(rows: Array, row: Array) -> Array:
+            rank = jnp.arange(len(rows)).reshape(-1, *[1] * row.ndim)
+            later = jnp.where(rank == place, row, jnp.roll(rows, 1, axis=0))
+            return jnp.where(rank < place, rows, later)
+
+        return jax.tree.map(insert, self, model)
+
+
+@final
+class Selection(eqx.Module):
+    """The least-squares problem in all equations' coefficients, with unit columns.
+
+    Attributes:
+        lengths: What the columns were divided by.
+        rules: With `targets`, the equalities, scaled likewise.
+        degrees: Of each column's term.
+    """
+
+    subsets: Subsets
+    restrictions: Restrictions
+    lengths: Float[Array, " column"]
+    rules: Float[Array, "equality column"]
+    targets: Float[Array, " equality"]
+    degrees: Int[Array, " column"]
+
+    def solve(
+        self, support: Bool[Array, " column"]
+    ) -> tuple[Float[Array, " column"], Float[Array, "column column"]]:
+        """Scaled coefficients that meet the equalities, and a root `R` of their covariance RᵀR."""
+        values, root = self.subsets.solve(support)
+        if len(self.rules):
+            inverse = jnp.linalg.pinv(self.rules @ root.T)
+            values = values + root.T @ (inverse @ (self.targets - self.rules @ values))
+            root = root - inverse @ (self.rules @ root.T @ root)
+        return values, root
+
+    def coefficients(
+        self, values: Float[Array, "*model column"]
+    ) -> Float[Array, "*model state term"]:
+        fixed = self.restrictions.fixed
+        return fixed + (values / self.lengths).reshape(*values.shape[:-1], *fixed.shape)
+
+    def simpler_than(self, column: Int[Array, ""]) -> Bool[Array, " column"]:
+        """The other terms of `column`'s equation that are of no higher degree."""
+        index = jnp.arange(self.degrees.size)
+        terms = self.restrictions.fixed.shape[1]
+        beside = (index // terms == column // terms) & (index != column)
+        return beside & (self.degrees <= self.degrees[column])
+
+    def model(self, support: Bool[Array, " column"]) -> Ranking:
+        values, _ = self.solve(support)
+        subsets = self.subsets
+        return Ranking(support, values, subsets.chi_squared(values), subsets.score(values, support))
+
+    def search(
+        self, support: Bool[Array, " column"], effort: Int[Array, ""]
+    ) -> tuple[Ranking, Float[Array, ""]]:
+        """The best models found, and the score of `support` itself."""
+        subsets = self.subsets
+        signal = jnp.maximum(subsets.centre @ subsets.gram @ subsets.centre, subsets.misfit)
+        shrinkage = jnp.maximum(
+            1 / (_CANCELLATION**2 * (1 + signal)), _LEAST_SHRINKAGE * jnp.finfo(signal.dtype).eps
+        )
+        # Attempt 0 is `support` as it is and attempt 1 a descent from it. The wide starts follow.
+        degree_limits = jnp.asarray([-1, -1, -1, 1, 2, jnp.iinfo(jnp.int32).max])
+        starts = len(degree_limits)
+
+        def attempt(carry: tuple[Array, Array, Array, Ranking]) -> tuple:
+            index, own_score, leader, ranking = carry
+            leader = jnp.where(index <= starts, ranking.supports[0], leader)
+            droppable = leader & ~subsets.required
+            banned = droppable & (jnp.cumsum(droppable) == index - starts + 1)
+            start = jnp.where(
+                index < starts,
+                jnp.where(index <= 1, support, self.degrees <= degree_limits[index % starts]),
+                leader | self.simpler_than(jnp.argmax(banned)),
+            )
+            narrowed = eqx.tree_at(lambda s: s.free, subsets, subsets.free & ~banned)
+            passes = jnp.asarray([0, 1, 1, 2])[jnp.minimum(index, 3)]
+            found = jax.lax.fori_loop(
+                2 - passes,
+                2,
+                lambda last, found: narrowed.descend(found[0], jnp.where(last, 0, shrinkage)),
+                jnp.stack([start, start]),
+            )
+            ranking = jax.lax.fori_loop(
+                0,
+                1 + ((effort == Effort.THOROUGH) & (index == 1)),
+                lambda i, ranking: ranking.including(self.model(found[i])),
+                ranking,
+            )
+            return index + 1, jnp.where(index == 0, ranking.scores[0], own_score), leader, ranking
+
+        def more(carry: tuple[Array, Array, Array, Ranking]) -> Array:
+            index, _, leader, ranking = carry
+            leader = jnp.where(index <= starts, ranking.supports[0], leader)
+            bans = jnp.sum(leader & ~subsets.required)
+            return index < jnp.asarray([1, 2, starts, starts + bans])[effort]
+
+        unused = jnp.full(RANKED, jnp.inf, signal.dtype)
+        blank = jnp.full((RANKED, support.size), jnp.nan, signal.dtype)
+        empty = Ranking(jnp.tile(support, (RANKED, 1)), blank, unused, unused)
+        start = (jnp.asarray(0, int), unused[0], support, empty)
+        _, own_score, _, ranking = jax.lax.while_loop(more, attempt, start)
+        return ranking, own_score
+
+
+def as_selection(
+    gram: Float[Array, "extended extended"],
+    coefficients: Float[Array, "state term"],
+    restrictions: Restrictions,
+    degrees: Int[Array, " column"],
+    penalties: Float[Array, " column"],
+    count: Float[Array, ""],
+    least_variance: Float[Array, ""],
+) -> Selection:
+    """Scale the columns of `gram`, which was formed about `coefficients`, and add the equalities."""
+    squares = jax.lax.stop_gradient(jnp.diagonal(gram)[:-1])
+    free = restrictions.free.ravel()
+    lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+    scale = free / lengths
+    centre = coefficients.ravel() * lengths * free
+
+    rules = restrictions.matrix.reshape(-1, free.size) * scale
+    targets = restrictions.values - jnp.sum(restrictions.matrix * restrictions.fixed, axis=(1, 2))
+    sizes = jnp.sum(rules**2, axis=1)
+    weights = jnp.sqrt(_EQUALITY_WEIGHT / jnp.where(sizes > 0, sizes, 1))
+    rules, targets = rules * weights[:, None], targets * weights
+    breach = rules @ centre - targets
+    subsets = Subsets(
+        gram=gram[:-1, :-1] * scale[:, None] * scale + rules.T @ rules,
+        slope=gram[-1, :-1] * scale + breach @ rules,
+        misfit=gram[-1, -1] + breach @ breach,
+        centre=centre,
+        penalties=penalties,
+        free=free,
+        required=restrictions.required.ravel(),
+        count=count,
+        least_variance=least_variance,
+    )
+    return Selection(subsets, restrictions, lengths, rules, targets, degrees)

@@ -1,0 +1,205 @@
+"""Best-subset search on a small least-squares problem, by add, drop and swap moves."""
+
+from typing import NamedTuple, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+# Columns have unit length, so these count in rounding errors of the Gram matrix.
+_RIDGE_ROUNDINGS = 500  # enough to keep an exactly collinear Gram matrix positive definite
+_PIVOT_ROUNDINGS = 50_000  # a column with less of its own than this adds nothing new
+
+# A move must gain this much, so that rounding cannot swap equal models back and forth.
+_LEAST_GAIN = 1e-2
+
+
+class _Tableau(NamedTuple):
+    """The Gram matrix with the support's columns swept.
+
+    `values` holds the coefficient of a column in the support, and the residual's projection on
+    one outside it. Either way, toggling column `j` adds `-values[j]² / matrix[j, j]` to χ².
+    """
+
+    matrix: Float[Array, "column column"]
+    values: Float[Array, " column"]
+    misfit: Float[Array, ""]
+    support: Bool[Array, " column"]
+    neighbour: Bool[Array, " column"]
+
+    def toggle(self, j: Int[Array, ""]) -> "_Tableau":
+        row, value = self.matrix[j], self.values[j]
+        pivot = row[j]
+        here = jnp.arange(row.size) == j
+        # With ∓1 in place of the pivot, one outer product updates the pivot's row as well.
+        edge = jnp.where(here, jnp.where(self.support[j], 1, -1), row)
+        return _Tableau(
+            jnp.where(here[:, None] | here, 0, self.matrix) - edge[:, None] * (edge / pivot),
+            jnp.where(here, 0, self.values) - edge * (value / pivot),
+            self.misfit - value**2 / pivot,
+            self.support ^ here,
+            self.support,
+        )
+
+
+@final
+class Subsets(eqx.Module):
+    """χ² as a quadratic in the coefficients, and a criterion that ranks their supports.
+
+    With `step = coefficients - centre`, χ² is `misfit + 2 slope·step + step·gram·step`. Written
+    about a good `centre`, small differences survive even when the signal is 10¹³ times the noise.
+
+    Attributes:
+        gram: Has a unit diagonal, but for columns that are zero.
+        penalties: What each column in the support adds to the score.
+        free: Columns that may be in the support.
+        required: Columns that must be.
+        count: The number of observations.
+        least_variance: χ² per observation is not believed to be below this.
+    """
+
+    gram: Float[Array, "column column"]
+    slope: Float[Array, " column"]
+    misfit: Float[Array, ""]
+    centre: Float[Array, " column"]
+    penalties: Float[Array, " column"]
+    free: Bool[Array, " column"]
+    required: Bool[Array, " column"]
+    count: Float[Array, ""]
+    least_variance: Float[Array, ""]
+
+    def chi_squared(self, coefficients: Float[Array, " column"]) -> Float[Array, ""]:
+        step = coefficients - self.centre
+        return jnp.maximum(self.misfit + step @ (2 * self.slope + self.gram @ step), 0)
+
+    def variance(self, misfit: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
+        """The factor on the noise variance that best explains this χ²."""
+        return jnp.maximum(misfit / self.count, self.least_variance)
+
+    def score(
+        self, coefficients: Float[Array, " column"], support: Bool[Array, " column"]
+    ) -> Float[Array, ""]:
+        """Minus twice the log-likelihood, with the noise scale profiled out, plus the penalties."""
+        return self._score(self.chi_squared(coefficients), support @ self.penalties, support.sum())
+
+    def _score(self, misfit: Array, penalty: Array, size: Array) -> Array:
+        variance = self.variance(misfit)
+        # AICc's correction keeps a short record from being interpolated.
+        crowding = 2 * size * (size + 1) / jnp.maximum(self.count - size - 1, 1)
+        return misfit / variance + self.count * jnp.log(variance) + penalty + crowding
+
+    def solve(
+        self, support: Bool[Array, " column"], shrinkage: Float[ArrayLike, ""] = 0.0
+    ) -> tuple[Float[Array, " column"], Float[Array, "column column"]]:
+        """The best coefficients on `support`, and the inverse of its Gram matrix.
+
+        `shrinkage` is a ridge that pulls the coefficients towards zero.
+        """
+        identity = jnp.eye(support.size, dtype=self.gram.dtype)
+        both = support[:, None] & support
+        ridge = _RIDGE_ROUNDINGS * jnp.finfo(self.gram.dtype).eps + shrinkage
+        factor = jnp.linalg.cholesky(
+            jnp.where(both, self.gram + ridge * identity, identity), symmetrize_input=False
+        )
+        root = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        kept = jnp.where(support, self.centre, 0)
+        slope = self.slope + self.gram @ (kept - self.centre) + shrinkage * kept
+        step = root.T @ (root @ jnp.where(support, slope, 0))
+        return jnp.where(support, kept - step, 0), jnp.where(both, root, 0)
+
+    def _tableau(self, support: Array, shrinkage: ArrayLike) -> _Tableau:
+        coefficients, root = self.solve(support, shrinkage)
+        # Sweeping the support S gives the blocks -G⁻¹, G⁻¹ G_so and G_oo - G_os G⁻¹ G_so.
+        identity = jnp.eye(support.size, dtype=self.gram.dtype)
+        half = root @ jnp.where(support, -identity, self.gram)
+        outside = jnp.where(support[:, None] | support, 0, self.gram + shrinkage * identity)
+        projection = -self.slope - self.gram @ (coefficients - self.centre)
+        return _Tableau(
+            outside - half.T @ half,
+            jnp.where(support, coefficients, projection),
+            self.chi_squared(coefficients) + shrinkage * (coefficients @ coefficients),
+            support,
+            support,
+        )
+
+    def _changes(self, tableau: _Tableau) -> tuple[Array, Array, Array]:
+        """For each column: whether it may move, and what it adds to the penalty and the size."""
+        sign = jnp.where(tableau.support, -1, 1)
+        return self.free & ~self.required, sign * self.penalties, sign
+
+    def _single_moves(self, tableau: _Tableau) -> Float[Array, " column"]:
+        movable, penalty, size = self._changes(tableau)
+        pivots = jnp.diagonal(tableau.matrix)
+        scores = self._score(
+            tableau.misfit - tableau.values**2 / pivots,
+            tableau.support @ self.penalties + penalty,
+            tableau.support.sum() + size,
+        )
+        return jnp.where(movable & (size * pivots > self._least_pivot), scores, jnp.inf)
+
+    def _double_moves(self, tableau: _Tableau) -> Float[Array, "column column"]:
+        movable, penalty, size = self._changes(tableau)
+        pivots, values = jnp.diagonal(tableau.matrix), tableau.values
+        # Row i moves first; column j then has this pivot and this value.
+        ratio = tableau.matrix / pivots[:, None]
+        pivot = pivots - ratio * tableau.matrix
+        value = values - ratio * values[:, None]
+        scores = self._score(
+            (tableau.misfit - values**2 / pivots)[:, None] - value**2 / pivot,
+            tableau.support @ self.penalties + penalty[:, None] + penalty,
+            tableau.support.sum() + size[:, None] + size,
+        )
+        first = movable & (size * pivots > self._least_pivot)
+        # Each pair once, and in a swap the drop first: the newcomer may be collinear with it.
+        rank = jnp.arange(size.size) + size * size.size
+        allowed = first[:, None] & movable & (rank[:, None] < rank)
+        return jnp.where(allowed & (size * pivot > self._least_pivot), scores, jnp.inf)
+
+    @property
+    def _least_pivot(self) -> float:
+        return _PIVOT_ROUNDINGS * float(jnp.finfo(self.gram.dtype).eps)
+
+    def descend(
+        self, support: Bool[Array, " column"], shrinkage: Float[ArrayLike, ""] = 0.0
+    ) -> Bool[Array, "2 column"]:
+        """From `support`, toggle one column or two at a time until no such move pays.
+
+        Returns the support that this ends on, and the best of its neighbours.
+        """
+        size = support.size
+        index = jnp.arange(size)
+        none = jnp.asarray(-1, int)
+
+        def choose(tableau: _Tableau) -> tuple[Array, Array, Array]:
+            support = tableau.support
+            bar = self._score(tableau.misfit, support @ self.penalties, support.sum()) - _LEAST_GAIN
+            singles = self._single_moves(tableau)
+
+            def any_move() -> tuple[Array, Array, Array]:
+                scores = jnp.where(index[:, None] == index, singles, self._double_moves(tableau))
+                first = jnp.argmin(scores.min(axis=1))
+                then = jnp.argmin(scores[first])
+                score = scores[first, then]
+                first, then = (jnp.where(score < jnp.inf, j, none) for j in (first, then))
+                return score < bar, first, jnp.where(then == first, none, then)
+
+            pays = singles.min() < bar
+            return jax.lax.cond(pays, lambda: (pays, jnp.argmin(singles), none), any_move)
+
+        def move(carry: tuple[_Tableau, Array, Array]) -> tuple[_Tableau, Array, Array]:
+            tableau, pending, left = carry
+            pays, first, then = jax.lax.cond(
+                pending >= 0, lambda _: (pending >= 0, pending, none), choose, tableau
+            )
+            moved = tableau.toggle(jnp.maximum(first, 0))
+            support = tableau.support ^ (pays & (index == first))
+            neighbour = support ^ (index == first) ^ (index == then)
+            moved = moved._replace(support=support, neighbour=neighbour)
+            return moved, then, jnp.where(pays, left - 1, 0)
+
+        tableau = self._tableau((support & self.free) | self.required, shrinkage)
+        # Emptying a full support takes `size` moves; the rest is room to rearrange.
+        start = (tableau, none, jnp.asarray(2 * size + 10, int))
+        tableau = jax.lax.while_loop(lambda carry: carry[2] > 0, move, start)[0]
+        return jnp.stack([tableau.support, tableau.neighbour])
