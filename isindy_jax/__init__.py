@@ -6,6 +6,7 @@ import typing as _typing
 from . import systems
 from ._base import precision as _precision
 from ._base.status import Status
+from ._edges.loading import load
 from ._edges.readers import read
 from ._fit.bootstrap import Bootstrap
 from ._fit.constraints import Conserve, Equality, Fix, Forbid, Require, Restrict
@@ -14,6 +15,7 @@ from ._fit.result import Fit
 from ._fit.score import Score
 from ._methods.baselines import InSINDy, SINDy
 from ._methods.isindy import ISINDy
+from ._methods.likelihood import MaximumLikelihood
 from ._model.ode import SparseODE
 from ._model.simulation import Simulation, simulate
 from ._steps.libraries import (
@@ -46,6 +48,7 @@ __all__ = [
     "Hill",
     "ISINDy",
     "InSINDy",
+    "MaximumLikelihood",
     "PenalizedSpline",
     "Polynomial",
     "Require",
@@ -61,6 +64,7 @@ __all__ = [
     "add_noise",
     "cumulative_trapezoid",
     "fit",
+    "load",
     "read",
     "simulate",
     "systems",
