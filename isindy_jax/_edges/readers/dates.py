@@ -70,6 +70,12 @@ def read_dates(column: Column, lines: np.ndarray, date_format: str | None) -> np
     return values
 
 
+def as_iso(microseconds: float) -> str:
+    """The date and time that `read_dates` counted as `microseconds`; in UTC if it had a zone."""
+    stamp = _EPOCH + datetime.timedelta(microseconds=int(microseconds))
+    return stamp.isoformat(" ").removesuffix(" 00:00:00")
+
+
 class _Unreadable(Exception):
     """Holds the index of a text and what is wrong with it."""
 

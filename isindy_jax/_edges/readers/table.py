@@ -1,6 +1,7 @@
 """From labelled columns to runs of increasing times."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from .cells import SECONDS, Kind, column_kind
 from .columns import Column, Remarks, Sheet, on_lines, some
-from .dates import MICROSECONDS, past_midnight, read_clock, read_dates
+from .dates import MICROSECONDS, as_iso, past_midnight, read_clock, read_dates
 from .names import time_unit
 from .numbers import NumberReader
 from .options import ReadOptions
@@ -35,7 +36,7 @@ class Table:
     Attributes:
         time: The time column's name, or None with a fixed step.
         time_unit: As far as the file tells; otherwise empty.
-        time_origin: The cell that is time zero, where the file has dates or clock times.
+        time_origin: The date (ISO 8601) or the clock time that is time zero, if there is one.
         run: The name of the column that labels the runs, if there is one.
         units: Of the states and inputs that have one.
     """
@@ -131,7 +132,7 @@ def _times(
     numbers: NumberReader,
     remarks: Remarks,
 ) -> tuple[np.ndarray, str, str | None]:
-    """Each row's time, their unit, and the cell that is time zero if they were dates."""
+    """Each row's time, their unit, and what time zero is if they were dates."""
     if options.dt is not None:
         t = np.empty(len(sheet.lines))
         for rows in groups:
@@ -185,7 +186,8 @@ def _times(
         default="seconds",
     )
     first = int(np.nanargmin(t))
-    origin = " ".join(str(column.cells[first]) for column in roles.time)
+    timed_only = kind == Kind.CLOCK or not re.search("%[YyFDxc]", options.date_format or "%Y")
+    origin = str(column.cells[first]) if timed_only else as_iso(t[first])
     return (t - t[first]) / (MICROSECONDS * SECONDS[unit]), unit, origin
 
 

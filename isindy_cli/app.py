@@ -1,0 +1,227 @@
+"""The commands' arguments. The work is in `isindy_jax._edges.commands`."""
+
+import os
+from typing import Annotated, Any
+
+import typer
+
+app = typer.Typer(
+    help="Find the differential equations behind noisy time series.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+_COLUMNS, _FILE, _MODEL, _OUTPUT = "Columns", "Unusual files", "Model", "Output"
+
+
+def _option(flag: str, value: str, text: str, panel: str | None = None, **more: Any) -> Any:
+    return typer.Option(flag, metavar=value, help=text, rich_help_panel=panel, **more)
+
+
+Degree = Annotated[
+    int | None,
+    _option("--degree", "N", "Of the polynomial terms: 3, or 2 above four variables.", _MODEL),
+]
+NoBias = Annotated[bool, _option("--no-bias", "", "Leave out the constant term.", _MODEL)]
+Trig = Annotated[
+    str | None, _option("--trig", "W,...", "Add sin(W x) and cos(W x) for each W.", _MODEL)
+]
+Json = Annotated[bool, _option("--json", "", "Print one JSON object.", _OUTPUT)]
+Plot = Annotated[
+    str | None, _option("--plot", "FILE", "Draw the result: .png, .pdf or .svg.", _OUTPUT)
+]
+NoCache = Annotated[
+    bool,
+    _option("--no-cache", "", "Neither use nor keep compiled programs.", envvar="ISINDY_NO_CACHE"),
+]
+
+
+def _run(command: str, context: typer.Context) -> None:
+    # Equinox's run-time errors call back into Python, which keeps a program out of the compile
+    # cache. The commands check their arguments themselves.
+    os.environ.setdefault("EQX_ON_ERROR", "nan")
+    from isindy_jax._edges.commands import execute
+
+    raise typer.Exit(execute(command, context.params))
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib import metadata
+
+        try:
+            typer.echo(f"isindy {metadata.version('isindy-jax')}")
+        except metadata.PackageNotFoundError:
+            typer.echo("isindy, not installed")
+        raise typer.Exit
+
+
+@app.callback()
+def _common(
+    version: Annotated[
+        bool, _option("--version", "", "Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def fit(
+    context: typer.Context,
+    file: Annotated[
+        str,
+        typer.Argument(help="CSV, TSV, whitespace table, xlsx or npz; - for standard input."),
+    ],
+    time: Annotated[
+        str | None,
+        _option("--time", "COL", "The time column: a name, or a number from 1.", _COLUMNS),
+    ] = None,
+    states: Annotated[
+        str | None, _option("--states", "A,B", "By default, all other numeric columns.", _COLUMNS)
+    ] = None,
+    inputs: Annotated[
+        str | None, _option("--inputs", "U,V", "Known inputs; 'time' is time itself.", _COLUMNS)
+    ] = None,
+    run: Annotated[
+        str | None, _option("--run", "COL", "The column that labels separate runs.", _COLUMNS)
+    ] = None,
+    dt: Annotated[
+        float | None, _option("--dt", "STEP", "Between rows, if no column is time.", _COLUMNS)
+    ] = None,
+    degree: Degree = None,
+    no_bias: NoBias = False,
+    trig: Trig = None,
+    order: Annotated[
+        int, _option("--order", "N", "2 if the states are positions of a second-order law.", _MODEL)
+    ] = 1,
+    threshold: Annotated[
+        str | None,
+        _option("--threshold", "X,...", "Use the paper's method; one, or one per state.", _MODEL),
+    ] = None,
+    outliers: Annotated[bool, _option("--outliers", "", "Discount gross errors.", _MODEL)] = False,
+    proportional_noise: Annotated[
+        bool, _option("--proportional-noise", "", "The noise grows with the signal.", _MODEL)
+    ] = False,
+    noise_std: Annotated[
+        str | None,
+        _option(
+            "--noise-std", "S,...", "The noise level, if known; one, or one per state.", _MODEL
+        ),
+    ] = None,
+    json: Json = False,
+    save: Annotated[
+        str | None, _option("--save", "FILE", "Save the fit as JSON, for simulate.", _OUTPUT)
+    ] = None,
+    plot: Plot = None,
+    time_unit: Annotated[
+        str | None,
+        _option("--time-unit", "UNIT", "Count dates in seconds, minutes, hours or days.", _FILE),
+    ] = None,
+    date_format: Annotated[
+        str | None, _option("--date-format", "FORMAT", "Such as %d/%m/%Y.", _FILE)
+    ] = None,
+    decimal: Annotated[
+        str | None, _option("--decimal", "MARK", "The decimal mark: '.' or ','.", _FILE)
+    ] = None,
+    missing: Annotated[
+        list[str] | None,
+        _option("--missing", "MARK", "Another mark for a missing value; repeatable.", _FILE),
+    ] = None,
+    encoding: Annotated[
+        str | None, _option("--encoding", "NAME", "A code page, such as cp1251.", _FILE)
+    ] = None,
+    sheet: Annotated[str | None, _option("--sheet", "NAME", "The workbook's sheet.", _FILE)] = None,
+    no_cache: NoCache = False,
+) -> None:
+    """Find the equations behind the measurements in a file."""
+    _run("fit", context)
+
+
+@app.command()
+def simulate(
+    context: typer.Context,
+    model: Annotated[str, typer.Argument(help="A fit saved by 'isindy fit --save'.")],
+    start: Annotated[
+        float | None, _option("--start", "T", "The first time; by default the data's.")
+    ] = None,
+    end: Annotated[
+        float | None, _option("--end", "T", "The last time; by default the data's.")
+    ] = None,
+    step: Annotated[
+        float | None, _option("--step", "STEP", "Between rows; by default the data's.")
+    ] = None,
+    initial_condition: Annotated[
+        str | None,
+        _option(
+            "--initial-condition", "X,...", "The state at --start, in place of the fitted one."
+        ),
+    ] = None,
+    run: Annotated[int, _option("--run", "N", "Which fitted run to follow, counted from 0.")] = 0,
+    inputs: Annotated[
+        str | None, _option("--inputs", "FILE", "A table of other inputs, with their times.")
+    ] = None,
+    stiff: Annotated[bool, _option("--stiff", "", "Use an implicit solver.")] = False,
+    max_steps: Annotated[
+        int | None, _option("--max-steps", "N", "The solver's step limit.")
+    ] = None,
+    json: Json = False,
+    save: Annotated[
+        str | None, _option("--save", "FILE", "Write the CSV there instead.", _OUTPUT)
+    ] = None,
+    plot: Plot = None,
+    no_cache: NoCache = False,
+) -> None:
+    """Integrate a saved model and print the trajectory as CSV."""
+    _run("simulate", context)
+
+
+@app.command()
+def sweep(
+    context: typer.Context,
+    system: Annotated[
+        str,
+        typer.Argument(help="logistic, lotka_volterra, lorenz, another system, or a saved fit."),
+    ],
+    noise: Annotated[
+        str, _option("--noise", "X,...", "Noise levels: 0.1 or 10% of each state's deviation.")
+    ] = "0.01,0.05,0.1",
+    trials: Annotated[int, _option("--trials", "N", "Noise draws in each cell.")] = 100,
+    seed: Annotated[int, _option("--seed", "N", "Of the noise.")] = 0,
+    window: Annotated[
+        str | None, _option("--window", "A:B,...", "Time windows to compare.")
+    ] = None,
+    step: Annotated[str | None, _option("--step", "H,...", "Sampling steps to compare.")] = None,
+    simulate: Annotated[
+        bool, _option("--simulate", "", "Also re-simulate each fitted model.")
+    ] = False,
+    degree: Degree = None,
+    no_bias: NoBias = False,
+    trig: Trig = None,
+    threshold: Annotated[
+        str | None,
+        _option("--threshold", "X,...", "Use the paper's method, at each threshold.", _MODEL),
+    ] = None,
+    method: Annotated[
+        str | None,
+        _option("--method", "M,...", "Any of likelihood, isindy, sindy, insindy.", _MODEL),
+    ] = None,
+    json: Json = False,
+    save: Annotated[
+        str | None, _option("--save", "FILE", "Every trial as .npz, or the table as .csv.", _OUTPUT)
+    ] = None,
+    store: Annotated[
+        str | None,
+        _option("--store", "DIR", "Keep trials on disk; the same command resumes.", _OUTPUT),
+    ] = None,
+    plot: Plot = None,
+    no_cache: NoCache = False,
+) -> None:
+    """Measure how often a known system is recovered from noisy data."""
+    _run("sweep", context)
+
+
+def main() -> None:
+    """Run the command in `sys.argv`, and exit."""
+    app(prog_name="isindy")
