@@ -11,6 +11,8 @@ from ._edges.readers import read
 from ._fit.bootstrap import Bootstrap
 from ._fit.constraints import Conserve, Equality, Fix, Forbid, Require, Restrict
 from ._fit.fit import fit
+from ._fit.learn import learn
+from ._fit.refine import Refinement, refine
 from ._fit.result import Fit
 from ._fit.score import Score
 from ._methods.baselines import InSINDy, SINDy
@@ -31,6 +33,12 @@ from ._steps.quadrature import cumulative_trapezoid
 from ._steps.smoothing import PenalizedSpline, Spline
 from ._steps.stls import STLS
 from ._studies.noise import add_noise
+from ._studies.study import Study
+from ._studies.sweep import sweep
+
+if _typing.TYPE_CHECKING:
+    from . import plot as plot
+    from . import sklearn as sklearn
 
 _precision.enable_float64()
 
@@ -51,6 +59,7 @@ __all__ = [
     "MaximumLikelihood",
     "PenalizedSpline",
     "Polynomial",
+    "Refinement",
     "Require",
     "Restrict",
     "SINDy",
@@ -60,13 +69,17 @@ __all__ = [
     "SparseODE",
     "Spline",
     "Status",
+    "Study",
     "Trigonometric",
     "add_noise",
     "cumulative_trapezoid",
     "fit",
+    "learn",
     "load",
     "read",
+    "refine",
     "simulate",
+    "sweep",
     "systems",
 ]
 

@@ -37,6 +37,8 @@ def as_floats(values: Any, what: str) -> Any:
     dtype = jax.dtypes.canonicalize_dtype(np.float64)
     if is_pandas(values, "Series", "Index"):
         values = values.to_numpy(object, na_value=np.nan) if values.hasnans else values.to_numpy()
+    if isinstance(values, list | tuple) and len(values) and np.ma.isMaskedArray(values[0]):
+        values = np.ma.asarray(values)
     try:
         array = values if np.ma.isMaskedArray(values) else namespace(values).asarray(values)
     except ValueError:

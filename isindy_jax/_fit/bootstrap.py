@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.status import Status
 from .._methods.base import AbstractMethod, Estimate
+from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
-from .._methods.thresholded import AbstractThresholded
 from .._model.ode import SparseODE
 from . import tables
 from .arrays import to_device
@@ -25,6 +25,8 @@ from .run import run_method
 # A chunk holds this many draws, or fewer if their libraries would pass `_CHUNK_VALUES` (160 MB).
 _CHUNK_DRAWS = 25
 _CHUNK_VALUES = 20_000_000
+# Axes, and whether of unsigned integers: a typed key is a scalar, and a legacy key a vector.
+_KEY_FORMS = ((0, False), (1, True))
 
 
 @final
@@ -93,7 +95,7 @@ class Bootstrap(eqx.Module):
         forecaster = Forecaster.of(self._model, self._problem, self._clock, t, run, inputs)
         forecaster.check_start()
 
-        def one(coefficients: Array, start: Array) -> Array:
+        def one(coefficients: Any, start: Any) -> Array:
             model = eqx.tree_at(lambda m: m.coefficients, forecaster.model, coefficients)
             return dataclasses.replace(forecaster, model=model).from_run_start(start, **options).ys
 
@@ -140,10 +142,10 @@ def bootstrap(
     resampler = Resampler.of(estimate, problem)
     size = int(np.clip(_CHUNK_VALUES // (len(problem.t) * problem.n_terms), 1, _CHUNK_DRAWS))
     # The default method's loops stop early, so on a CPU a batch would wait for its slowest draw.
-    if not isinstance(method, AbstractThresholded) and jax.default_backend() == "cpu":
+    if isinstance(method, MaximumLikelihood) and jax.default_backend() == "cpu":
         size = 1
     chunks = [
-        jax.device_get(_refit(method, problem, resampler, key, np.arange(first, first + size)))
+        jax.device_get(_refit(method, problem, resampler, key, to_device(first + np.arange(size))))
         for first in range(0, int(draws), size)
     ]
     results = (to_device(np.concatenate(parts)[:draws]) for parts in zip(*chunks, strict=True))
@@ -155,10 +157,6 @@ def bootstrap(
             "that are undefined within the noise of the data."
         )
     return result
-
-
-# A typed key is a scalar, and a legacy key a vector of unsigned integers.
-_KEY_FORMS = ((0, False), (1, True))
 
 
 @eqx.filter_jit

@@ -30,11 +30,10 @@ class Clock:
     @staticmethod
     def choose(times: Sequence[Any]) -> "Clock":
         """Count from the earliest date, in the longest unit that the typical step fills."""
-        import pandas as pd
 
-        indexes = [_as_index(t) for t in times]
+        indexes: list[Any] = [_as_index(t) for t in times]
         origin = None
-        if isinstance(indexes[0], pd.DatetimeIndex):
+        if indexes[0].dtype.kind == "M":
             origin = indexes[0].min().isoformat() if indexes[0].notna().any() else "1970-01-01"
         steps = np.concatenate([np.diff(Clock("seconds", origin).count(t)) for t in indexes])
         steps = steps[steps > 0]

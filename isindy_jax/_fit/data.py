@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import as_floats, namespace
 from .checks import check_times
-from .clock import Clock, is_temporal
+from .clock import UNITS, Clock, is_temporal
 from .forms import Piece, rank, unpack
 from .limits import check_data_size
 
@@ -34,16 +34,21 @@ class Run:
 
 
 def read_runs(
-    t: Any, y: Any, inputs: Any = None, clock: Clock | None = None
+    t: Any, y: Any, inputs: Any = None, clock: Clock | None = None, *, fitted: bool = False
 ) -> tuple[list[Run], Clock | None]:
-    """The runs in `fit`'s arguments, and the clock that counted any dates among them."""
+    """The runs in `fit`'s arguments, and the clock that counted any dates among them.
+
+    Data for a model already `fitted` is counted by that fit's `clock`.
+    """
     unpacked = unpack(t, y, inputs)
     times = [piece.t for pieces, _ in unpacked for piece in pieces]
     temporal = {is_temporal(one) for one in times}
     if temporal == {True}:
-        clock = clock or Clock.choose(times)
+        clock = clock if fitted else Clock.choose(times)
     elif True in temporal:
         raise ValueError("Some times are dates or durations and others numbers: use one kind.")
+    else:
+        clock = _stated_clock([piece.unit for pieces, _ in unpacked for piece in pieces], clock)
     runs = [_assemble(pieces, spec, clock) for pieces, spec in unpacked]
     return [_align(run, runs[0], number) for number, run in enumerate(runs)], clock
 
@@ -63,6 +68,17 @@ def read_times(t: Any, clock: Clock | None) -> Any:
             "The arguments are (t, y); for a fixed step pass t = step * np.arange(len(y))."
         )
     return t
+
+
+def _stated_clock(units: list[str | None], clock: Clock | None) -> Clock | None:
+    """`read` counts each file's dates in a unit of its own choice, and those must agree."""
+    stated = UNITS.keys() & {*units, clock.unit if clock else None}
+    if len(stated) > 1:
+        raise ValueError(
+            f"The times are in different units, {sorted(stated)}: read every file with the same "
+            "time_unit=."
+        )
+    return clock or (Clock(stated.pop()) if stated else None)
 
 
 def _assemble(pieces: list[Piece], inputs: Any, clock: Clock | None) -> Run:

@@ -33,7 +33,10 @@ def diagnose(model: SparseODE, estimate: Estimate, problem: Problem) -> tuple[st
         particulars[Status.AMBIGUOUS] = _rivals(model, estimate)
     # A method that compares models by their score tests its own residuals.
     if estimate.score is None and (rows := misfit_states(model, estimate, problem)).size:
-        particulars[Status.MISFIT] = _equations("Unexplained", model, rows)
+        particulars[Status.MISFIT] = (
+            "A poor threshold can do this too, so compare with the default method. "
+            + _equations("Unexplained", model, rows)
+        )
     if divergence := _divergence(model, estimate, problem):
         particulars[Status.DIVERGED] = divergence
     return tuple(

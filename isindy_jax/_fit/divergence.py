@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.ode import SparseODE
+from .arrays import to_device
 
 # A state this many times its observed range away from the data has diverged.
 FAR = 100.0
@@ -33,7 +34,8 @@ def divergence_time(
     model: SparseODE, start: np.ndarray, t: np.ndarray, states: np.ndarray
 ) -> float | None:
     """When the trajectory from `start` gets far from all `states`, or None if not within `t`."""
-    time = float(np.asarray(_integrate(model, start, t[[0, -1]], *extent(states))))
+    arrays = map(to_device, (start, t[[0, -1]], *extent(states)))
+    time = float(np.asarray(_integrate(model, *arrays)))
     return None if np.isnan(time) else time
 
 
@@ -49,7 +51,7 @@ def _integrate(
     length = span[1] - span[0]
 
     def slope(time: Array, x: Array) -> Array:
-        return length * model(span[0] + length * time, x)
+        return length * model(jnp.minimum(span[0] + length * time, span[1]), x)
 
     def lost(x: Array, step: Array) -> Array:
         return (jnp.abs(x - middle) > FAR * scale).any() | (step < _SMALLEST_STEP)

@@ -9,10 +9,9 @@ import numpy as np
 
 from .._base.status import Status
 from .._base.tracing import is_concrete
-from .._methods import likelihood
 from .._methods.base import AbstractMethod
+from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
-from .._methods.thresholded import AbstractThresholded
 from .._model.ode import SparseODE
 from .._steps.libraries import Polynomial
 from .assembly import pose
@@ -59,12 +58,12 @@ def fit(
     Raises:
         ValueError: For input that cannot be fitted, naming the cause and the remedy.
     """
-    method = likelihood.MaximumLikelihood() if method is None else method
+    method = MaximumLikelihood() if method is None else method
     if not isinstance(method, AbstractMethod):
         raise ValueError(
             f"method must be a method such as ISINDy(0.1) or MaximumLikelihood(), not {method!r}."
         )
-    joint = not isinstance(method, AbstractThresholded)
+    joint = isinstance(method, MaximumLikelihood)
     problem, states, clock = pose(t, y, library, names, inputs, order, constraints, joint=joint)
     method.check(problem)
     if not jax.config.read("jax_enable_x64"):

@@ -19,6 +19,7 @@ class Piece:
     t: Any
     y: Any
     name: str | None = None
+    unit: str | None = None
 
 
 def unpack(t: Any, y: Any, inputs: Any) -> list[tuple[list[Piece], Any]]:
@@ -125,11 +126,13 @@ def _unpack_frame(t: Any, frame: Any, inputs: Any) -> tuple[list[Piece], Any]:
         t = next((label for label in labels if label.casefold() in _TIME_COLUMNS), None)
     if t is None:
         t = _index_times(frame)
-    elif isinstance(t, str) and t == frame.index.name and t not in columns:
-        t = frame.index
+    elif isinstance(t, str):
+        t = frame.index if t == frame.index.name and t not in columns else t
     elif is_pandas(t, "Series") and t.name in columns and t.equals(columns[t.name]):
         t = t.name
     pieces, inputs = _unpack_mapping(t, columns, inputs)
+    if t is frame.index:
+        pieces = [dataclasses.replace(p, unit=frame.attrs.get("time_unit")) for p in pieces]
     if list(frame.columns) == list(range(len(labels))):
         pieces = [dataclasses.replace(piece, name=None) for piece in pieces]
     return pieces, inputs

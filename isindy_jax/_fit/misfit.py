@@ -14,11 +14,10 @@ from jaxtyping import Array, Float
 from .._methods.base import Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
+from .arrays import to_device
 
 # An error below this share of a state's change is put down to quadrature and smoothing.
 _MATERIAL = 0.1
-# The error's mean square must be this many times an upper bound on what noise contributes.
-_BEYOND_NOISE = 1.0
 # Windows that span a step this many times the usual one measure the gap, not the model.
 _GAP = 4.0
 # Samples evaluated at once, which bounds the memory on long records.
@@ -32,8 +31,8 @@ def misfit_states(model: SparseODE, estimate: Estimate, problem: Problem) -> np.
     if problem.order == 2:
         # A smoothed velocity is at worst as noisy as a difference over the states' time scale.
         noise[1::2] *= _ratio(states[:, 1::2].std(axis=0), states[:, ::2].std(axis=0))
-    slopes, jitter = map(np.asarray, _slopes(model, problem, states, noise))
-    observed = np.isfinite(np.asarray(problem.y)).all(axis=1)
+    slopes, jitter = map(np.asarray, _slopes(model, problem, estimate.states, to_device(noise)))
+    observed = np.asarray(np.isfinite(np.asarray(problem.y)).all(axis=1))
 
     speed = np.sqrt(np.mean(np.concatenate([_differences(t, states, problem), slopes]) ** 2, 0))
     # The time in which the quickest state moves by its own spread.
@@ -44,10 +43,11 @@ def misfit_states(model: SparseODE, estimate: Estimate, problem: Problem) -> np.
     change, error, duration = (np.concatenate(parts) for parts in zip(*windows, strict=True))
     if not len(change):
         return np.zeros(0, int)
+    # An upper bound: as if nothing were smoothed, and the noise held still across a window.
     from_noise = 2 * noise**2 + np.mean(duration**2) * jitter.mean(axis=0)
     square = np.mean(error**2, axis=0)
     material = square > _MATERIAL**2 * np.mean(change**2, axis=0)
-    return np.flatnonzero(material & (square > _BEYOND_NOISE * from_noise))
+    return np.flatnonzero(material & (square > from_noise))
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -69,7 +69,8 @@ class Resampler(eqx.Module):
 
         def recolour(last: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
             carried, innovation = sample
-            return (carried * last + innovation,) * 2
+            noise = carried * last + innovation
+            return noise, noise
 
         samples = (self.carried, signs[:, None] * self.innovations)
         return self.signal + jax.lax.scan(recolour, jnp.zeros_like(self.signal[0]), samples)[1]

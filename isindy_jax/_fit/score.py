@@ -112,9 +112,7 @@ def _held_out(
     model: SparseODE, order: int, clock: Clock | None, t: Any, y: Any, inputs: Any
 ) -> list[Record]:
     channels = model.names[::order]
-    runs, used = read_runs(t, y, inputs, clock)
-    if clock is None and used is not None:
-        raise ValueError("These times are dates, but the fit was made on numbers: use numbers.")
+    runs, _ = read_runs(t, y, inputs, clock, fitted=True)
     if (count := runs[0].y.shape[1]) != len(channels):
         raise ValueError(f"y has {count} columns, but the fit measured {channels}.")
     if channels != channel_names(None, None, count):

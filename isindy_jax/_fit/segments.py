@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._base.status import Status
 from .._model.ode import SparseODE
 from .._model.simulation import simulate
+from .arrays import to_device
 
 # Starts are nudged by this share of each state's range: far above the solver's error, and small
 # enough to grow a thousandfold and stay linear.
@@ -121,7 +122,7 @@ def _nudged_paths(
     The statuses are those of the paths that were not nudged.
     """
     nudges = np.vstack([np.zeros_like(scale), _NUDGE * np.diag(scale)])
-    paths, status = _simulate_all(model, t, starts[:, None] + nudges)
+    paths, status = _simulate_all(model, to_device(t), to_device(starts[:, None] + nudges))
     return np.asarray(paths), np.asarray(status)[:, 0]
 
 

@@ -1,0 +1,1 @@
+"""Figures, drawn with matplotlib. Every function takes axes and returns them."""

@@ -1,0 +1,156 @@
+"""Trajectories against time and against each other."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..._fit.bootstrap import Bootstrap
+from ..._fit.forecast import run_slice
+from ..._fit.names import channel_names, position
+from ..._fit.result import Fit
+from ..._model.simulation import Simulation
+from . import style
+
+# Enough points for a simulated curve to look smooth.
+_MIN_CURVE_POINTS = 1000
+# A runaway trajectory may stretch an axis by this many times the data's range on each side.
+_HEADROOM = 1.0
+_DENOISED: dict[str, Any] = {"color": style.BLUE, "linewidth": 1.4}
+_SIMULATED: dict[str, Any] = {"color": style.VERMILION, "linewidth": 1.4, "linestyle": "--"}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    """One run's times, and its observations and denoised values of every state."""
+
+    t: np.ndarray
+    observed: np.ndarray
+    states: np.ndarray
+
+    @staticmethod
+    def of(fit: Fit, run: Any) -> "_Run":
+        fit._check_readable("plot")
+        rows = run_slice(fit.problem, run)
+        states = np.asarray(fit.estimate.states)[rows]
+        observed = np.full_like(states, np.nan)
+        observed[:, :: fit.problem.order] = np.asarray(fit.problem.y)[rows]
+        return _Run(np.asarray(fit.problem.t)[rows], observed, states)
+
+    def fine_times(self) -> np.ndarray:
+        count = np.clip(len(self.t), _MIN_CURVE_POINTS, style.MAX_POINTS)
+        return np.linspace(self.t[0], self.t[-1], count)
+
+    def limits(self, state: int, shown: tuple[float, float]) -> tuple[float, float]:
+        """`shown`, cut back if it leaves too little room for the data."""
+        values = np.append(self.observed[:, state], self.states[:, state])
+        low, high = np.nanmin(values), np.nanmax(values)
+        room = _HEADROOM * (high - low) or np.inf
+        return max(shown[0], low - room), min(shown[1], high + room)
+
+
+def trajectories(
+    fit: Fit,
+    t: Any = None,
+    *,
+    bootstrap: Bootstrap | None = None,
+    level: float = 0.95,
+    run: Any = 0,
+    inputs: Any = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """The data, the denoised states and the re-simulation, on one axes per state.
+
+    `t`, `run` and `inputs` are `Fit.simulate`'s: later times give a forecast. A `bootstrap` adds
+    a band that holds the share `level` of its draws.
+    """
+    data = _Run.of(fit, run)
+    if t is None:
+        t = data.fine_times() if inputs is None else data.t
+    simulated = fit.simulate(t, run=run, inputs=inputs)
+    ts, ys = np.asarray(simulated.ts), np.asarray(simulated.ys)
+    band = bootstrap and bootstrap.forecast(t, level=level, run=run, inputs=inputs)
+    axes = style.stacked_axes(ax, len(fit.names))
+    for state, (one, name) in enumerate(zip(axes, fit.names, strict=True)):
+        entries = {
+            "data": style.dots(one, data.t, data.observed[:, state]),
+            "denoised": one.plot(*map(style.thin, (data.t, data.states[:, state])), **_DENOISED)[0],
+            "simulated": one.plot(ts, ys[:, state], **_SIMULATED)[0],
+        }
+        if band:
+            ends = [np.asarray(end)[:, state] for end in (band.low, band.high)]
+            entries[f"{100 * level:g}% band"] = one.fill_between(
+                ts, *ends, color=style.VERMILION, alpha=0.25, linewidth=0
+            )
+        # A forecast may rightly leave the data's range; only a failed one is cut off.
+        if int(simulated.status) or (band and band.diverged):
+            one.set_ylim(data.limits(state, one.get_ylim()))
+        style.label(one, ylabel=name)
+        if state == 0:
+            style.legend(one, entries, above=True)
+    style.label(axes[-1], xlabel=_time_label(fit))
+    return axes
+
+
+def residuals(fit: Fit, *, run: Any = 0, ax: Any = None) -> np.ndarray:
+    """Observations less denoised states, on one axes per channel."""
+    data, order = _Run.of(fit, run), fit.problem.order
+    errors = (data.observed - data.states)[:, ::order]
+    axes = style.stacked_axes(ax, errors.shape[1])
+    for one, name, error in zip(axes, fit.names[::order], errors.T, strict=True):
+        spread = 2 * np.sqrt(np.nanmean(error**2))
+        one.axhline(0, **_DENOISED)
+        band = one.axhspan(-spread, spread, color=style.BLUE, alpha=0.12, linewidth=0)
+        entries = {"residual": style.dots(one, data.t, error), "± 2 RMS": band}
+        one.use_sticky_edges = False
+        style.label(one, ylabel=name)
+        if one is axes[0]:
+            style.legend(one, entries, above=True)
+    style.label(axes[-1], xlabel=_time_label(fit))
+    return axes
+
+
+def phase(fit: Fit, states: Sequence[str] | None = None, *, run: Any = 0, ax: Any = None) -> Axes:
+    """The phase portrait of two or three states, by default the first ones."""
+    data = _Run.of(fit, run)
+    if states is None:
+        states = fit.names[: 2 if ax is not None and ax.name != "3d" else 3]
+    chosen = [position(name, fit.names, "state") for name in states]
+    if len(chosen) not in (2, 3):
+        raise ValueError(f"A phase portrait needs two or three states, not {tuple(states)}.")
+    ax = style.one_axes(ax, height=4.8, projection="3d" if len(chosen) == 3 else None)
+    if (ax.name == "3d") != (len(chosen) == 3):
+        raise ValueError("Three states need axes made with projection='3d', and two plain axes.")
+    simulated = fit.simulate(data.fine_times(), run=run)
+    path = np.array(simulated.ys)[:, chosen]
+    if int(simulated.status):
+        low, high = np.array([data.limits(state, (-np.inf, np.inf)) for state in chosen]).T
+        path[((path < low) | (path > high)).any(axis=1)] = np.nan
+    entries = {}
+    if np.isfinite(data.observed[:, chosen]).all(axis=1).any():
+        entries["data"] = style.dots(ax, *data.observed[:, chosen].T)
+    entries["denoised"] = ax.plot(*style.thin(data.states[:, chosen]).T, **_DENOISED)[0]
+    entries["simulated"] = ax.plot(*path.T, **_SIMULATED)[0]
+    style.label(ax, **dict(zip(("xlabel", "ylabel", "zlabel"), states, strict=False)))
+    style.legend(ax, entries, above=True)
+    return ax
+
+
+def simulation(result: Simulation, *, names: Any = None, ax: Any = None) -> np.ndarray:
+    """A simulation alone, on one axes per state."""
+    ts, ys = np.asarray(result.ts), np.asarray(result.ys)
+    if ys.ndim != 2:
+        raise ValueError("This is a batch of simulations: pick one with jax.tree.map.")
+    labels = channel_names(names, None, ys.shape[1])
+    axes = style.stacked_axes(ax, len(labels))
+    for one, name, values in zip(axes, labels, ys.T, strict=True):
+        one.plot(ts, values, **_DENOISED)
+        style.label(one, ylabel=name)
+    style.label(axes[-1], xlabel="time")
+    return axes
+
+
+def _time_label(fit: Fit) -> str:
+    return "time" if fit.clock is None else f"time ({fit.clock})"
