@@ -1,0 +1,52 @@
+"""Compiling the package's large programs without a long wait.
+
+The default estimator is several hundred small kernels, and XLA's CPU defaults spend far longer
+optimising them than one fit takes. Options go to each compilation, so nothing global changes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from .tracing import is_concrete
+
+# JAX 0.10 still has its earlier code generator, which compiles these programs three times faster
+# and runs them no slower. Later releases have dropped it and gained a preset.
+_CANDIDATES = (
+    {"xla_cpu_use_fusion_emitters": False},
+    {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
+)
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
+    for options in _CANDIDATES:
+        try:
+            jax.jit(lambda: None, compiler_options=options).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            continue
+        return options
+    return {}
+
+
+@functools.cache
+def _variant(function: Callable, level: int | None) -> Callable:
+    if level is None:
+        return eqx.filter_jit(function)
+    options = _cpu_options() | {"xla_backend_optimization_level": level}
+    return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
+
+
+def call_compiled(function: Callable, *arguments: Any, brief: bool = False) -> Any:
+    """Call `function` through `equinox.filter_jit`, compiled for a short wait where possible.
+
+    `brief` says that the program will run for far less time than it takes to optimise it. It
+    then compiles about twice as fast and runs about three times slower.
+    """
+    # Only the outermost `jit` may have options, and inside one even a constant is traced.
+    outermost = is_concrete((arguments, jax.device_put(0)))
+    on_cpu = outermost and jax.default_backend() == "cpu"
+    return _variant(function, (0 if brief else 1) if on_cpu else None)(*arguments)

@@ -1,0 +1,11 @@
+"""Settings for the whole suite, made before JAX starts."""
+
+import importlib.metadata
+import os
+
+# The suite's time is nearly all compilation, of programs that then run for milliseconds.
+_flags = ["--xla_backend_optimization_level=0"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")]).strip()
+os.environ.setdefault("MPLBACKEND", "Agg")
