@@ -53,6 +53,8 @@ class Subsets(eqx.Module):
     Attributes:
         gram: Has a unit diagonal, but for columns that are zero.
         penalties: What each column in the support adds to the score.
+        entry_fees: The columns form rows of this length, one row per equation. A position's fee
+            is added once if any row uses it.
         free: Columns that may be in the support.
         required: Columns that must be.
         count: The number of observations.
@@ -64,6 +66,7 @@ class Subsets(eqx.Module):
     misfit: Float[Array, ""]
     centre: Float[Array, " column"]
     penalties: Float[Array, " column"]
+    entry_fees: Float[Array, " term"]
     free: Bool[Array, " column"]
     required: Bool[Array, " column"]
     count: Float[Array, ""]
@@ -81,7 +84,11 @@ class Subsets(eqx.Module):
         self, coefficients: Float[Array, " column"], support: Bool[Array, " column"]
     ) -> Float[Array, ""]:
         """Minus twice the log-likelihood, with the noise scale profiled out, plus the penalties."""
-        return self._score(self.chi_squared(coefficients), support @ self.penalties, support.sum())
+        return self._score(self.chi_squared(coefficients), self.penalty(support), support.sum())
+
+    def penalty(self, support: Bool[Array, " column"]) -> Float[Array, ""]:
+        used = support.reshape(-1, self.entry_fees.size).any(axis=0)
+        return jnp.sum(support * self.penalties) + jnp.sum(used * self.entry_fees)
 
     def _score(self, misfit: Array, penalty: Array, size: Array) -> Array:
         variance = self.variance(misfit)
@@ -123,17 +130,23 @@ class Subsets(eqx.Module):
             support,
         )
 
-    def _changes(self, tableau: _Tableau) -> tuple[Array, Array, Array]:
-        """For each column: whether it may move, and what it adds to the penalty and the size."""
+    def _changes(self, tableau: _Tableau, extra: ArrayLike = 0) -> tuple[Array, Array, Array]:
+        """For each column: whether it may move, and what that adds to the penalty and the size.
+
+        `extra` is how many more rows use the column's position than the support says.
+        """
+        rows = tableau.support.reshape(-1, self.entry_fees.size)
+        others = (rows.sum(axis=0) - rows).ravel() + extra
+        fee = jnp.where(others == 0, jnp.tile(self.entry_fees, len(rows)), 0)
         sign = jnp.where(tableau.support, -1, 1)
-        return self.free & ~self.required, sign * self.penalties, sign
+        return self.free & ~self.required, sign * (self.penalties + fee), sign
 
     def _single_moves(self, tableau: _Tableau) -> Float[Array, " column"]:
         movable, penalty, size = self._changes(tableau)
         pivots = jnp.diagonal(tableau.matrix)
         scores = self._score(
             tableau.misfit - tableau.values**2 / pivots,
-            tableau.support @ self.penalties + penalty,
+            self.penalty(tableau.support) + penalty,
             tableau.support.sum() + size,
         )
         return jnp.where(movable & (size * pivots > self._least_pivot), scores, jnp.inf)
@@ -141,13 +154,15 @@ class Subsets(eqx.Module):
     def _double_moves(self, tableau: _Tableau) -> Float[Array, "column column"]:
         movable, penalty, size = self._changes(tableau)
         pivots, values = jnp.diagonal(tableau.matrix), tableau.values
+        position = jnp.arange(size.size) % self.entry_fees.size
+        _, then, _ = self._changes(tableau, size[:, None] * (position[:, None] == position))
         # Row i moves first; column j then has this pivot and this value.
         ratio = tableau.matrix / pivots[:, None]
         pivot = pivots - ratio * tableau.matrix
         value = values - ratio * values[:, None]
         scores = self._score(
             (tableau.misfit - values**2 / pivots)[:, None] - value**2 / pivot,
-            tableau.support @ self.penalties + penalty[:, None] + penalty,
+            self.penalty(tableau.support) + penalty[:, None] + then,
             tableau.support.sum() + size[:, None] + size,
         )
         first = movable & (size * pivots > self._least_pivot)
@@ -173,7 +188,7 @@ class Subsets(eqx.Module):
 
         def choose(tableau: _Tableau) -> tuple[Array, Array, Array]:
             support = tableau.support
-            bar = self._score(tableau.misfit, support @ self.penalties, support.sum()) - _LEAST_GAIN
+            bar = self._score(tableau.misfit, self.penalty(support), support.sum()) - _LEAST_GAIN
             singles = self._single_moves(tableau)
 
             def any_move() -> tuple[Array, Array, Array]:

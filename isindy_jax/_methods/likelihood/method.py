@@ -122,14 +122,14 @@ class MaximumLikelihood(AbstractMethod):
         gcv = jnp.asarray(problem.run_lengths) @ errors / len(problem.t)
         level = noise.first_level(record, states, gcv)
         restrictions = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
-        penalties = prior.penalties(
+        odds = prior.prior(
             problem,
             record.observed.sum(),
             restrictions.free.sum(),
             _frozen(noise.relative(record, states, level)),
         )
         degrees = jnp.asarray(prior.degrees(problem).ravel())
-        setting = Setting(problem, record, noise, restrictions, degrees, penalties)
+        setting = Setting(problem, record, noise, restrictions, degrees, odds)
         return setting, Point(states, restrictions.fixed, level)
 
 

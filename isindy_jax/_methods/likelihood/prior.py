@@ -1,5 +1,7 @@
 """What each term must gain in χ² to be selected: minus twice the log of its prior odds."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,9 +13,23 @@ from ..problem import Problem
 _PER_DEGREE = 3.0
 _OWN_STATE = 3.0
 
+_LEAST_PENALTY = 2.0  # Akaike's
+
 # The cleaner the data, the more precisely a coefficient must be stated, and the more that costs.
 # This is half the asymptotic cost, since a real coefficient may be far below the largest.
 _PRECISION_SHARE = 0.5
+
+
+class Prior(NamedTuple):
+    """
+    Attributes:
+        penalties: For each coefficient in the support.
+        entry_fees: For each term that any equation uses. A term's degree is paid for once, since
+            an interaction usually acts on every state that takes part in it.
+    """
+
+    penalties: Float[Array, " column"]
+    entry_fees: Float[Array, " term"]
 
 
 def degrees(problem: Problem) -> np.ndarray:
@@ -29,14 +45,14 @@ def linear_terms(problem: Problem) -> np.ndarray:
     return np.array([[term == name for term in terms] for name in names[: problem.n_states]])
 
 
-def penalties(
+def prior(
     problem: Problem, count: Array, candidates: Array, noise: Float[Array, " channel"]
-) -> Float[Array, " column"]:
+) -> Prior:
     """For `count` observations whose `noise` is that share of the spread."""
     own = linear_terms(problem)
     if problem.order == 2:
         own[1::2] |= own[::2]
-    shape = _PER_DEGREE * np.maximum(degrees(problem) - 1, 0) - _OWN_STATE * own
+    fees = _PER_DEGREE * np.maximum(degrees(problem)[0] - 1, 0)
     precision = _PRECISION_SHARE * jnp.log1p(noise**-2).mean()
     common = jnp.log(count.astype(noise.dtype) * jnp.maximum(candidates, 1)) + precision
-    return jnp.maximum(common + shape.ravel(), 2)
+    return Prior(jnp.maximum(common - _OWN_STATE * own.ravel(), _LEAST_PENALTY), jnp.asarray(fees))

@@ -11,6 +11,7 @@ from ..problem import Problem, Restrictions
 from .flow import Resolution, flow
 from .linearised import Linearised, linearise
 from .noise import NoiseModel
+from .prior import Prior
 from .record import Record
 from .selection import Selection, as_selection
 
@@ -24,7 +25,6 @@ class Setting(eqx.Module):
 
     Attributes:
         degrees: Of each coefficient's term.
-        penalties: What each coefficient in the support adds to the score.
     """
 
     problem: Problem
@@ -32,7 +32,7 @@ class Setting(eqx.Module):
     noise: NoiseModel
     restrictions: Restrictions
     degrees: Int[Array, " column"]
-    penalties: Float[Array, " column"]
+    prior: Prior
 
 
 class Point(NamedTuple):
@@ -135,7 +135,7 @@ def begin_round(
         coefficients,
         setting.restrictions,
         setting.degrees,
-        strength * setting.penalties,
+        Prior(*(strength * part for part in setting.prior)),
         counts.sum(),
         least,
     )

@@ -15,10 +15,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._linalg.guards import ratio
 from .flow import Resolution, resolve
 from .rounds import Choices, Point, Setting, begin_round
 from .runners_up import RunnersUp, no_runners_up, runners_up
-from .selection import Effort
+from .selection import Effort, Selection
 from .structure import Structure, evidence_needed, lag_one, structure
 from .summary import Summary, blank_summary, summarise
 
@@ -45,6 +46,8 @@ _RETREAT = 30.0
 _SETTLED_STEP = 10.0
 _CONVERGED_STEP = 1e-2
 _POLISHED_STEP = 1e-9
+
+_LEAST_DAMPING = 0.1  # below this a step makes no progress worth a round
 
 _REFIT_ROUNDS = 5  # for one support, before it is judged as it is
 _SETTLING_ROUNDS = 24
@@ -91,7 +94,7 @@ class _State(NamedTuple):
         fallback: The best that annealing saw.
         incumbent: The best support that this phase has refitted, with its `verdict`.
         inflation: The factor on the noise variance.
-        damping: The share of each step that is taken.
+        damping: The share that was taken of `move`, the last refit's step in the coefficients.
         misfit: Whether the residuals have structure.
     """
 
@@ -107,6 +110,7 @@ class _State(NamedTuple):
     verdict: _Verdict
     inflation: Float[Array, " channel"]
     damping: Float[Array, ""]
+    move: Float[Array, " column"]
     misfit: Bool[Array, ""]
     summary: Summary
 
@@ -139,7 +143,6 @@ def _enter(state: _State, phase: _Phase, start: _Candidate, slack: Any = None) -
         phase=jnp.asarray(int(phase)),
         rounds=jnp.asarray(0),
         refits=jnp.asarray(0),
-        damping=jnp.ones(()),
         current=start._replace(choices=choices),
         incumbent=start._replace(score=jnp.inf, step=jnp.inf),
     )
@@ -176,12 +179,15 @@ def _after_settling(setting: Setting, state: _State) -> _State:
         jnp.minimum(jnp.maximum(fallback.choices.slack, slack * _RETREAT), 1),
     )
     # The first annealing may have failed only for want of the terms that settling then found.
+    improved = (best.choices.support != fallback.choices.support).any()
     again = _enter(state._replace(first_slack=slack, fallback=best), _Phase.ANNEAL, best)
 
     misfit = ~exact | state.verdict.structure.found
     relative = setting.noise.relative(record, best.point.states, best.point.level)
-    allowance = (_NEGLIGIBLE_EFFECT / relative) ** 2 * count / setting.penalties.min()
-    inflation = state.verdict.structure.inflation + allowance
+    # Coupled equations carry one channel's misfit into the others, so each gets at least the mean.
+    structured = (state.verdict.structure.inflation - 1) * relative**2
+    negligible = _NEGLIGIBLE_EFFECT**2 * count / setting.prior.penalties.min()
+    inflation = 1 + (jnp.maximum(structured, structured.mean()) + negligible) / relative**2
     shorten = _enter(
         state._replace(misfit=misfit, inflation=inflation),
         _Phase.SHORTEN,
@@ -190,7 +196,7 @@ def _after_settling(setting: Setting, state: _State) -> _State:
     polish = _enter(state._replace(inflation=jnp.ones_like(inflation)), _Phase.POLISH, best)
 
     chosen = _where(misfit, shorten, polish)
-    chosen = _where(~exact & (state.retreats == 1), again, chosen)
+    chosen = _where(~exact & (state.retreats == 1) & improved, again, chosen)
     chosen = _where(unsettled | beaten, retreat, chosen)
     return _where(state.phase == _Phase.SHORTEN, polish, chosen)
 
@@ -198,19 +204,27 @@ def _after_settling(setting: Setting, state: _State) -> _State:
 def _after_search(setting: Setting, state: _State, judged: _Candidate, verdict: _Verdict) -> _State:
     """`judged` was refitted and searched from, and `state.current` is what the search proposes."""
     better = (judged.score < state.incumbent.score) | (state.incumbent.score == jnp.inf)
-    # A challenger that loses is still the first runner-up, now with the score it really has.
+    # A challenger that loses stays a runner-up, now with the score it really has.
     others = state.verdict.runners_up
-    others = others._replace(scores=others.scores.at[0].set(judged.score - state.incumbent.score))
+    lost = jnp.arange(len(others.scores)) == jnp.argmin(others.scores)
+    behind = jnp.nan_to_num(judged.score - state.incumbent.score, nan=jnp.inf, posinf=jnp.inf)
+    others = others._replace(scores=jnp.where(lost, behind, others.scores))
     stays = (state.current.choices.support == judged.choices.support).all()
     # Where the support stays, the step just taken is progress worth keeping.
     judged = _where(stays, state.current, judged)
     state = state._replace(
         refits=jnp.asarray(0),
-        damping=jnp.ones(()),
         incumbent=_where(better, judged, state.incumbent),
         verdict=_where(better, verdict, state.verdict._replace(runners_up=others)),
     )
-    over = stays | ~better | (state.rounds >= _SETTLING_ROUNDS)
+    # The next challenger is any other model that the incumbent's linearisation preferred to it.
+    support = others.coefficients[jnp.argmin(others.scores)] != 0
+    choices = state.incumbent.choices._replace(
+        support=(support & setting.restrictions.free).ravel()
+    )
+    challenger = state.incumbent._replace(choices=choices, step=jnp.inf)
+    state = state._replace(current=_where(better, state.current, challenger))
+    over = jnp.where(better, stays, others.scores.min() >= 0) | (state.rounds >= _SETTLING_ROUNDS)
     return _where(over, _after_settling(setting, state), state)
 
 
@@ -239,17 +253,18 @@ def _one_round(setting: Setting, state: _State) -> _State:
     # Correlated noise must not pass for slack, so each score is given the benefit of it.
     shortening = phase == _Phase.SHORTEN
     offset = this.offset - jnp.where(shortening, 0, lag_one(step.innovations, observed)[1].sum())
-    score = ranking.scores[0] + (1 - strength) * (support @ setting.penalties) + offset
+    score = (
+        ranking.scores[0] + (1 / strength - 1) * this.selection.subsets.penalty(support) + offset
+    )
 
     level = jnp.where(shortening, point.level, step.point.level)
     size = step.size + jnp.where(
         shortening, 0, jnp.sum(jnp.log(step.point.level / point.level) ** 2)
     )
-    # Gauss-Newton overshoots where the residuals are large. Shorter steps then converge.
-    damping = jnp.where((effort == 0) & (size > before.step), state.damping / 2, state.damping)
-    share = jnp.where(effort == 0, damping, 1)
+    move = (step.point.coefficients - point.coefficients).ravel() * (effort == 0)
+    damping = _damping(this.selection, state, move)
     moved = jax.tree.map(
-        lambda old, new: new + (1 - share) * (old - new), point, step.point._replace(level=level)
+        lambda old, new: new + (1 - damping) * (old - new), point, step.point._replace(level=level)
     )
     after = _where(
         jnp.isfinite(score + size),
@@ -257,7 +272,7 @@ def _one_round(setting: Setting, state: _State) -> _State:
         before._replace(choices=choices, score=jnp.inf, step=jnp.inf),
     )
     state = state._replace(
-        rounds=state.rounds + 1, total=state.total + 1, current=after, damping=damping
+        rounds=state.rounds + 1, total=state.total + 1, current=after, damping=damping, move=move
     )
 
     def anneal() -> _State:
@@ -282,6 +297,15 @@ def _one_round(setting: Setting, state: _State) -> _State:
     branch = jnp.select([annealing, searching, polishing & polished], [0, 2, 3], 1)
     branches = [lambda f=f: _like(state, f()) for f in (anneal, refit, search, finish)]
     return jax.lax.switch(branch, branches)
+
+
+def _damping(selection: Selection, state: _State, move: Array) -> Float[Array, ""]:
+    """Aitken's share of a step. Gauss-Newton overshoots where the residuals are large."""
+    change = (move - state.move) * selection.lengths
+    pulled = selection.subsets.gram @ change
+    share = -state.damping * ratio(pulled @ (state.move * selection.lengths), pulled @ change)
+    applies = move.any() & state.move.any() & (share > 0)
+    return jnp.where(applies, jnp.clip(share, _LEAST_DAMPING, 1), 1)
 
 
 def _like(template: _Tree, tree: _Tree) -> _Tree:
@@ -317,6 +341,7 @@ def run(setting: Setting, point: Point) -> Outcome:
         verdict=_Verdict(no_runners_up(point.coefficients), Structure(no, ones)),
         inflation=ones,
         damping=one,
+        move=jnp.zeros(point.coefficients.size),
         misfit=no,
         summary=blank_summary(setting),
     )

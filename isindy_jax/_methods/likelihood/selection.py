@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._steps.subsets import Subsets
 from ..problem import Restrictions
+from .prior import Prior
 
 # The selected model and its runners-up.
 RANKED = 6
@@ -162,7 +163,7 @@ def as_selection(
     coefficients: Float[Array, "state term"],
     restrictions: Restrictions,
     degrees: Int[Array, " column"],
-    penalties: Float[Array, " column"],
+    prior: Prior,
     count: Float[Array, ""],
     least_variance: Float[Array, ""],
 ) -> Selection:
@@ -184,7 +185,8 @@ def as_selection(
         slope=gram[-1, :-1] * scale + breach @ rules,
         misfit=gram[-1, -1] + breach @ breach,
         centre=centre,
-        penalties=penalties,
+        penalties=prior.penalties,
+        entry_fees=prior.entry_fees,
         free=free,
         required=restrictions.required.ravel(),
         count=count,

@@ -81,4 +81,4 @@ def structure(
     found = (gain > 0) | excess.any(axis=0)
     inflation = jnp.maximum(ratios.max(axis=0), (1 + correlation) / (1 - correlation))
     inflation = jnp.maximum(jnp.minimum(inflation, count / _LEAST_EFFECTIVE_COUNT), 1)
-    return Structure(found.any(), jnp.where(found, inflation, 1))
+    return Structure(found.any(), jnp.where(found.any(), inflation, 1))
