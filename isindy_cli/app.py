@@ -1,5 +1,6 @@
 """The commands' arguments. The work is in `isindy_jax._edges.commands`."""
 
+import gc
 import os
 from typing import Annotated, Any
 
@@ -12,6 +13,9 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+# Importing JAX and tracing make many objects and little garbage, so collecting often wastes time.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 _COLUMNS, _FILE, _MODEL, _OUTPUT = "Columns", "Unusual files", "Model", "Output"
 
@@ -224,4 +228,9 @@ def sweep(
 
 def main() -> None:
     """Run the command in `sys.argv`, and exit."""
-    app(prog_name="isindy")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        app(prog_name="isindy")
+    finally:
+        # Python would search every imported object for cycles once more as it exits.
+        gc.freeze()

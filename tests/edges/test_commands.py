@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import isindy_jax as ij
 from isindy_cli.app import app
-from isindy_jax._edges.commands import cache
+from isindy_jax._edges.commands import cache, launcher
 
 ROOT = Path(__file__).parents[2]
 YEAST = ROOT / "examples" / "yeast.csv"
@@ -56,7 +56,20 @@ def driven(tmp_path_factory):
         for name, a in (("left", 1), ("right", -2))
     ]
     pd.concat(runs).to_csv(folder / "data.csv", index=False)
-    flags = "--run DISH --inputs u --order 2 --degree 1 --no-bias --threshold 0.3 --json".split()
+    flags = [
+        "--run",
+        "DISH",
+        "--inputs",
+        "u",
+        "--order",
+        "2",
+        "--degree",
+        "1",
+        "--no-bias",
+        "--threshold",
+        "0.3",
+        "--json",
+    ]
     return isindy("fit", folder / "data.csv", *flags, "--save", folder / "fit.json"), folder
 
 
@@ -117,7 +130,19 @@ def test_simulate_with_other_inputs_writes_names_as_text(driven):
 
 
 def test_sweep_matches_the_library_and_resumes(tmp_path):
-    flags = "--noise 0,5% --trials 4 --seed 3 --threshold 0.1,5 --no-bias --step 0.1".split()
+    flags = [
+        "--noise",
+        "0,5%",
+        "--trials",
+        "4",
+        "--seed",
+        "3",
+        "--threshold",
+        "0.1,5",
+        "--no-bias",
+        "--step",
+        "0.1",
+    ]
     flags = ["sweep", "logistic", *flags, "--store", tmp_path / "store"]
     answer = strict_json(isindy(*flags, "--json", "--save", tmp_path / "study.npz"))
     rates = {(cell["threshold"], cell["noise"]): cell["recovery_rate"] for cell in answer["cells"]}
@@ -189,7 +214,8 @@ def test_the_cache_is_filled_then_used_and_mends_itself(tmp_path):
         return result.stdout, {p: p.stat().st_mtime_ns for p in tmp_path.glob("compiled/*")}
 
     answer, entries = run()
-    damaged = max(entries, key=lambda path: path.stat().st_size)
+    assert len(entries) > 1
+    damaged = min(entries, key=lambda path: path.stat().st_size)
     size = damaged.stat().st_size
     os.truncate(damaged, size // 2)
     again, after = run()
@@ -208,8 +234,39 @@ def test_no_cache_where_it_cannot_be_made_or_others_can_write(tmp_path, monkeypa
 
 
 def test_trimming_keeps_the_newest_entries_and_other_files(tmp_path):
-    for age, name in enumerate(["new-cache", "old-cache", "notes.txt"]):
+    for age, name in enumerate([new := f"f-{'a' * 64}", f"g-{'b' * 64}-cache", "notes.txt"]):
         (tmp_path / name).write_bytes(bytes(10))
         os.utime(tmp_path / name, (1000 - age, 1000 - age))
     cache.trim(tmp_path, 15)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["new-cache", "notes.txt"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [new, "notes.txt"]
+
+
+def test_a_damaged_entry_of_jaxs_own_cache_is_replaced_in_silence(tmp_path):
+    script = """
+import jax, numpy
+from isindy_jax._edges.commands.cache import compile_cache
+
+with compile_cache(True) as folder:
+    for _ in range(2):
+        jax.clear_caches()
+        print(jax.jit(lambda x: x + 1)(numpy.float32(2)))
+        (entry,) = folder.iterdir()
+        assert entry.read_bytes() != b"cut"
+        entry.write_bytes(b"cut")
+"""
+    result = python("-c", script, ISINDY_CACHE_DIR=str(tmp_path))
+    assert (result.stdout, result.stderr) == ("3.0\n3.0\n", "")
+
+
+def test_a_kept_program_is_not_traced_again_nor_used_for_other_settings(tmp_path, monkeypatch):
+    traces = []
+
+    def scaled(library, x):
+        traces.append(library.degree)
+        return {"terms": library(x)}
+
+    for degree, x in [(2, [2.0]), (2, [3.0]), (3, [3.0]), (2, [3.0, 1.0])]:
+        monkeypatch.setattr(launcher, "_loaded", {})
+        terms = launcher.launch(tmp_path, scaled, ij.Polynomial(degree), np.array(x))["terms"]
+        assert terms[-len(x) * (len(x) + 1) // 2] == x[0] ** degree
+    assert traces == [2, 3, 2]

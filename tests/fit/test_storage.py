@@ -78,7 +78,7 @@ def plain():
 @pytest.mark.parametrize(
     "options",
     [
-        {"t": [T, T[:6]], "y": [np.where(Y == Y[3, 0], np.nan, Y), Y[:6]]},
+        {"t": [T, T[:6]], "y": [np.where(Y[3, 0] == Y, np.nan, Y), Y[:6]]},
         {"inputs": {"u": np.where(T == 1, np.nan, T**2), "t": "time"}},
         {"order": 2, "library": ij.Trigonometric([1, 0.1], variables=[0])},
         {"constraints": [ij.Fix("x0", "1", 1 / 3), ij.Require("x1", "x0")]},

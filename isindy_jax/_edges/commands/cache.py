@@ -17,8 +17,9 @@ MAX_BYTES = 500_000_000
 
 # JAX warns of an entry that it cannot read or write, and compiles instead.
 _TROUBLE = "Error (reading|writing) persistent compilation cache entry for '([^']*)'"
-# How JAX ends the names of its entries. Nothing else in the folder is ever deleted.
-SUFFIX = "-cache"
+# An entry is named by a function and a hash, and by some releases of JAX with "-cache" as well.
+# Nothing else in the folder is ever deleted.
+_ENTRY = re.compile(r".+-[0-9a-f]{64}(-cache)?")
 
 
 def folder() -> Path | None:
@@ -80,7 +81,7 @@ def trim(path: Path, limit: int) -> None:
 
 def _entries(path: Path) -> list[Path]:
     try:
-        return [entry for entry in path.iterdir() if entry.name.endswith(SUFFIX)]
+        return [entry for entry in path.iterdir() if _ENTRY.fullmatch(entry.name)]
     except OSError:
         return []
 

@@ -8,9 +8,13 @@ import sys
 import types
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
-from . import cache, console
+from ..._base.programs import launched_by
+from . import console
+from .cache import compile_cache
+from .launcher import launch
 
 BAD_INPUT = 2
 # The shell's convention for a process that a signal ended is 128 plus the signal's number.
@@ -28,7 +32,10 @@ def execute(command: str, arguments: Mapping[str, Any]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: console.warn(str(message))
-            with cache.compile_cache(enabled=not options.no_cache):
+            with (
+                compile_cache(not options.no_cache) as folder,
+                launched_by(partial(launch, folder)),
+            ):
                 code = run(options)
         sys.stdout.flush()
         return code
