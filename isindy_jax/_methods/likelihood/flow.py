@@ -1,44 +1,54 @@
 """The model's flow across every sampling interval at once, with its derivatives."""
 
-from typing import NamedTuple, final
+from collections.abc import Callable
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._linalg.kalman import product
 from ..problem import Problem
 from .record import Record
 
-# Runge-Kutta steps in each half of an interval, at most. An interval that needs more is cut.
-_MAX_SUBSTEPS = 16
+# An interval is cut into pieces, whose ends are the nodes of Simpson's rule, and each piece is
+# crossed in Runge-Kutta substeps. An interval that would need more than these is not crossed.
+_MOST_PIECES = 8
+_MOST_STEPS = 32
+
+# Beyond this many samples, memory allows only one of Simpson's panels to an interval.
+_LONG_RECORD = 50_000
+
+# One panel is within 1e-5 while a piece times the fastest rate is below this.
+_PANEL_TURN = 0.2
 
 # Classical Runge-Kutta is stable while a step times the fastest rate is below 2.78.
 _STABLE_TURN = 2.0
 
 # Sampling is called too coarse when this share of the intervals is cut, or when accuracy would
-# take this many substeps.
+# take this many steps.
 _MOST_CUT = 0.1
-_HOPELESS_SUBSTEPS = 4 * _MAX_SUBSTEPS
+_HOPELESS_STEPS = 4 * _MOST_STEPS
 
 # A flow that ends this many times as far out as any state may stray has blown up.
 _ESCAPE = 100.0
 
 _STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
 _STAGE_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
-_SIMPSON_WEIGHTS = (1 / 6, 2 / 3, 1 / 6)
 
 
 class Resolution(NamedTuple):
     """How finely to integrate.
 
     Attributes:
-        substeps: Runge-Kutta steps in half an interval.
+        pieces: Of each interval: an even number.
+        substeps: Runge-Kutta steps in each piece.
         linked: The intervals that they can cross.
         coarse: Whether the samples are too far apart for the most steps allowed.
     """
 
+    pieces: Int[Array, ""]
     substeps: Int[Array, ""]
     linked: Bool[Array, " time"]
     coarse: Bool[Array, ""]
@@ -48,34 +58,42 @@ class Resolution(NamedTuple):
 class Flow(eqx.Module):
     """Where each sample's state goes by the next sample, to first order in what might change.
 
-    Only `end` must be accurate. An error in a derivative costs a little efficiency and no bias,
-    so the one in the coefficients is Simpson's rule, kept as the factors `carry` and `terms`.
+    The derivative in the coefficients is Simpson's rule on the variational integral, kept as
+    the factors `carry` and `terms` since their product is too large for a long record.
 
     Attributes:
         linked: The intervals that were crossed. The derivatives of the others are zero.
         end: The state at the end of each interval.
         transition: Its derivative in the state at the start.
         carry: Quadrature weight times the derivative of `end` in the state at each node.
-        terms: The library at the nodes: the start, middle and end of each interval.
+        terms: The library at the nodes. Spare nodes have no weight.
     """
 
     linked: Bool[Array, " time"]
     end: Float[Array, "time state"]
     transition: Float[Array, "time state state"]
-    carry: Float[Array, "time state state node"]
-    terms: Float[Array, "time node term"]
+    carry: Float[Array, "node state state time"]
+    terms: Float[Array, "node term time"]
 
     def response(self, change: Float[Array, "state term"]) -> Float[Array, "time state"]:
         """How `end` moves with this change of the coefficients."""
-        time, state = self.end.shape
-        pushes = (self.terms @ change.T).mT.reshape(time, -1, 1)
-        return product(self.carry.reshape(time, state, -1), pushes)[..., 0]
+        pushes = change @ self.terms
+        return jnp.sum(self.carry * pushes[:, None], axis=(0, 2)).T
 
-    def sensitivity(self) -> Float[Array, "time state column"]:
-        """The derivative of `end` in every coefficient."""
-        time, state = self.end.shape
-        factors = self.carry.reshape(time, state * state, -1)
-        return product(factors, self.terms).reshape(time, state, -1)
+    def sensitivity(self, first: ArrayLike, count: int) -> Float[Array, "row state column"]:
+        """The derivative of `end` in every coefficient, for `count` intervals from `first`."""
+
+        def over(nodes: int) -> Array:
+            carry, terms = (
+                jnp.moveaxis(jax.lax.dynamic_slice_in_dim(part[:nodes], first, count, -1), -1, 0)
+                for part in (self.carry, self.terms)
+            )
+            factors = carry.reshape(count, nodes, -1).mT
+            return product(factors, terms).reshape(count, self.end.shape[1], -1)
+
+        if len(self.carry) == 3:
+            return over(3)
+        return jax.lax.cond(self.carry[3].any(), lambda: over(len(self.carry)), lambda: over(3))
 
 
 def _library(problem: Problem, t: Array, states: Array) -> Float[Array, "term time"]:
@@ -114,15 +132,31 @@ def resolve(
     jacobian = jacobian * spread / spread[:, None]
     # The root of the squared Jacobian's norm is near its largest eigenvalue, as its own is not.
     rate = jnp.sum(_compose(jacobian, jacobian) ** 2, axis=(0, 1)) ** 0.25
-    turn = jnp.maximum(rate, jnp.abs(values / spread).max(axis=0) / 2) * record.steps / 2
-    linked = record.linked & (turn < _STABLE_TURN * _MAX_SUBSTEPS)
+    turn = jnp.maximum(rate, jnp.abs(values / spread).max(axis=0) / 2) * record.steps
+    linked = record.linked & (turn < _STABLE_TURN * _MOST_STEPS)
     turn = jnp.where(linked, turn, 0)
-    # s steps over each half interval are wrong by about turn⁵ / (120 s⁴) of a state's spread.
-    error = 2 * jnp.sum(turn**5) / 120
+    # s steps over an interval are wrong by about turn⁵ / (120 s⁴) of a state's spread.
+    error = jnp.sum(turn**5) / 120
     needed = jnp.maximum((error * len(turn) ** 0.5 / noise) ** 0.25, turn.max())
+    pieces = jnp.where(turn.max() < 2 * _PANEL_TURN, 2, _most_pieces(len(turn)))
+    substeps = jnp.clip(jnp.ceil(needed / pieces), 1, _MOST_STEPS // pieces).astype(int)
     cut = jnp.sum(record.linked & ~linked) > _MOST_CUT * record.linked.sum()
-    substeps = jnp.clip(jnp.ceil(needed), 1, _MAX_SUBSTEPS).astype(int)
-    return Resolution(substeps, linked, cut | (needed > _HOPELESS_SUBSTEPS))
+    return Resolution(pieces.astype(int), substeps, linked, cut | (needed > _HOPELESS_STEPS))
+
+
+def _most_pieces(time: int) -> int:
+    return _MOST_PIECES if time <= _LONG_RECORD else 2
+
+
+def _repeat(count: Array, most: int, body: Callable, carry: Any, reversible: bool) -> Any:
+    """`fori_loop`, in a form that reverse-mode differentiation can go through if `reversible`."""
+    if not reversible:
+        return jax.lax.fori_loop(0, count, body, carry)
+
+    def guarded(carry: Any, i: Array) -> tuple[Any, None]:
+        return jax.lax.cond(i < count, body, lambda _, carry: carry, i, carry), None
+
+    return jax.lax.scan(eqx.filter_checkpoint(guarded), carry, jnp.arange(most))[0]
 
 
 def flow(
@@ -133,63 +167,63 @@ def flow(
     resolution: Resolution,
     reversible: bool,
 ) -> Flow:
-    """Integrate every linked interval by classical Runge-Kutta steps.
-
-    `reversible` makes the loop one that reverse-mode differentiation can go through.
-    """
-    substeps, linked, _ = resolution
-    steps = jnp.where(linked, record.steps, 0)
-    h = steps / (2 * substeps)
-    rules = jnp.asarray(_STAGE_TIMES, h.dtype), jnp.asarray(_STAGE_WEIGHTS, h.dtype)
+    """Integrate every linked interval, with its variational equation, by classical Runge-Kutta."""
+    pieces, substeps, linked, _ = resolution
     time, size = states.shape
+    most = _most_pieces(time)
+    width = jnp.where(linked, record.steps, 0) / pieces
+    h = width / substeps
+    rules = jnp.asarray(_STAGE_TIMES, h.dtype), jnp.asarray(_STAGE_WEIGHTS, h.dtype)
     identity = jnp.broadcast_to(jnp.eye(size, dtype=h.dtype)[..., None], (size, size, time))
 
-    def substep(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, transition = carry
-
-        def stage(sums: tuple[Array, Array], rule: tuple[Array, Array]) -> tuple[tuple, Array]:
-            at = start + rule[0] * h * sums[0]
-            slope = coefficients @ _library(problem, problem.t + (index + rule[0]) * h, at)
-            return (slope, sums[1] + rule[1] * slope), at
-
-        zero = jnp.zeros_like(start)
-        (_, slope), stages = jax.lax.scan(stage, (zero, zero), rules)
-        # The exponential of the Jacobian at the middle, by Horner's rule to fourth order.
-        middle = (stages[1] + stages[2]) / 2
-        turn = h * _jacobian(problem, coefficients, problem.t + (index + 0.5) * h, middle)[1]
-        transition = jax.lax.fori_loop(
-            0, 4, lambda k, series: transition + _compose(turn, series) / (4 - k), transition
-        )
-        return start + h * slope, transition
-
-    def half(start: Array, first: Array) -> tuple[Array, tuple[Array, Array]]:
-        def guarded(carry: tuple, i: Array) -> tuple[tuple, None]:
-            return jax.lax.cond(i < substeps, substep, lambda _, c: c, first + i, carry), None
-
-        carry = (start, identity)
-        if reversible:
-            carry, _ = jax.lax.scan(
-                eqx.filter_checkpoint(guarded), carry, jnp.arange(_MAX_SUBSTEPS)
+    # In a bundle, column 0 is the state and the rest its derivative in the state it began at.
+    def substep(index: Array, bundle: Array) -> Array:
+        def stage(sums: tuple[Array, Array], rule: tuple[Array, Array]) -> tuple[tuple, None]:
+            at = bundle + rule[0] * h * sums[0]
+            value, jacobian = _jacobian(
+                problem, coefficients, problem.t + (index + rule[0]) * h, at[:, 0]
             )
-        else:
-            carry = jax.lax.fori_loop(first, first + substeps, substep, carry)
-        return carry[0], carry
+            slope = jnp.concatenate([value[:, None], _compose(jacobian, at[:, 1:])], axis=1)
+            return (slope, sums[1] + rule[1] * slope), None
 
-    end, (nodes, (early, late)) = jax.lax.scan(half, states.T, jnp.arange(2) * substeps)
-    transition = _compose(late, early)
-    weights = steps * jnp.asarray(_SIMPSON_WEIGHTS, h.dtype)[:, None]
-    terms = jax.lax.map(
-        lambda node: _library(problem, problem.t + node[0] * steps, node[1]),
-        (jnp.arange(3, dtype=h.dtype) / 2, jnp.concatenate([states.T[None], nodes])),
-    )
-    carry = weights * jnp.stack([transition, late, identity], axis=2)
+        zero = jnp.zeros_like(bundle)
+        return bundle + h * jax.lax.scan(stage, (zero, zero), rules)[0][1]
+
+    def forward(j: Array, path: tuple[Array, Array]) -> tuple[Array, Array]:
+        nodes, moves = path
+        bundle = _repeat(
+            substeps,
+            _MOST_STEPS // 2,
+            lambda i, bundle: substep(j * substeps + i, bundle),
+            jnp.concatenate([nodes[j][:, None], identity], axis=1),
+            reversible,
+        )
+        return nodes.at[j + 1].set(bundle[:, 0]), moves.at[j].set(bundle[:, 1:])
+
+    path = (jnp.tile(states.T, (most + 1, 1, 1)), jnp.tile(identity, (most + 1, 1, 1, 1)))
+    nodes, moves = _repeat(pieces, most, forward, path, reversible)
+    end = nodes[pieces]
     # A poor model can blow up within an interval, or leave the domain of a term.
     linked &= (jnp.abs(end.T - record.centre) < _ESCAPE * record.reach).all(axis=1)
-    linked &= jnp.isfinite(transition.sum(axis=(0, 1)) + terms.sum(axis=(0, 1)))
-    return Flow(
-        linked=linked,
-        end=end.T,
-        transition=jnp.where(linked, transition, 0).transpose(2, 0, 1),
-        carry=jnp.where(linked, carry, 0).transpose(3, 0, 1, 2),
-        terms=jnp.where(linked, terms, 0).transpose(2, 0, 1),
-    )
+    defects = end - jnp.roll(states.T, -1, axis=1)
+
+    def backward(done: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        transition, carry, terms = sums
+        j = pieces - done
+        transition = _compose(transition, moves[j])
+        simpson = jnp.where(j % pieces == 0, 1, 2 + 2 * (j % 2)) * width / 3
+        # The path is bent to end on the next state. While the model is still poor, that keeps
+        # the library near the data: the first round is a regression on the data's integrals.
+        values = _library(problem, problem.t + j * width, nodes[j] - j / pieces * defects)
+        usable = linked & jnp.isfinite(values.sum(axis=0) + transition.sum(axis=(0, 1)))
+        transition = jnp.where(usable, transition, 0)
+        return (
+            transition,
+            carry.at[j].set(simpson * transition),
+            terms.at[j].set(jnp.where(usable, values, 0)),
+        )
+
+    sums = (identity, jnp.zeros_like(moves), jnp.zeros((most + 1, problem.n_terms, time), h.dtype))
+    transition, carry, terms = _repeat(pieces + 1, most + 1, backward, sums, reversible)
+    linked &= transition.any(axis=(0, 1))
+    return Flow(linked, end.T, transition.transpose(2, 0, 1), carry * linked, terms)

@@ -60,29 +60,31 @@ class Linearised(eqx.Module):
     def gram(self) -> Float[Array, "extended extended"]:
         """The Gram matrix of the whitened regressors, with the whitened residual last."""
         time, state = self.residuals.shape
-        columns = state * self.flow.terms.shape[-1] + 1
+        columns = state * self.flow.terms.shape[1] + 1
         count = -(-time * state * columns // _BLOCK_SIZE)
         length = -(-time // count)
+        drive = self._drive(self.residuals, self.defects)
 
-        def blocks(array: Array) -> Array:
-            padding = [(0, count * length - time)] + [(0, 0)] * (array.ndim - 1)
-            return jnp.pad(array, padding).reshape(count, length, *array.shape[1:])
-
-        def accumulate(carry: tuple[Array, Array], block: tuple) -> tuple[tuple, None]:
+        def accumulate(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             mean, total = carry
-            flow, feedback, whitener, drive = block
-            drives = jnp.concatenate([flow.sensitivity(), drive[..., None]], axis=-1)
+            # The last block is moved back to end with the record, and skips the rows it repeats.
+            first = jnp.minimum(block * length, time - length)
+            fresh = (first + jnp.arange(length) >= block * length)[:, None, None]
+            feedback, whitener, own = (
+                jax.lax.dynamic_slice_in_dim(part, first, length)
+                for part in (self.chain.feedback, self.chain.whitener, drive[..., None])
+            )
+            drives = jnp.concatenate([self.flow.sensitivity(first, length), own], axis=-1)
+            if count > 1:
+                feedback = jnp.where(fresh, feedback, jnp.eye(state, dtype=drive.dtype))
+                whitener, drives = whitener * fresh, drives * fresh
             mean, predicted = predict(feedback, mean, drives)
             rows = product(whitener, predicted).reshape(-1, columns)
-            return (mean, total + rows.T @ rows), None
+            return mean, total + rows.T @ rows
 
-        drive = self._drive(self.residuals, self.defects)
-        first = jnp.zeros((state, columns), drive.dtype).at[:, -1].set(-self.residuals[0])
-        return jax.lax.scan(
-            accumulate,
-            (first, jnp.zeros((columns, columns), drive.dtype)),
-            jax.tree.map(blocks, (self.flow, self.chain.feedback, self.chain.whitener, drive)),
-        )[0][1]
+        mean = jnp.zeros((state, columns), drive.dtype).at[:, -1].set(-self.residuals[0])
+        total = jnp.zeros((columns, columns), drive.dtype)
+        return jax.lax.fori_loop(0, count, accumulate, (mean, total))[1]
 
     def start_variances(
         self, starts: tuple[int, ...], root: Float[Array, "column column"], inflation: Array

@@ -15,8 +15,9 @@ from .prior import Prior
 from .record import Record
 from .selection import Selection, as_selection
 
-# One round does not believe that the noise variance falls below this share of its last value.
-_LEAST_VARIANCE = 1e-2
+# One round does not believe that the noise variance falls below this share of its last value:
+# a linearisation promises more than it keeps, and terms would be chosen to fit its own error.
+_LEAST_VARIANCE = 0.1
 
 
 @final
@@ -99,7 +100,7 @@ class Round(eqx.Module):
         states = jnp.clip(wanted, record.centre - record.reach, record.centre + record.reach)
         freedom = self.freedom(setting, support)
         variance = old.level**2 * jnp.sum(innovations**2, axis=0) / freedom
-        level = noise.level(record, states, variance)
+        level = noise.level(record, states, jnp.maximum(variance, _LEAST_VARIANCE * old.level**2))
         move = values - self.selection.subsets.centre
         size = move @ self.selection.subsets.gram @ move + jnp.sum(linear.weight * correction**2)
         return Step(Point(states, coefficients, level), innovations, variance, size)
@@ -126,7 +127,7 @@ def begin_round(
         noise.per_state(trust / variance),
         noise.slack(record, states, level, choices.slack),
     )
-    counts = jnp.maximum(trust.sum(axis=0) - problem.order * jnp.sum(~record.linked), 1)
+    counts = jnp.maximum(trust.sum(axis=0) - problem.order * jnp.sum(~linear.flow.linked), 1)
     least = jnp.max(noise.least_level(record, states) / level) ** 2
     # Inflated noise is an allowance, not something to be estimated away again.
     least = jnp.where(jnp.any(inflation > 1), 1, jnp.maximum(least, _LEAST_VARIANCE))

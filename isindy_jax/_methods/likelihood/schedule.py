@@ -47,6 +47,9 @@ _SETTLED_STEP = 10.0
 _CONVERGED_STEP = 1e-2
 _POLISHED_STEP = 1e-9
 
+# In the size of a step, a noise level that changes by a factor of 1.8 is not yet settled.
+_LEVEL_WEIGHT = 30.0
+
 _LEAST_DAMPING = 0.1  # below this a step makes no progress worth a round
 
 _REFIT_ROUNDS = 5  # for one support, before it is judged as it is
@@ -258,9 +261,7 @@ def _one_round(setting: Setting, state: _State) -> _State:
     )
 
     level = jnp.where(shortening, point.level, step.point.level)
-    size = step.size + jnp.where(
-        shortening, 0, jnp.sum(jnp.log(step.point.level / point.level) ** 2)
-    )
+    size = step.size + _LEVEL_WEIGHT * jnp.sum(jnp.log(level / point.level) ** 2)
     move = (step.point.coefficients - point.coefficients).ravel() * (effort == 0)
     damping = _damping(this.selection, state, move)
     moved = jax.tree.map(
@@ -324,7 +325,7 @@ def _inflation(state: _State) -> Float[Array, ""]:
 def run(setting: Setting, point: Point) -> Outcome:
     """Select the terms and converge, from a first guess."""
     one, zero, no = jnp.ones(()), jnp.zeros((), int), jnp.zeros((), bool)
-    resolution = Resolution(zero + 1, setting.record.linked, no)
+    resolution = Resolution(zero + 2, zero + 1, setting.record.linked, no)
     choices = Choices(setting.restrictions.required.ravel(), one, resolution)
     first = _Candidate(point, choices, one * jnp.inf, one * jnp.inf)
     ones = jnp.ones_like(point.level)
