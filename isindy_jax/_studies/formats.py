@@ -1,6 +1,8 @@
 """What a store and a saved study share: a versioned header, and arrays that are checked."""
 
 import contextlib
+import errno
+import io
 import json
 import zipfile
 import zlib
@@ -16,6 +18,8 @@ HEADER = "study.json"
 FORMAT = "isindy-jax study"
 VERSION = 1
 
+_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, RuntimeError, TypeError, ValueError)
+
 
 class _NewerVersion(ValueError):
     pass
@@ -28,15 +32,10 @@ def reading(path: Path, remedy: str) -> Iterator[None]:
         yield
     except _NewerVersion as error:
         raise ValueError(f"{path} {error}") from None
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        KeyError,
-        NotImplementedError,
-        TypeError,
-        ValueError,
-    ) as error:
+    except (*_DAMAGE, OSError) as error:
+        # A damaged offset makes zipfile seek before the start. Other OSErrors are the disk's.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise
         raise ValueError(f"{path} is damaged or is not a study ({error}). {remedy}") from None
 
 
@@ -64,13 +63,14 @@ def read_field(
     """One field's array, whose shape must be `leading` followed by the field's own."""
     field = outline.fields[name]
     shape = leading + field.shape
-    with archive.open(f"{name}.npy") as file:
-        np.lib.format.read_magic(file)
-        found = np.lib.format.read_array_header_1_0(file)
-        if found != (shape, False, np.dtype(field.dtype)):
-            raise ValueError(f"{name} has shape {found[0]} and type {found[2]}")
-        # Reading to the end makes zipfile verify the checksum.
-        return np.frombuffer(file.read(), field.dtype).reshape(shape)
+    # Read whole, so that zipfile has verified the checksum before anything is parsed.
+    data = archive.read(f"{name}.npy")
+    file = io.BytesIO(data)
+    np.lib.format.read_magic(file)
+    found = np.lib.format.read_array_header_1_0(file)
+    if found != (shape, False, np.dtype(field.dtype)):
+        raise ValueError(f"{name} has shape {found[0]} and type {found[2]}")
+    return np.frombuffer(data, field.dtype, offset=file.tell()).reshape(shape)
 
 
 def write_field(

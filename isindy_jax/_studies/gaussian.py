@@ -2,7 +2,7 @@
 
 On a CPU `jax.random.normal` takes longer than the `ISINDy` fit that the noise is for: its
 Threefry rounds make five passes through memory, and the inverse error function is a scalar call
-in double precision. Here the rounds are unrolled and the draws have single precision.
+in double precision. Here the rounds are unrolled, and the rest is single-precision arithmetic.
 Stored studies rely on these exact draws, so a change needs a new store version.
 """
 
@@ -17,27 +17,30 @@ _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
 _KEY_INJECTIONS = 5
 
-# Single precision holds odd integers of this many bits exactly. Draws then reach 5.4 σ.
-_BITS = 24
+
+def standard_normal(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Independent standard normal draws, by the Box-Muller transform. They reach 6.6 σ."""
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    first, second = threefry(jax.random.key_data(key), counters)
+    uniform = (_top_bits(first) + 0.5) * 2.0**-31
+    radius = jnp.sqrt(2 * jnp.abs(jnp.log(uniform)))
+    angle = math.pi * (_top_bits(second) * 2.0**-31 - 0.5)
+    # The sine as its [5/4] Padé approximant, within 4e-6. XLA also keeps the result of a final
+    # division, where it would repeat all of the above in each operation that reads the draws.
+    square = angle * angle
+    numerator = angle * (1 + square * (-53 / 396 + square * (551 / 166320)))
+    denominator = 1 + square * (13 / 396 + square * (5 / 11088))
+    return (radius * numerator / denominator).astype(float)
 
 
-def standard_normal(key: PRNGKeyArray, count: int) -> Float[Array, " draw"]:
-    """`count` independent standard normal draws."""
-    data, quarter = jax.random.key_data(key), (count + 3) // 4
-
-    def half(first: UInt32[Array, ""]) -> UInt32[Array, "2 draw"]:
-        return jnp.stack(threefry(data, first + jnp.arange(quarter, dtype=jnp.uint32)))
-
-    # Fusion does not cross a loop, so the rounds are not copied into each reader of the draws.
-    words = jax.lax.map(half, jnp.array([0, quarter], jnp.uint32))
-    odd = 2 * (words >> (32 - _BITS)).astype(jnp.int32) + (1 - 2**_BITS)
-    draws = jax.lax.erf_inv(odd.astype(jnp.float32) * 2.0**-_BITS)
-    return math.sqrt(2) * draws.astype(float).ravel()[:count]
+def _top_bits(words: UInt32[Array, "*draw"]) -> Float[Array, "*draw"]:
+    """31 bits as a float. Vector units convert signed integers much faster than unsigned ones."""
+    return (words >> 1).astype(jnp.int32).astype(jnp.float32)
 
 
 def threefry(
-    key: UInt32[Array, " word"], counters: UInt32[Array, " draw"]
-) -> tuple[UInt32[Array, " draw"], UInt32[Array, " draw"]]:
+    key: UInt32[Array, " word"], counters: UInt32[Array, "*draw"]
+) -> tuple[UInt32[Array, "*draw"], UInt32[Array, "*draw"]]:
     """Two random words for each counter."""
     schedule = (key[0], key[-1], key[0] ^ key[-1] ^ _KEY_PARITY)
     first, second = jnp.broadcast_to(schedule[0], counters.shape), counters + schedule[1]

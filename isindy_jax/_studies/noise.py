@@ -37,5 +37,5 @@ def add_noise(key: Any, states: Any, level: Any) -> Float[Array, "..."]:
 @jax.jit
 def _add_noise(key: Array, clean: Array, level: Array) -> Array:
     # Drawn state by state, which is the layout that the methods work in.
-    draws = standard_normal(key, clean.size).reshape(clean.shape[::-1]).T
+    draws = standard_normal(key, clean.shape[::-1]).T
     return clean + level * jnp.nanstd(clean, axis=0) * draws

@@ -71,11 +71,13 @@ def run_chunk(
     Results have shape `(device, slot, threshold, ...)`. Slots past a device's trials are spare.
     """
 
-    def on_device(bounds: Int[Array, "1 2"]) -> dict[str, Array]:
+    arrays, rest = eqx.partition((case, prepared, level), eqx.is_array)
+
+    def on_device(arrays: Any, bounds: Int[Array, "1 2"]) -> dict[str, Array]:
         start, stop = bounds[0]
 
         def trial(number: Int[Array, ""]) -> dict[str, Array]:
-            return run_trial(case, prepared, level, number)
+            return run_trial(*eqx.combine(arrays, rest), number)
 
         def run_batch(batch: Array, records: dict[str, Array]) -> dict[str, Array]:
             slot = batch * plan.width
@@ -100,9 +102,9 @@ def run_chunk(
         return jax.tree.map(lambda value: value[None], records)
 
     if mesh is None:
-        return on_device(bounds)
+        return on_device(arrays, bounds)
     # The devices never communicate, so each loops for only as long as its own trials need.
-    split = PartitionSpec(*mesh.axis_names)
-    return jax.shard_map(on_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
-        bounds
-    )
+    whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+    return jax.shard_map(
+        on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )(arrays, bounds)
