@@ -169,8 +169,8 @@ class SINDyRegressor(BaseEstimator):
 
 def _is_several(x: Any) -> bool:
     """Whether `x` is a list of trajectories, and not one written as a list of rows."""
-    listed = isinstance(x, list | tuple) and len(x) > 0
-    return rank(x) == 3 or (listed and getattr(x[0], "ndim", 0) == 1 and len(x) < len(x[0]))
+    first: Any = x[0] if isinstance(x, list | tuple) and x else None
+    return rank(x) == 3 or (getattr(first, "ndim", 0) == 1 and len(x) < len(first))
 
 
 def _times(x: Any, t: Any) -> Any:

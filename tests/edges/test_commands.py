@@ -13,7 +13,8 @@ from typer.testing import CliRunner
 
 import isindy_jax as ij
 from isindy_cli.app import app
-from isindy_jax._edges.commands import cache, launcher
+from isindy_jax._edges.commands import cache
+from isindy_jax._edges.commands.launcher import launch
 
 ROOT = Path(__file__).parents[2]
 YEAST = ROOT / "examples" / "yeast.csv"
@@ -258,15 +259,17 @@ with compile_cache(True) as folder:
     assert (result.stdout, result.stderr) == ("3.0\n3.0\n", "")
 
 
-def test_a_kept_program_is_not_traced_again_nor_used_for_other_settings(tmp_path, monkeypatch):
-    traces = []
+TRACED = []
 
-    def scaled(library, x):
-        traces.append(library.degree)
-        return {"terms": library(x)}
 
-    for degree, x in [(2, [2.0]), (2, [3.0]), (3, [3.0]), (2, [3.0, 1.0])]:
-        monkeypatch.setattr(launcher, "_loaded", {})
-        terms = launcher.launch(tmp_path, scaled, ij.Polynomial(degree), np.array(x))["terms"]
-        assert terms[-len(x) * (len(x) + 1) // 2] == x[0] ** degree
-    assert traces == [2, 3, 2]
+def evaluate(library, x):
+    TRACED.append(library.degree)
+    return {"terms": library(x)}
+
+
+def test_a_kept_program_is_not_traced_again_nor_used_for_other_settings(tmp_path):
+    for degree, x in [(2, [2.0]), (2, [3.0]), (3, [3.0]), (2, [1.0, 3.0])]:
+        result = launch(tmp_path, evaluate, (ij.Polynomial(degree), np.array(x)), dict)
+        assert result["terms"][-1] == x[-1] ** degree
+    assert TRACED == [2, 3, 2]
+    assert launch(tmp_path, lambda x: 2 * x, (np.array(4.0),), dict) == 8

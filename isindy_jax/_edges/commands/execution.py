@@ -32,11 +32,11 @@ def execute(command: str, arguments: Mapping[str, Any]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: console.warn(str(message))
-            with (
-                compile_cache(not options.no_cache) as folder,
-                launched_by(partial(launch, folder)),
-            ):
-                code = run(options)
+            with compile_cache(not options.no_cache) as folder:
+                # A sweep calls its programs many times, so it leaves them to JAX's own cache.
+                once = command != "sweep"
+                with launched_by(partial(launch, folder) if folder and once else None):
+                    code = run(options)
         sys.stdout.flush()
         return code
     except BrokenPipeError:

@@ -1,4 +1,4 @@
-"""Running a fit's programs with the least wait: compiled lightly if small, and kept whole.
+"""Keeping compiled programs whole, from one run of a command to the next.
 
 JAX's own cache is looked up only after tracing and lowering, which take about as long as importing
 the package. An entry here is found from the arguments' shapes, so a second run skips both.
@@ -24,58 +24,49 @@ from jax.experimental import serialize_executable
 
 from ..._base.files import atomic_write
 
-# Up to this many numbers in the arguments, optimising the machine code costs more than it saves.
-_SMALL = 20_000
-# The first that this release of XLA knows is used. Its older code generator is the quicker one.
-_QUICK_OPTIONS = (
-    {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    {"xla_backend_optimization_level": 0, "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
-)
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _WRITE_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
-_loaded: dict[str, tuple[Any, Any]] = {}
 
-
-def launch(folder: Path | None, function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` as a compiled program, kept in the private `folder` if any."""
-    if jax.default_backend() != "cpu":
-        return eqx.filter_jit(function)(*arguments)
+def launch(folder: Path, function: Callable[..., Any], arguments: Any, options: Any) -> Any:
+    """`function(*arguments)`, which returns arrays, by a program kept in the private `folder`."""
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     types = [(each.shape, each.dtype.name, each.weak_type) for each in map(jax.typeof, leaves)]
-    identity = (_installation(), function.__module__, function.__name__, types)
-    key = hashlib.sha256(pickle.dumps((identity, rest, _blank(structure)))).hexdigest()
+    try:
+        identity = pickle.dumps((_installation(), function, types, rest, _blank(structure)))
+    except (pickle.PicklingError, AttributeError, TypeError):
+        # A local function has no name to be found by in the next run.
+        return jax.jit(_flat(function, structure, rest), compiler_options=options())(leaves)
 
-    if key not in _loaded:
-        path = folder and folder / f"{function.__name__}-{key}"
-        found = _read(path) if path else None
-        _loaded[key] = found or _compile(function, leaves, structure, rest)
-        if path and not found:
-            _write(path, *_loaded[key])
-    compiled, result = _loaded[key]
+    path = folder / f"program-{hashlib.sha256(identity).hexdigest()}"
+    kept = _read(path)
+    if kept is None:
+        kept = _compile(_flat(function, structure, rest), leaves, options())
+        _write(path, *kept)
+    compiled, result = kept
     return jax.tree.unflatten(result, compiled(leaves))
 
 
-def _compile(function: Any, leaves: list[Any], structure: Any, rest: Any) -> tuple[Any, Any]:
+def _flat(function: Any, structure: Any, rest: Any) -> Callable[[Any], Any]:
+    return lambda leaves: function(*eqx.combine(jax.tree.unflatten(structure, leaves), rest))
+
+
+def _compile(function: Any, leaves: list[Any], options: Any) -> tuple[Any, Any]:
     """The program from arrays to arrays, and the structure of its result."""
     results = []
 
-    def flat(values: list[Any]) -> list[Any]:
-        arguments = eqx.combine(jax.tree.unflatten(structure, values), rest)
-        outputs, result = jax.tree.flatten(function(*arguments))
+    def program(values: list[Any]) -> list[Any]:
+        outputs, result = jax.tree.flatten(function(values))
         results.append(result)
         return outputs
 
-    lowered = jax.jit(flat).lower(leaves)
+    lowered = jax.jit(program).lower(leaves)
     # JAX's cache need not hold a second copy.
     threshold = getattr(jax.config, _WRITE_THRESHOLD)
     jax.config.update(_WRITE_THRESHOLD, math.inf)
     try:
-        for options in _QUICK_OPTIONS if sum(leaf.size for leaf in leaves) <= _SMALL else ():
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(options), results[0]
-        return lowered.compile(), results[0]
+        return lowered.compile(options), results[0]
     finally:
         jax.config.update(_WRITE_THRESHOLD, threshold)
 
@@ -103,7 +94,9 @@ def _read(path: Path) -> tuple[Any, Any] | None:
                 _load_lapack()
             serialized, blank = pickle.loads(content)
             devices = jax.local_devices()[:1]
-            compiled = serialize_executable.deserialize_and_load(*serialized, None, devices)
+            compiled = serialize_executable.deserialize_and_load(
+                *serialized, execution_devices=devices
+            )
             return compiled, jax.tree.structure(blank)
     return None
 

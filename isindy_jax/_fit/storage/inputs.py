@@ -32,7 +32,7 @@ def read_inputs(entry: Entry, run: int, given: Any) -> AbstractInputs:
         parts = tuple(read_inputs(part, run, given) for part in entry.entries("parts"))
         if not parts or sum((part.names for part in parts), ()) != names:
             raise Damaged("the names of its inputs disagree")
-        return JoinedInputs(parts, names)
+        return JoinedInputs(parts=parts, names=names)
     if kind == "time":
         if len(names) != 1:
             raise Damaged("time is more than one input")
