@@ -11,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
+from .programs import launcher
 from .tracing import is_concrete
 
 # JAX 0.10 still has its earlier code generator, which compiles these programs three times faster
@@ -32,12 +33,15 @@ def _cpu_options() -> dict[str, Any]:
     return {}
 
 
+def _options(level: int) -> dict[str, Any]:
+    return _cpu_options() | {"xla_backend_optimization_level": level}
+
+
 @functools.cache
 def _variant(function: Callable, level: int | None) -> Callable:
     if level is None:
         return eqx.filter_jit(function)
-    options = _cpu_options() | {"xla_backend_optimization_level": level}
-    return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
+    return eqx.filter_jit(function, compiler_options=_options(level))  # pyright: ignore[reportCallIssue]
 
 
 def call_compiled(function: Callable, *arguments: Any, brief: bool = False) -> Any:
@@ -48,5 +52,9 @@ def call_compiled(function: Callable, *arguments: Any, brief: bool = False) -> A
     """
     # Only the outermost `jit` may have options, and inside one even a constant is traced.
     outermost = is_concrete((arguments, jax.device_put(0)))
-    on_cpu = outermost and jax.default_backend() == "cpu"
-    return _variant(function, (0 if brief else 1) if on_cpu else None)(*arguments)
+    if not outermost or jax.default_backend() != "cpu":
+        return _variant(function, None)(*arguments)
+    level = 0 if brief else 1
+    if launch := launcher.get():
+        return launch(function, arguments, lambda: _options(level))
+    return _variant(function, level)(*arguments)

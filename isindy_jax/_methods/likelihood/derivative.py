@@ -9,8 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from .iteration import Outcome
 from .rounds import Point, Setting, begin_round
-from .schedule import Outcome
 from .summary import Summary, summarise
 
 _TOLERANCE = 1e-9

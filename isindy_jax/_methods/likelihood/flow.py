@@ -34,6 +34,7 @@ _HOPELESS_STEPS = 4 * _MOST_STEPS
 # A flow that ends this many times as far out as any state may stray has blown up.
 _ESCAPE = 100.0
 
+_PANEL_NODES = 3
 _STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
 _STAGE_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
@@ -69,49 +70,62 @@ class Flow(eqx.Module):
         terms: The library at the nodes. Spare nodes have no weight.
     """
 
+    pieces: Int[Array, ""]
     linked: Bool[Array, " time"]
     end: Float[Array, "time state"]
     transition: Float[Array, "time state state"]
-    carry: Float[Array, "node state state time"]
-    terms: Float[Array, "node term time"]
+    carry: Float[Array, "node time state state"]
+    terms: Float[Array, "node time term"]
+
+    def _over_nodes(self, total: Callable[[int], Array]) -> Array:
+        """`total(nodes)`, leaving out the spare nodes when there is one panel."""
+        most = len(self.carry)
+        if most == _PANEL_NODES:
+            return total(most)
+        several = self.pieces >= _PANEL_NODES
+        return jax.lax.cond(several, lambda: total(most), lambda: total(_PANEL_NODES))
 
     def response(self, change: Float[Array, "state term"]) -> Float[Array, "time state"]:
         """How `end` moves with this change of the coefficients."""
-        pushes = change @ self.terms
-        return jnp.sum(self.carry * pushes[:, None], axis=(0, 2)).T
+
+        def total(nodes: int) -> Array:
+            pushes = self.terms[:nodes] @ change.T
+            return product(self.carry[:nodes], pushes[..., None]).sum(axis=0)[..., 0]
+
+        return self._over_nodes(total)
 
     def sensitivity(self, first: ArrayLike, count: int) -> Float[Array, "row state column"]:
         """The derivative of `end` in every coefficient, for `count` intervals from `first`."""
 
-        def over(nodes: int) -> Array:
+        def total(nodes: int) -> Array:
             carry, terms = (
-                jnp.moveaxis(jax.lax.dynamic_slice_in_dim(part[:nodes], first, count, -1), -1, 0)
+                jax.lax.dynamic_slice_in_dim(part[:nodes], first, count, axis=1)
                 for part in (self.carry, self.terms)
             )
-            factors = carry.reshape(count, nodes, -1).mT
-            return product(factors, terms).reshape(count, self.end.shape[1], -1)
+            products = [carry[j, ..., None] * terms[j, :, None, None] for j in range(nodes)]
+            return sum(products[1:], products[0]).reshape(count, self.end.shape[1], -1)
 
-        if len(self.carry) == 3:
-            return over(3)
-        return jax.lax.cond(self.carry[3].any(), lambda: over(len(self.carry)), lambda: over(3))
+        return self._over_nodes(total)
 
 
-def _library(problem: Problem, t: Array, states: Array) -> Float[Array, "term time"]:
-    if problem.inputs:
-        states = jnp.concatenate([states, problem.inputs_at(t).T])
-    return problem.library.columns(states)
+def _variables(problem: Problem, t: Array, states: Array) -> Float[Array, "variable time"]:
+    return jnp.concatenate([states, problem.inputs_at(t).T]) if problem.inputs else states
 
 
-def _jacobian(
-    problem: Problem, coefficients: Array, t: Array, states: Float[Array, "state time"]
+def _field(
+    problem: Problem,
+    coefficients: Array,
+    t: Array,
+    states: Float[Array, "state time"],
+    directions: Float[Array, "state state time"],
 ) -> tuple[Float[Array, "state time"], Float[Array, "state state time"]]:
-    """The vector field and its Jacobian."""
-
-    def along(direction: Array) -> tuple[Array, Array]:
-        direction = jnp.broadcast_to(direction[:, None], states.shape)
-        return jax.jvp(lambda x: coefficients @ _library(problem, t, x), (states,), (direction,))
-
-    return jax.vmap(along, out_axes=(None, 1))(jnp.eye(len(states), dtype=states.dtype))
+    """The vector field, and its derivative along each column of `directions`."""
+    size, time = states.shape
+    # Laid end to end, the directions keep time last in memory, which `vmap` would not.
+    variables = jnp.tile(_variables(problem, t, states), size)
+    tangents = jnp.pad(directions.reshape(size, -1), [(0, problem.n_inputs), (0, 0)])
+    terms, slopes = jax.jvp(problem.library.columns, (variables,), (tangents,))
+    return coefficients @ terms[:, :time], (coefficients @ slopes).reshape(directions.shape)
 
 
 def _compose(left: Array, right: Array) -> Float[Array, "state state time"]:
@@ -127,9 +141,10 @@ def resolve(
     noise: Float[Array, ""],
 ) -> Resolution:
     """Keep the integrator's error below what `noise`, a share of the spread, would reveal."""
-    values, jacobian = _jacobian(problem, coefficients, problem.t, states.T)
     spread = record.spread[:, None]
-    jacobian = jacobian * spread / spread[:, None]
+    directions = jnp.tile(jnp.diag(record.spread)[..., None], len(states))
+    values, slopes = _field(problem, coefficients, problem.t, states.T, directions)
+    jacobian = slopes / spread[:, None]
     # The root of the squared Jacobian's norm is near its largest eigenvalue, as its own is not.
     rate = jnp.sum(_compose(jacobian, jacobian) ** 2, axis=(0, 1)) ** 0.25
     turn = jnp.maximum(rate, jnp.abs(values / spread).max(axis=0) / 2) * record.steps
@@ -180,10 +195,9 @@ def flow(
     def substep(index: Array, bundle: Array) -> Array:
         def stage(sums: tuple[Array, Array], rule: tuple[Array, Array]) -> tuple[tuple, None]:
             at = bundle + rule[0] * h * sums[0]
-            value, jacobian = _jacobian(
-                problem, coefficients, problem.t + (index + rule[0]) * h, at[:, 0]
-            )
-            slope = jnp.concatenate([value[:, None], _compose(jacobian, at[:, 1:])], axis=1)
+            t = problem.t + (index + rule[0]) * h
+            value, slopes = _field(problem, coefficients, t, at[:, 0], at[:, 1:])
+            slope = jnp.concatenate([value[:, None], slopes], axis=1)
             return (slope, sums[1] + rule[1] * slope), None
 
         zero = jnp.zeros_like(bundle)
@@ -214,16 +228,19 @@ def flow(
         simpson = jnp.where(j % pieces == 0, 1, 2 + 2 * (j % 2)) * width / 3
         # The path is bent to end on the next state. While the model is still poor, that keeps
         # the library near the data: the first round is a regression on the data's integrals.
-        values = _library(problem, problem.t + j * width, nodes[j] - j / pieces * defects)
+        bent = nodes[j] - j / pieces * defects
+        values = problem.library.columns(_variables(problem, problem.t + j * width, bent))
         usable = linked & jnp.isfinite(values.sum(axis=0) + transition.sum(axis=(0, 1)))
         transition = jnp.where(usable, transition, 0)
         return (
             transition,
-            carry.at[j].set(simpson * transition),
-            terms.at[j].set(jnp.where(usable, values, 0)),
+            carry.at[j].set((simpson * transition).transpose(2, 0, 1)),
+            terms.at[j].set(jnp.where(usable, values, 0).T),
         )
 
-    sums = (identity, jnp.zeros_like(moves), jnp.zeros((most + 1, problem.n_terms, time), h.dtype))
+    shapes = (most + 1, time, size, size), (most + 1, time, problem.n_terms)
+    sums = (identity, *(jnp.zeros(shape, h.dtype) for shape in shapes))
     transition, carry, terms = _repeat(pieces + 1, most + 1, backward, sums, reversible)
     linked &= transition.any(axis=(0, 1))
-    return Flow(linked, end.T, transition.transpose(2, 0, 1), carry * linked, terms)
+    carry = carry * linked[:, None, None]
+    return Flow(pieces, linked, end.T, transition.transpose(2, 0, 1), carry, terms)

@@ -60,7 +60,7 @@ class Linearised(eqx.Module):
     def gram(self) -> Float[Array, "extended extended"]:
         """The Gram matrix of the whitened regressors, with the whitened residual last."""
         time, state = self.residuals.shape
-        columns = state * self.flow.terms.shape[1] + 1
+        columns = state * self.flow.terms.shape[-1] + 1
         count = -(-time * state * columns // _BLOCK_SIZE)
         length = -(-time // count)
         drive = self._drive(self.residuals, self.defects)

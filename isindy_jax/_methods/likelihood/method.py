@@ -10,22 +10,19 @@ from jaxtyping import Array, Float
 
 from ..._base.status import Status, flag
 from ..._base.tracing import is_concrete
-from ..._steps.smoothing import PenalizedSpline
+from ..._linalg.kernels import one_at_a_time
+from ..._steps.smoothing import PenalizedSpline, smooth_runs
 from ..base import AbstractMethod, Estimate
 from ..problem import Problem, Restrictions
-from . import prior, schedule
+from . import prior
 from .derivative import with_derivatives
+from .iteration import iterate
 from .noise import NoiseModel
-from .record import as_record, first_states
+from .record import as_record, interleave
 from .rounds import Point, Setting
 from .runners_up import alternatives, related_states
 
 _NOISE_KINDS = ("constant", "proportional")
-
-# Residuals contradict a given noise level when their variance is this many times its square,
-# plus this many standard deviations of chance.
-_CONTRADICTION = 2.0
-_CHANCE = 4.0
 
 
 @final
@@ -71,25 +68,22 @@ class MaximumLikelihood(AbstractMethod):
             )
 
     def prepare(self, problem: Problem) -> Any:
-        if not problem.complete:
-            return None
-        return tuple(PenalizedSpline().prepare(problem.t[run]) for run in problem.runs)
+        shared = problem.complete and len(problem.runs) == 1
+        return PenalizedSpline().prepare(problem.t) if shared else None
 
     def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
         setting, start = self._begin(problem, prepared)
         frozen = _frozen(setting)
-        outcome = schedule.run(frozen, _frozen(start))
+        outcome = one_at_a_time(iterate, setting, start)
         point, summary = with_derivatives(setting, outcome)
 
         related = related_states(frozen, outcome.point)
         others = alternatives(outcome.runners_up, outcome.point.coefficients, related.any())
         collinear = (frozen.noise.per_state(related)[:, None] & prior.linear_terms(problem)).any(0)
         collinear = (collinear | (prior.degrees(problem) == 0)) & related.any()
-        count = frozen.noise.channels(frozen.record.observed).sum(axis=0)
-        contradicted = summary.excess > _CONTRADICTION + _CHANCE * jnp.sqrt(2 / count)
         status = (
             flag(~outcome.converged, Status.NOT_CONVERGED)
-            | flag(outcome.misfit | contradicted.any(), Status.MISFIT)
+            | flag(outcome.misfit | outcome.summary.contradicted, Status.MISFIT)
             | flag(others.rivals.any() | related.any(), Status.AMBIGUOUS)
             | flag(related.any(), Status.COLLINEAR)
             | flag(outcome.choices.resolution.coarse, Status.COARSE_SAMPLING)
@@ -109,18 +103,15 @@ class MaximumLikelihood(AbstractMethod):
     def _begin(self, problem: Problem, prepared: Any) -> tuple[Setting, Point]:
         """Lay the problem out, and start from a smoothing spline and no dynamics."""
         frozen = _frozen(problem)
-        splines = [
-            PenalizedSpline()(frozen.t[run], frozen.y[run], prepared and prepared[i])
-            for i, run in enumerate(problem.runs)
-        ]
-        states = first_states(frozen, splines)
+        values, slopes, std = smooth_runs(
+            PenalizedSpline(), frozen.t, frozen.y, problem.run_lengths, prepared
+        )
+        states = values if problem.order == 1 else interleave(values, slopes)
         record = as_record(problem, states)
         known = self.noise_std
         known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
         noise = NoiseModel(known, self.noise == "proportional", self.outliers, problem.order)
-        errors = jnp.stack([jnp.nanmin(spline.gcv, axis=0) for spline in splines])
-        gcv = jnp.asarray(problem.run_lengths) @ errors / len(problem.t)
-        level = noise.first_level(record, states, gcv)
+        level = noise.first_level(record, states, std)
         restrictions = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
         odds = prior.prior(
             problem,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..._linalg.guards import ratio
 from .record import Record, interleave, noise_floor
 
 # A residual of this many standard deviations is as likely an outlier as noise.
@@ -83,20 +84,19 @@ class NoiseModel(eqx.Module):
         """What the distrusted samples add to the score, so that distrust is not free."""
         return jnp.sum(self.channels(record.observed) - trust) * _OUTLIER_SCORE**2
 
-    def first_level(self, record: Record, states: Array, gcv: Array) -> Float[Array, " channel"]:
-        """The level about a smoother whose cross-validation error is `gcv`.
+    def first_level(self, record: Record, states: Array, std: Array) -> Float[Array, " channel"]:
+        """The level to start from, given a smoother's `states` and its estimate `std`.
 
-        Unlike the residuals, that error does not vanish when the smoother interpolates.
+        It is the cross-validation error, which unlike `std` survives a smoother that interpolates.
         """
-        variance = gcv / self.typical(record, states) ** 2
+        observed = self.channels(record.observed)
+        raw = self.channels(jnp.where(record.observed, record.values - states, 0))
+        squares = jnp.sum(raw**2, axis=0) / observed.sum(axis=0)
+        typical = squares
         if self.outliers or self.proportional:
-            observed = self.channels(record.observed)
             sizes = jnp.where(observed, jnp.abs(self._residuals(record, states)), jnp.nan)
-            raw = self.channels(jnp.where(record.observed, record.values - states, 0))
-            shrunk = jnp.sum(raw**2, axis=0) / observed.sum(axis=0)
-            middle = (jnp.nanmedian(sizes, axis=0) / _NORMAL_MEDIAN) ** 2
-            variance = jnp.where(shrunk > 0, middle * gcv / shrunk, variance)
-        return self.level(record, states, variance)
+            typical = (jnp.nanmedian(sizes, axis=0) / _NORMAL_MEDIAN) ** 2
+        return self.level(record, states, typical * ratio(std**2, squares) ** 2)
 
     def slack(
         self, record: Record, states: Array, level: Array, share: Float[Array, ""]

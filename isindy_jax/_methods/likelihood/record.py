@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._steps.smoothing import Spline
 from ..problem import Problem
 
 # Noise is not believed to be below this share of a state's spread: clean data still carries
@@ -48,15 +47,6 @@ class Record(eqx.Module):
 def noise_floor(dtype: np.dtype) -> float:
     """`NOISE_FLOOR`, or in single precision the least noise whose square is still resolved."""
     return max(NOISE_FLOOR, 30 * float(np.finfo(dtype).eps) ** 0.5)
-
-
-def first_states(problem: Problem, splines: list[Spline]) -> Float[Array, "time state"]:
-    """Each run's spline, and for second-order equations its slope too."""
-    values = jnp.concatenate([spline.values for spline in splines])
-    if problem.order == 1:
-        return values
-    slopes = [spline(problem.t[run], 1) for spline, run in zip(splines, problem.runs, strict=True)]
-    return interleave(values, jnp.concatenate(slopes))
 
 
 def interleave(positions: Array, velocities: Array) -> Array:

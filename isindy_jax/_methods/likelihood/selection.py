@@ -167,7 +167,7 @@ def as_selection(
     count: Float[Array, ""],
     least_variance: Float[Array, ""],
 ) -> Selection:
-    """Scale the columns of `gram`, which was formed about `coefficients`, and add the equalities."""
+    """Scale the columns of `gram`, formed about `coefficients`, and add the equalities."""
     squares = jax.lax.stop_gradient(jnp.diagonal(gram)[:-1])
     free = restrictions.free.ravel()
     lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1))

@@ -38,6 +38,13 @@ class Structure(NamedTuple):
     inflation: Float[Array, " channel"]
 
 
+class Correlation(NamedTuple):
+    """The correlation of successive innovations, and what modelling it would take off a score."""
+
+    value: Float[Array, " channel"]
+    gain: Float[Array, " channel"]
+
+
 def _power(innovations: Array, count: Array) -> Float[Array, " channel"]:
     # The innovations of data cleaner than the noise floor are rounding, whose shape means nothing.
     return jnp.maximum(jnp.sum(innovations**2, axis=0), count)
@@ -45,9 +52,7 @@ def _power(innovations: Array, count: Array) -> Float[Array, " channel"]:
 
 def lag_one(
     innovations: Float[Array, "time channel"], observed: Bool[Array, "time channel"]
-) -> tuple[Float[Array, " channel"], Float[Array, " channel"]]:
-    """The correlation of successive innovations, and what modelling it would take off the score."""
-
+) -> Correlation:
     def hold(last: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
         return jnp.where(sample[1], sample[0], last), last
 
@@ -56,16 +61,18 @@ def lag_one(
     correlation = jnp.sum(innovations * earlier, axis=0) / _power(innovations, count / 2)
     correlation = jnp.clip(correlation, 0, _MOST_CORRELATION)
     gain = -count * jnp.log1p(-(correlation**2)) - evidence_needed(count)
-    return correlation, jnp.maximum(gain, 0)
+    return Correlation(correlation, jnp.maximum(gain, 0))
 
 
 def structure(
-    innovations: Float[Array, "time channel"], observed: Bool[Array, "time channel"]
+    innovations: Float[Array, "time channel"],
+    observed: Bool[Array, "time channel"],
+    successive: Correlation,
 ) -> Structure:
     """Test the lag-one correlation, and sums over windows, which see a slow misfit under noise."""
     time = len(innovations)
     count = observed.sum(axis=0).astype(innovations.dtype)
-    correlation, gain = lag_one(innovations, observed)
+    correlation, gain = successive
     variance = _power(innovations, count / 2) / count
 
     def double(sums: Array, width: Array) -> tuple[Array, Array]:

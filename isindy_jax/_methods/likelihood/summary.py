@@ -9,14 +9,19 @@ from ..._linalg.guards import root as safe_root
 from ..base import Uncertainty
 from .rounds import Round, Setting, Step
 
+# Residuals overrule a given noise level when their variance is this many times its square, plus
+# this many standard deviations of chance.
+_CONTRADICTION = 2.0
+_CHANCE = 4.0
+
 
 class Summary(NamedTuple):
-    """`excess` is the noise variance that the residuals show, over the one that was assumed."""
+    """`contradicted` says that the residuals are too large for the noise level that was given."""
 
     uncertainty: Uncertainty
     noise_std: Float[Array, " channel"]
-    excess: Float[Array, " channel"]
     score: Float[Array, ""]
+    contradicted: Bool[Array, ""]
 
 
 def blank_summary(setting: Setting) -> Summary:
@@ -25,7 +30,7 @@ def blank_summary(setting: Setting) -> Summary:
     channels, scalar = jnp.full_like(problem.y[0], jnp.nan), jnp.full_like(problem.t[0], jnp.nan)
     coefficients = scalar + setting.restrictions.fixed
     starts = scalar + jnp.zeros((len(problem.runs), problem.n_states))
-    return Summary(Uncertainty(coefficients, starts, scalar), channels, channels, scalar)
+    return Summary(Uncertainty(coefficients, starts, scalar), channels, scalar, jnp.zeros((), bool))
 
 
 def summarise(
@@ -40,8 +45,8 @@ def summarise(
     selection, noise = last.selection, setting.noise
     values, root = selection.solve(support)
     excess = step.variance / last.point.level**2
-    # Residuals with structure overrule a noise level that the user gave.
-    inflation = inflation * jnp.where(misfit, jnp.maximum(excess.mean(), 1), 1)
+    contradicted = (excess > _CONTRADICTION + _CHANCE * jnp.sqrt(2 / last.counts)).any()
+    inflation = inflation * jnp.where(misfit | contradicted, jnp.maximum(excess.mean(), 1), 1)
     root = jnp.sqrt(inflation) * root / selection.lengths
     starts = tuple(run.start for run in setting.problem.runs)
     freedom = last.freedom(setting, support).sum()
@@ -54,6 +59,6 @@ def summarise(
     return Summary(
         uncertainty,
         level * noise.typical(setting.record, step.point.states),
-        excess,
         selection.subsets.score(values, support) + last.offset,
+        contradicted,
     )

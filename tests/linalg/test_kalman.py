@@ -1,0 +1,30 @@
+import jax
+import numpy as np
+import pytest
+
+from isindy_jax._linalg.kalman import factorise
+
+
+@pytest.mark.parametrize("size", [2, 6], ids=["written out", "matrix routines"])
+def test_the_chain_agrees_with_dense_least_squares(size):
+    rng = np.random.default_rng(size)
+    time = 9
+    transition = np.eye(size) + 0.3 * rng.normal(size=(time, size, size))
+    weight = rng.uniform(0.5, 2, (time, size)) * (rng.random((time, size)) > 0.3)
+    slack, drive = rng.uniform(0.01, 1, (time, size)), rng.normal(size=(time, size))
+    first_variance, first = rng.uniform(1, 3, size), rng.normal(size=size)
+
+    links = np.eye(time * size)
+    for k in range(time - 1):
+        links[(k + 1) * size : (k + 2) * size, k * size : (k + 1) * size] = -transition[k]
+    deviations = np.sqrt(np.concatenate([first_variance, slack[:-1].ravel()]))
+    targets = np.concatenate([first, drive[:-1].ravel()]) / deviations
+    expected, cost, *_ = np.linalg.lstsq(
+        np.vstack([links / deviations[:, None], np.diag(np.sqrt(weight.ravel()))]),
+        np.concatenate([targets, np.zeros(time * size)]),
+    )
+
+    smooth = jax.jit(lambda chain, first, drive: factorise(*chain).smooth(first, drive))
+    states, innovations = smooth((transition, weight, slack, first_variance), first, drive)
+    np.testing.assert_allclose(np.ravel(states), expected, atol=1e-10)
+    np.testing.assert_allclose(np.sum(np.square(innovations)), cost[0], rtol=1e-10)

@@ -1,0 +1,57 @@
+"""The default estimator on the faults of real measurements, simulated and measured."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import isindy_jax as ij
+from benchmarks import lab_data as lab
+
+DATA = Path(__file__).parents[4] / "shared" / "data"
+needs_data = pytest.mark.skipif(not DATA.exists(), reason="the measured data sets are absent")
+
+
+def equation(fit, row):
+    pairs = zip(fit.terms, np.asarray(fit.coefficients)[row], strict=True)
+    return {term: value for term, value in pairs if value}
+
+
+@pytest.mark.parametrize("make", lab.CASES, ids=lambda make: make.__name__)
+def test_the_true_terms_survive(make):
+    cases = [make(np.random.default_rng(seed)) for seed in range(3)]
+    assert [lab.selected(case.fit()) for case in cases] == [case.terms for case in cases]
+
+
+def test_outliers_do_not_count_as_noise():
+    case = lab.outliers(np.random.default_rng(0))
+    spread = lab.solve(lab.predation, lab.START, lab.TIMES).std(axis=0)
+    np.testing.assert_allclose(case.fit().noise_std, lab.NOISE * spread, rtol=0.08)
+
+
+def test_correlated_noise_widens_the_errors_as_theory_says():
+    rng = np.random.default_rng(0)
+    white = ij.fit(lab.TIMES, lab.noisy(rng, lab.solve(lab.predation, lab.START, lab.TIMES)))
+    correlated = lab.autocorrelated(rng).fit()
+    assert correlated.status & ij.Status.MISFIT
+    widening = np.sqrt((1 + 0.7) / (1 - 0.7))
+    np.testing.assert_allclose(correlated.standard_errors, widening * white.standard_errors, 0.25)
+
+
+@needs_data
+def test_lynx_and_hare_follow_lotka_volterra():
+    fit = ij.fit(ij.read(DATA / "lynx-hare.csv"))
+    assert equation(fit, 0) == pytest.approx({"Lynx": -0.84, "Lynx Hare": 0.026}, rel=0.2)
+    assert equation(fit, 1) == pytest.approx({"Hare": 0.55, "Lynx Hare": -0.028}, rel=0.2)
+
+
+@needs_data
+@pytest.mark.parametrize("runs", [(1,), (2,), (3,), (1, 2, 3)], ids=str)
+def test_a_measured_pendulum_has_gravity_and_damping_only(runs):
+    table = np.loadtxt(DATA / "pendulum.csv", delimiter=",", skiprows=1)
+    _, t, theta = zip(*(table[table[:, 0] == run].T for run in runs), strict=True)
+    library = ij.Polynomial(1) + ij.Trigonometric([1])
+    force = equation(ij.fit(list(t), list(theta), library=library, order=2, names=["theta"]), 1)
+    assert force.keys() == {"sin(theta)", "theta'"}
+    assert force["sin(theta)"] == pytest.approx(64.05, rel=0.01)
+    assert force["theta'"] == pytest.approx(-0.055, rel=0.1)
