@@ -12,7 +12,7 @@ from .._linalg.kernels import one_at_a_time
 from .._steps.quadrature import integral_moments, running_trapezoid
 from .._steps.smoothing import PenalizedSpline, smooth_runs
 from .._steps.stls import as_threshold, select_from_gram
-from .._steps.stretches import find_stretches
+from .._steps.stretches import LONG_RECORD, find_stretches, shorten
 from .base import Estimate
 from .problem import Problem
 from .thresholded import (
@@ -43,8 +43,10 @@ class _Equations(NamedTuple):
 class ISINDy(AbstractThresholded):
     """The paper's method: smooth, integrate the library, and threshold a regression on that.
 
-    The regression's intercept is the initial condition. Each run has its own, and so has the
-    record after a long gap. `jax.grad` holds the selected terms fixed.
+    The regression's intercept is the initial condition. Each run has its own. The integral starts
+    afresh, with a new intercept, after a long gap, and every half oscillation in a record that
+    holds over 20,000 samples and dozens of oscillations. `jax.grad` holds the selected terms
+    fixed.
 
     Args:
         threshold: Coefficients of this magnitude or less are dropped (the paper's λ). One number,
@@ -83,7 +85,7 @@ class ISINDy(AbstractThresholded):
             if problem.order == 2:
                 states = jnp.stack([states, slopes], axis=2).reshape(t.shape[0], -1)
 
-        if prepared is None or problem.restrictions is not None:
+        if prepared is None or problem.restrictions is not None or len(t) > LONG_RECORD:
             found = _identify(self, problem, states)
         else:
             # The moments are a step of their own so that a sweep of thresholds shares them.
@@ -103,7 +105,7 @@ def _is_unbroken(t: Float[Array, " time"]) -> Array:
 
 def _identify(method: ISINDy, problem: Problem, states: Float[Array, "time state"]) -> _Equations:
     """The paper's regression. Centring stands for its block inverse."""
-    stretches = stretches_of(problem)
+    stretches = shorten(stretches_of(problem), states)
     integrals = running_trapezoid(stretches.steps, library_columns(problem, states.T))
     features, targets = stretches.since_start(integrals), stretches.since_start(states.T)
     feature_means, target_means = stretches.mean(features), stretches.mean(targets)
@@ -132,7 +134,7 @@ def _identify_quickly(
 ) -> _Equations:
     """`_identify` by the normal equations, or in full wherever they are not certain to agree."""
     means, gram = moments
-    coefficients, certain = select_from_gram(gram, method.thresholds(problem))
+    coefficients, certain = select_from_gram(gram, len(problem.t), method.thresholds(problem))
     feature_means, target_means = jnp.split(means, [problem.n_terms])
     quick = _Equations(
         coefficients,

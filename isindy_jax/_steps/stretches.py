@@ -1,4 +1,4 @@
-"""Cutting a record into stretches that a quadrature can cross: at new runs and at long gaps."""
+"""Cutting a record into stretches that one running integral can cross."""
 
 from typing import NamedTuple
 
@@ -15,6 +15,21 @@ from .smoothing.grid import typical_step
 GAP_OVER_TYPICAL = 15.0
 # It must also stand out from the wait before or after it, unlike on a logarithmic grid.
 GAP_OVER_NEIGHBOUR = 4.0
+
+# A running integral gathers the states' errors as a random walk, which after some hundreds of
+# oscillations outgrows the states themselves. Records of more samples than this are cut short of
+# that. Shorter ones, all that the paper's dense smoother could hold, are integrated as it does.
+LONG_RECORD = 20_000
+# Time is counted in lags at which the quickest state's autocorrelation falls to a half, a sixth to
+# a third of an oscillation. In two of them a state changes by about its spread; going on for longer
+# adds only error.
+LAGS_PER_STRETCH = 2
+# A state that is all noise has a lag of one sample, and must not cost the others their averaging.
+SHORTEST_STRETCH = 32
+# A record of fewer lags than this is long only in samples, and does best whole.
+FEWEST_LAGS = 256
+# Pairs of samples that estimate each autocorrelation, to about 0.02.
+_PROBES = 4096
 
 
 class Stretches(NamedTuple):
@@ -69,5 +84,26 @@ def find_stretches(
     neighbour = jnp.minimum(*(jnp.take_along_axis(padded, at, 0) for at in (before, after + 1)))
     typical = typical_step(jnp.where(anchors[1:], waits, 0.0))
     gaps = (waits > GAP_OVER_TYPICAL * typical) & (waits > GAP_OVER_NEIGHBOUR * neighbour)
-    steps = jnp.where(gaps.any(axis=1), 0.0, steps)
-    return Stretches(steps, jax.lax.cummax(jnp.where(jnp.pad(steps > 0, (1, 0)), 0, index)))
+    return _cut(steps, gaps.any(axis=1))
+
+
+def shorten(stretches: Stretches, states: Float[Array, "time state"]) -> Stretches:
+    """Cut a record of very many samples and many oscillations into short stretches."""
+    size = states.shape[0]
+    if size <= LONG_RECORD:
+        return stretches
+    lags = 2 ** np.arange((size // FEWEST_LAGS).bit_length())
+    # Multiples of √2 scatter evenly modulo one, so the probes cannot fall in step with a period.
+    probes = (np.sqrt(2) * np.arange(_PROBES) % 1 * (size - lags[-1])).astype(int)
+    states = jax.lax.stop_gradient(states)
+    changes = jnp.mean((states[probes + lags[:, None]] - states[probes]) ** 2, axis=1)
+    decorrelated = jnp.any(changes > jnp.var(states[probes], axis=0), axis=1)
+    length = jnp.min(jnp.where(decorrelated, LAGS_PER_STRETCH * lags, size))
+    place = jnp.arange(1, size) - stretches.start[1:]
+    return _cut(stretches.steps, place % jnp.maximum(length, SHORTEST_STRETCH) == 0)
+
+
+def _cut(steps: Float[Array, " interval"], cuts: Bool[Array, " interval"]) -> Stretches:
+    steps = jnp.where(cuts, 0.0, steps)
+    starts = jnp.where(jnp.pad(steps > 0, (1, 0)), 0, jnp.arange(len(steps) + 1))
+    return Stretches(steps, jax.lax.cummax(starts))

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from ..._base.tracing import is_concrete
 from ..._linalg.derivatives import with_derivatives
 from ..._linalg.guards import ratio, root
+from ..._linalg.kernels import stored
 from . import grid, natural, reduced, spectral
 from .spline import DEGREE, Spline, evaluate
 
@@ -150,7 +151,7 @@ def smooth(
 
     values = None
     if prepared is not None:
-        values, squares = prepared.smooth(jax.lax.stop_gradient(y.T))
+        values, squares = prepared.smooth(stored(y.T))
         traces = jnp.broadcast_to(prepared.traces, squares.shape)
     else:
         squares, traces = search(*jax.lax.stop_gradient((scaled, y, penalties[None])))

@@ -13,9 +13,9 @@ from jaxtyping import Array, Bool, Float
 
 from ..._linalg.kernels import single_kernel
 
-# The rounding of a Gram entry, in machine epsilons times the two columns' lengths. One epsilon is
-# typical of a blocked matrix product; the bound then has every error take the worst sign.
-GRAM_ROUNDING = 2.0
+# Rounding in a sum grows as the root of its length. In a product of two unit vectors with this many
+# entries it is about one machine epsilon. The bound has every such error take the worst sign.
+ROWS_PER_EPSILON = 256
 # A first-order bound holds only while rounding changes the inverse by a small part of itself.
 MOST_CHANGE = 0.1
 # Each step of iterative refinement shrinks the error by that factor. The last one measures it.
@@ -62,12 +62,14 @@ def _drop(inverse: Array, coefficients: Array, order: Array, counts: Array, most
 
 def select_from_gram(
     gram: Float[Array, "column column"],
+    rows: int,
     threshold: Float[Array, " state"],
 ) -> tuple[Float[Array, "state term"], Bool[Array, ""]]:
     """Sequentially thresholded least squares, from the products of the features and the targets.
 
     Args:
         gram: The products of the features, followed by the targets, with one another.
+        rows: How many samples each product sums.
         threshold: One per target.
 
     Returns:
@@ -76,6 +78,8 @@ def select_from_gram(
     """
     size = gram.shape[0] - threshold.shape[0]
     epsilon = jnp.finfo(gram.dtype).eps
+    rounding = epsilon * (1 + rows / ROWS_PER_EPSILON) ** 0.5
+    position = jnp.arange(size)
     lengths = jnp.sqrt(jnp.diag(gram))
     gram = gram / lengths / lengths[:, None]
     normal, loads = gram[:size, :size], gram[size:, :size]
@@ -83,8 +87,10 @@ def select_from_gram(
     limits = threshold[:, None] / units
 
     def refit(last: _Round) -> _Round:
-        counts = last.dropping.sum(axis=1)
-        order = jnp.argsort(~last.dropping, axis=1)
+        # The positions of the terms to drop. Counting is quicker than a sort this short.
+        ranks = jnp.sum(last.dropping[:, None] & (position <= position[:, None]), axis=2)
+        order = jnp.minimum(jnp.sum(ranks[:, None] <= position[:, None], axis=2), size - 1)
+        counts = ranks[:, -1]
         inverse, coefficients = _drop(last.inverse, last.coefficients, order, counts, counts.max())
         support = last.support & ~last.dropping
 
@@ -94,16 +100,16 @@ def select_from_gram(
             residuals = support * (loads - jnp.sum(normal * coefficients[:, None], axis=2))
             correction = support * jnp.sum(inverse * residuals[:, None], axis=2)
             coefficients += correction
-        # No entry of the inverse exceeds the geometric mean of its two diagonal entries.
-        reach = jnp.sqrt(jnp.where(support, jnp.diagonal(inverse, axis1=1, axis2=2), 0.0))
-        rounding = GRAM_ROUNDING * epsilon * (1 + jnp.abs(coefficients).sum(1, keepdims=True))
-        errors = jnp.abs(correction) + rounding * reach * reach.sum(axis=1, keepdims=True)
+        reach = support * jnp.sum(jnp.abs(inverse) * support[:, None], axis=2)
+        weight = 1 + jnp.abs(coefficients).sum(axis=1, keepdims=True)
+        errors = jnp.abs(correction) + rounding * reach * weight
         margins = jnp.abs(coefficients) - limits
         certain = last.certain & jnp.all(~support | (jnp.abs(margins) > errors))
         return _Round(inverse, coefficients, support, support & (margins <= 0), errors, certain)
 
     inverse = _invert(normal)
-    change = GRAM_ROUNDING * epsilon * jnp.sqrt(jnp.diag(inverse)).sum() ** 2
+    # This is NaN where rounding has left the matrix indefinite.
+    change = rounding * jnp.sqrt(jnp.diag(inverse)).sum() ** 2
     full = jnp.ones(loads.shape, bool)
     start = _Round(
         jnp.broadcast_to(inverse, (len(loads), size, size)),
