@@ -134,6 +134,8 @@ def test_every_spelling_gives_the_clean_table(name):
         (timed("2024-02-28", "2024-02-30", "2024-03-01"), {}, "line 3"),
         (timed("20240130", "20240131", "20240201", name="date"), {}, "%Y%m%d"),
         (timed("2024-01-01 10:00Z", "2024-01-01 11:00"), {}, "time zone"),
+        ("Time,a,Time,b\n0,1,0.5,2\n1,2,1.5,3\n", {}, "columns 1 and 3 hold different times"),
+        ("t1,a,t2,b\n0,1,0.5,2\n1,2,1.5,3\n2,4,3,5\n", {}, "different times"),
         (CLEAN.replace("y", "x"), {}, "two columns are named 'x'"),
         (CLEAN, {"states": ["z"]}, "no column 'z'.*t, x, y"),
         (CLEAN, {"states": ["x"], "inputs": ["X"]}, "given twice"),
@@ -202,6 +204,11 @@ def test_a_sentinel_is_pointed_out_and_can_be_declared():
     content = "t,x\n0,1\n1,-999.0\n2,3\n"
     assert "--missing=-999" in table(content).remarks.warnings[0]
     assert_array_equal(table(content, missing=["-999"]).runs[0].y[:, 0], [1, np.nan, 3])
+
+
+def test_numbers_are_never_skipped_without_a_warning():
+    assert "'z'" in table(with_column("z", ["1", "low", "low", "low"])).remarks.warnings[0]
+    assert "lines 1, 2" in table("a,b,c\n1,2,3\n" + CLEAN).remarks.warnings[0]
 
 
 def test_a_code_page_is_never_guessed_in_silence():

@@ -47,7 +47,10 @@ def find_table(grid: Grid, remarks: Remarks) -> Sheet:
     else:
         headings, unit_cells = rows[header], [] if units is None else rows[units]
     if first := start if header is None else header:
-        remarks.notes.append(f"Skipped {on_lines(grid.lines[:first])} above the table.")
+        # Rows of numbers up there may be a first, shorter table.
+        numeric = any(_count(row, valued)[0] > 1 for row in rows[:first])
+        said = remarks.warnings if numeric else remarks.notes
+        said.append(f"Skipped {on_lines(grid.lines[:first])} above the table.")
     if stop < len(rows):
         remarks.notes.append(f"Skipped {on_lines(grid.lines[stop:])} below the table.")
 

@@ -41,6 +41,11 @@ def time_unit(column: Column) -> str:
     return last.removesuffix("s") + "s" if last in TIME_UNIT_WORDS else last
 
 
+def names_own_time(name: str) -> bool:
+    """Whether `name` could be one channel's time, as "t2" or "time_prey"."""
+    return bool(re.fullmatch(r"t\d*|t[_. ]\w+|(?i:time)(?:\d+|[_. ]\w+)", name))
+
+
 def names_runs(name: str) -> bool:
     words = [word for word in _words(name) if word not in _NUMBERING]
     return len(words) == 1 and words[0] in _RUN

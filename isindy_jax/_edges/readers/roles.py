@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from .cells import Kind, column_kind, is_missing
+from .cells import Kind, column_kind, is_missing, kind_of, spread
 from .columns import Column, Remarks, Sheet, some
-from .names import CERTAIN_TIME, find_column, names_counter, names_runs, time_rank
+from .names import CERTAIN_TIME, find_column, names_counter, names_own_time, names_runs, time_rank
 from .numbers import NumberReader
 from .options import ReadOptions
 
@@ -65,6 +65,15 @@ def assign(sheet: Sheet, options: ReadOptions, numbers: NumberReader, remarks: R
                 states.append(column)
             elif column.name or kinds[column] != Kind.EMPTY:
                 skipped.append(f"{column.label} ({reason})")
+            if kinds[column] == Kind.TEXT and Kind.NUMBER in map(kind_of, spread(column.cells)):
+                remarks.warnings.append(
+                    f"Skipped {column}, which holds some numbers but mostly text. If the text "
+                    "marks missing values, declare it with --missing."
+                )
+        if len(time) == 1 and kinds[time[0]] == Kind.NUMBER:
+            _refuse_own_times(
+                time[0], [c for c in free if kinds[c] == Kind.NUMBER], states, numbers
+            )
         if skipped:
             remarks.notes.append(f"Columns not used: {some(skipped)}.")
     if not states:
@@ -160,13 +169,33 @@ def _reason_to_skip(column: Column, kind: Kind, numbers: NumberReader) -> str | 
     if names_runs(column.name):
         return "labels"
     rank = time_rank(column.name)
-    if rank == 0 or rank == 2:
-        return "another time"
+    if rank == 0 or rank == 2 or names_own_time(column.name):
+        values = numbers(column)[~np.isnan(numbers(column))]
+        if rank == 0 or (np.diff(values) >= 0).all() or (rank == 2 and (values % 1 == 0).all()):
+            return "another time"
     if names_counter(column.name):
         values = np.sort(numbers(column))
         if len(values) > 1 and values[0] % 1 == 0 and (np.diff(values) == 1).all():
             return "row numbers"
     return None
+
+
+def _refuse_own_times(
+    time: Column, numeric: list[Column], states: list[Column], numbers: NumberReader
+) -> None:
+    """Refuse a layout such as "time, a, time, b", in which `b` has other times than `a`."""
+    places = [state.position for state in states]
+    for column in numeric:
+        between = places and min(places) < column.position < max(places)
+        named = names_own_time(column.name) or time_rank(column.name) == 0
+        if not (between and named) or column is time or column in states:
+            continue
+        if not np.array_equal(numbers(column), numbers(time), equal_nan=True):
+            raise ValueError(
+                f"columns {time.position} and {column.position} hold different times. Put all "
+                "times in one column, with empty cells where a state was not measured, or choose "
+                "the columns with --time and --states."
+            )
 
 
 def run_labels(column: Column, lines: np.ndarray) -> list[str]:
