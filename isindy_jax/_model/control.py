@@ -1,9 +1,11 @@
 """Step-size control that tells a blow-up from a hard step, and gives up on it early."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -15,7 +17,11 @@ MOST_SHORTEST_STEPS = 32
 # Progress is reviewed after each stretch of this many steps.
 STRETCH = 1024
 # A solution this many times its initial scale, growing and ever slower to solve, has run away.
-RUNAWAY_GROWTH = 1e3
+RUNAWAY_GROWTH = 10.0
+# Growth within one stretch that a bounded oscillation does not show by chance.
+STILL_GROWING = 1.05
+# An implicit stage has converged when its last correction is this share of the tolerance.
+NEGLIGIBLE_CORRECTION = 1e-3
 
 
 class _Progress(NamedTuple):
@@ -116,7 +122,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         steps, peak = state.steps + 1, jnp.maximum(state.peak, size)
         due = steps % STRETCH == 0
         advance = time - state.reviewed_time
-        growing = (peak > RUNAWAY_GROWTH) & (peak > state.reviewed_peak)
+        growing = (peak > RUNAWAY_GROWTH) & (peak > STILL_GROWING * state.reviewed_peak)
         slowing = advance < state.reviewed_advance
         hopeless = advance * (self.max_steps - steps) / STRETCH < 1 - time
         state = state._replace(
@@ -127,3 +133,27 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             reviewed_advance=jnp.where(due, advance, state.reviewed_advance),
         )
         return state, due & growing & slowing & hopeless & self.adaptive
+
+
+class _PatientChord(diffrax.VeryChord):
+    """diffrax's root finder, which accepts corrections that are far below its tolerance.
+
+    `VeryChord` takes two corrections of mere rounding error for a failure to converge. The step
+    then shrinks, which makes the corrections smaller still, and the solve never recovers.
+    """
+
+    def terminate(
+        self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any
+    ) -> tuple[Any, Any]:
+        done = state.diffsize < NEGLIGIBLE_CORRECTION
+        settled = eqx.tree_at(lambda s: s.diffsize, state, jnp.where(done, 0, state.diffsize))
+        return super().terminate(fn, y, args, options, settled, tags)
+
+
+def with_patient_root_finder(solver: Any) -> Any:
+    """`solver`, with `_PatientChord` if it has diffrax's default root finder."""
+    finder = getattr(solver, "root_finder", None)
+    if type(finder) is not diffrax.VeryChord:
+        return solver
+    settings = {field.name: getattr(finder, field.name) for field in dataclasses.fields(finder)}
+    return eqx.tree_at(lambda s: s.root_finder, solver, _PatientChord(**settings))

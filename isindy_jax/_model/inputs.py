@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Real
 
+from .._base.compiling import call_compiled
 from .._base.tracing import is_concrete
 from .._steps.libraries.function import Function
 from .interpolation import Interpolant, interpolate
@@ -61,7 +62,7 @@ class SampledInputs(AbstractInputs):
     def __init__(self, t: Any, values: Any, names: Sequence[str]) -> None:
         self.t, self.values = jnp.asarray(t, float), jnp.asarray(values, float)
         self.names = tuple(names)
-        self.interpolants = _interpolate_columns(self.t, self.values)
+        self.interpolants = call_compiled(_interpolate_columns, self.t, self.values)
 
     def __call__(self, t: Time) -> Float[Array, " input"]:
         time = jnp.asarray(t, self.t.dtype)
@@ -135,7 +136,7 @@ def as_inputs(spec: Any, t: Any, names: Sequence[str] | None = None) -> Abstract
     return _from_samples(spec, t, names)
 
 
-_interpolate_columns = jax.jit(jax.vmap(interpolate, in_axes=(None, 1)))
+_interpolate_columns = jax.vmap(interpolate, in_axes=(None, 1))
 
 
 def _labels(names: Sequence[str] | None, count: int) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._base.compiling import call_compiled
 from .._base.tracing import is_concrete
 from .inputs import AbstractInputs, as_inputs
 from .ode import SparseODE
@@ -103,9 +104,8 @@ def simulate(
     tightest = TIGHTEST_RTOL * float(np.finfo(x0.dtype).eps)
     settings = Settings(float(rtol or max(DEFAULT_RTOL, tightest)), int(max_steps or limit))
     atol, step_size = (None if v is None else jnp.asarray(v, x0.dtype) for v in (atol, step_size))
-    return Simulation(
-        t, *solve(model, x0, t0, t, records, atol, step_size, solver, adjoint, settings)
-    )
+    arguments = (model, x0, t0, t, records, atol, step_size, solver, adjoint, settings)
+    return Simulation(t, *call_compiled(solve, *arguments))
 
 
 def _as_vector(values: Any, what: str) -> Any:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._base.status import Status, flag
-from .control import Controller
+from .control import Controller, with_patient_root_finder
 from .inputs import SampledInputs
 
 # Errors are relative to a state's current size, down to this share of its initial scale.
@@ -36,7 +36,6 @@ class Settings:
     max_steps: int
 
 
-@eqx.filter_jit
 def solve(
     field: Callable[..., Any],
     x0: Float[Array, " state"],
@@ -65,7 +64,7 @@ def solve(
 
     # Closed-over values become leaves, which the derivative rule below can see.
     closed = eqx.filter_closure_convert(in_unit_time, s[0], x0)
-    scale, time_scale, resting = _scales(*_frozen((closed, x0)))
+    scale, time_scale, resting = _scales(*_frozen((closed, x0, _probes(t0, span, records))))
     if atol is not None:
         scale = jnp.broadcast_to(atol / (NEGLIGIBLE * settings.rtol), x0.shape)
     longest = jnp.where(valid, _longest_step(span, records, step_size, settings), 1)
@@ -124,12 +123,20 @@ def _frozen(tree: Any) -> Any:
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
-def _scales(field: Callable[..., Array], x0: Array) -> tuple[Array, Array, Array]:
+def _probes(t0: Array, span: Array, records: list[SampledInputs]) -> Array:
+    """Even times, and those of each sampled input's extremes, which may be short pulses."""
+    times = [jnp.linspace(0, 1, PROBE_TIMES, dtype=span.dtype)]
+    for record in records:
+        rows = jnp.append(jnp.nanargmin(record.values, 0), jnp.nanargmax(record.values, 0))
+        times.append(jnp.clip((record.t[rows] - t0) / span, 0, 1))
+    return jnp.concatenate(times)
+
+
+def _scales(field: Callable[..., Array], x0: Array, times: Array) -> tuple[Array, Array, Array]:
     """Each state's size early on, the fastest time scale, and whether the start is at rest.
 
     All three follow the user's units, which a fixed absolute tolerance would not.
     """
-    times = jnp.linspace(0, 1, PROBE_TIMES, dtype=x0.dtype)
 
     def size(values: Array) -> Array:
         return jnp.where(jnp.isfinite(values), jnp.abs(values), 0)
@@ -174,7 +181,7 @@ def _integrate(
     )
     solution: Any = diffrax.diffeqsolve(
         terms,
-        solver,
+        with_patient_root_finder(solver),
         jnp.zeros((), z0.dtype),
         jnp.ones((), z0.dtype),
         first,

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import numbers
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._base.arguments import as_count, as_key
 from ..._base.status import Status
 from ..._base.tracing import is_concrete
 from ..._model.ode import SparseODE
@@ -19,7 +19,7 @@ from ..refine.entry import starting_point
 from ..refine.grid import UntrainableError, smoothed_states
 from ..refine.parameters import MOST_RESCALED
 from ..result import Fit
-from ..run import run_method
+from ..run import run_compiled
 from .polish import Polished, polish, without_equalities
 from .search import search
 
@@ -48,13 +48,14 @@ def learn(
         **options: `method`, `names`, `inputs`, `order` and `constraints`, as for `fit`.
             Constraints name terms as they are spelled with the first guesses.
     """
-    _check_arguments(library, starts, (t, y, library))
+    _check_arguments(library, (t, y, library))
+    starts = as_count("starts", starts)
+    key = jax.random.key(0) if key is None else as_key(key)
     first = fit(t, y, library=library, **options)
     states, weights = smoothed_states(first.problem), starting_point(first)[1]
-    key = jax.random.key(0) if key is None else key
 
     relaxed, finalists = without_equalities(first.problem), []
-    for model in _finalists(first, states, key, int(starts)):
+    for model in _finalists(first, states, key, starts):
         with contextlib.suppress(UntrainableError):
             finalists.append(polish(model, relaxed, states, weights, prune=True))
     if not finalists:
@@ -76,11 +77,9 @@ def learn(
     return _with_wider_errors(result, polished)
 
 
-def _check_arguments(library: Any, starts: Any, given: Any) -> None:
+def _check_arguments(library: Any, given: Any) -> None:
     if not is_concrete(given):
         raise ValueError("learn runs outside jit, vmap and grad. Inside them, use fit.")
-    if not isinstance(starts, numbers.Integral) or int(starts) < 1:
-        raise ValueError(f"starts must be a whole number, 1 or more, not {starts!r}.")
     count = sum(leaf.size for leaf in jax.tree.leaves(eqx.filter(library, eqx.is_inexact_array)))
     if not isinstance(library, AbstractLibrary) or count == 0:
         raise ValueError(
@@ -119,7 +118,7 @@ def _alike(first: SparseODE, second: SparseODE) -> bool:
 def _refit(first: Fit, library: AbstractLibrary) -> Fit:
     """The method's fit with other parameter values, through the program compiled for `first`."""
     problem = dataclasses.replace(first.problem, library=library)
-    estimate = eqx.filter_jit(run_method)(first.method, problem)
+    estimate = run_compiled(first.method, problem)
     if int(estimate.status) & Status.INVALID_DATA:
         raise ValueError(
             "The library is not finite on the data with the parameters that were learned: "

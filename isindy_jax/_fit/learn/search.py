@@ -14,6 +14,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.compiling import call_compiled
 from ..._methods.problem import Problem, Restrictions
 from ..._steps.libraries import Hill, Saturation, Trigonometric
 from ..._steps.quadrature import running_trapezoid
@@ -74,10 +75,9 @@ def search(problem: Problem, states: np.ndarray, key: Any, starts: int) -> Candi
         np.where(np.diff(window) == 0, np.diff(t), 0),
         window,
     )
-    return _search(problem, _Regression(*map(jnp.asarray, parts)), key, starts)
+    return call_compiled(_search, problem, _Regression(*map(jnp.asarray, parts)), key, starts)
 
 
-@eqx.filter_jit
 def _search(problem: Problem, data: _Regression, key: Any, starts: int) -> Candidate:
     variables = jnp.concatenate([data.variables, problem.inputs_at(problem.t).T])
     limits = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
@@ -192,23 +192,24 @@ def _select(
     degrees: np.ndarray,
     trainable: Array,
 ) -> tuple[Array, Array, Array]:
-    """One equation's best score, support and coefficients. A trainable term counts twice."""
+    """One equation's best score, support and coefficients. A trainable term costs half more."""
     count = count.astype(target.dtype)
     penalties = (LEAST_GAIN * count + jnp.log(count)) * (1 + trainable / 2) + 2 * degrees
     subsets = Subsets(
-        regressors @ regressors.T,
-        -regressors @ target,
-        target @ target,
-        jnp.zeros_like(penalties),
-        penalties,
-        free,
-        required,
-        count,
-        jnp.asarray(LEAST_RESIDUAL, target.dtype),
+        gram=regressors @ regressors.T,
+        slope=-regressors @ target,
+        misfit=target @ target,
+        centre=jnp.zeros_like(penalties),
+        penalties=penalties,
+        entry_fees=jnp.zeros_like(penalties),
+        free=free,
+        required=required,
+        count=count,
+        least_variance=jnp.asarray(LEAST_RESIDUAL, target.dtype),
     )
 
     def descend(start: Array) -> tuple[Array, Array, Array]:
-        support = subsets.descend(start)
+        support = subsets.descend(start)[0]
         coefficients = subsets.solve(support)[0]
         return subsets.score(coefficients, support), support, coefficients
 

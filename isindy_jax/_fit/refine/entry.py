@@ -1,7 +1,6 @@
 """`refine`, and what it returns."""
 
 import dataclasses
-import numbers
 from typing import Any, final
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._base.arguments import as_count
 from ..._base.progress import progress_bar
 from ..._base.status import Status
 from ..._base.tracing import is_concrete
@@ -91,7 +91,8 @@ def refine(
     """
     fit = model if isinstance(model, Fit) else None
     model = model if fit is None else fit.model
-    _check_arguments(model, fit, optimizer, steps, (t, y))
+    _check_arguments(model, fit, optimizer, (t, y))
+    steps = as_count("steps", steps)
     if t is not None:
         problem = _pose(model, fit, t, y, inputs, order)
         states, weights = smoothed_states(problem), np.ones(problem.y.shape)
@@ -107,7 +108,7 @@ def refine(
             bar.set_postfix(loss=f"{loss:.4g}", refresh=False)
             bar.update()
 
-        best, given, losses = train(objective, optimizer, int(steps), report)
+        best, given, losses = train(objective, optimizer, steps, report)
 
     initial = objective.initial_conditions(best)
     if fit is not None and best is given and t is None:
@@ -136,7 +137,7 @@ def starting_point(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     return states, weights
 
 
-def _check_arguments(model: Any, fit: Fit | None, optimizer: Any, steps: Any, data: Any) -> None:
+def _check_arguments(model: Any, fit: Fit | None, optimizer: Any, data: Any) -> None:
     if not callable(model):
         raise ValueError(
             f"refine takes a Fit or a model f(t, x, args), not {type(model).__name__}."
@@ -150,8 +151,6 @@ def _check_arguments(model: Any, fit: Fit | None, optimizer: Any, steps: Any, da
         )
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer must be one such as optax.adam(0.01), not {optimizer!r}.")
-    if not isinstance(steps, numbers.Integral) or int(steps) < 1:
-        raise ValueError(f"steps must be a whole number, 1 or more, not {steps!r}.")
 
 
 def _pose(model: Any, fit: Fit | None, t: Any, y: Any, inputs: Any, order: Any) -> Problem:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.compiling import call_compiled
 from ..._methods.problem import Problem
 from ..._model.inputs import AbstractInputs, Time
 from ..._steps.smoothing import PenalizedSpline, smooth_runs
@@ -40,7 +41,7 @@ class Grid(eqx.Module):
         inputs: The inputs of each run, or none to keep the model's own.
     """
 
-    times: Float[Array, "segment step+1"]
+    times: Float[Array, "segment end"]
     y: Float[Array, "segment step channel"]
     weights: Float[Array, "segment step channel"]
     linked: Bool[Array, " segment"]
@@ -72,12 +73,11 @@ def driven(model: Any, inputs: tuple[AbstractInputs, ...], run: Any) -> Any:
 
 def smoothed_states(problem: Problem) -> np.ndarray:
     """States at the samples from the data alone; with `order=2`, slopes serve as velocities."""
-    values, slopes, _ = _smooth(PenalizedSpline(), problem.t, problem.y, problem.run_lengths)
+    values, slopes, _ = call_compiled(
+        smooth_runs, PenalizedSpline(), problem.t, problem.y, problem.run_lengths
+    )
     states = np.stack([values, slopes][: problem.order], axis=-1)
     return states.reshape(len(states), -1)
-
-
-_smooth = eqx.filter_jit(smooth_runs)
 
 
 def spread(values: np.ndarray) -> np.ndarray:
@@ -144,12 +144,11 @@ def _model_rate(model: Any, problem: Problem, states: np.ndarray) -> float:
     rows = np.linspace(0, len(states) - 1, min(len(states), RATE_SAMPLES)).astype(int)
     runs = np.repeat(np.arange(len(problem.run_lengths)), problem.run_lengths)[rows]
     t = np.asarray(problem.t)[rows]
-    jacobians = np.asarray(_jacobians(model, problem.inputs, runs, t, states[rows]))
+    jacobians = call_compiled(_jacobians, model, problem.inputs, runs, t, states[rows], brief=True)
     jacobians = np.where(np.isfinite(jacobians), jacobians, 0)
     return float(np.abs(np.linalg.eigvals(jacobians)).max())
 
 
-@eqx.filter_jit
 def _jacobians(model: Any, inputs: Any, runs: Any, t: Any, states: Any) -> Array:
     def field(x: Array, run: Array, t: Array) -> Array:
         value = jnp.asarray(driven(model, inputs, run)(t, x, None))

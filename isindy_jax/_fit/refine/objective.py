@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._base.compiling import call_compiled
 from ..._methods.problem import Problem
 from .grid import SEGMENT_STEPS, Grid, UntrainableError, data_rate, lay_out, spread
 from .parameters import Parameters
@@ -83,7 +84,7 @@ class Objective:
 
     def at(self, values: np.ndarray, stage: int, starts: Any) -> Point:
         model = self.parameters.model(values)
-        shot = shoot(model, self.grid, jnp.asarray(starts), self.scales(stage))
+        shot = call_compiled(shoot, model, self.grid, jnp.asarray(starts), self.scales(stage))
         return Point(values, stage, float(shot.loss) * self.unit, shot)
 
     def states(self, point: Point) -> np.ndarray:

@@ -54,7 +54,6 @@ class Shot(NamedTuple):
     residuals: Float[Array, " residual"]
 
 
-@eqx.filter_jit
 def shoot(model: Any, grid: Grid, starts: Any, scales: Scales) -> Shot:
     """Settle the starts from the guess `starts`, and evaluate the loss there."""
     noise = scales.noise
@@ -69,7 +68,7 @@ def shoot(model: Any, grid: Grid, starts: Any, scales: Scales) -> Shot:
         field = driven(model, grid.inputs, run)
 
         def path(move: Array) -> tuple[Array, Array]:
-            states = _integrate(field, times, start + move * noise)
+            states = _integrate(field, times, start + move * noise, "lax")
             return states / noise, states
 
         return jax.jacfwd(path, has_aux=True)(jnp.zeros_like(start))
@@ -99,9 +98,10 @@ def shoot(model: Any, grid: Grid, starts: Any, scales: Scales) -> Shot:
     last = jax.lax.while_loop(lambda carry: carry.rounds > 0, improve, first)
 
     def follow(model: Any) -> tuple[tuple[Array, Array], Array]:
-        paths = jax.vmap(lambda t, run, x: _integrate(driven(model, grid.inputs, run), t, x))(
-            grid.times, grid.run, last.starts
-        )
+        def path(times: Array, run: Array, start: Array) -> Array:
+            return _integrate(driven(model, grid.inputs, run), times, start, "checkpointed")
+
+        paths = jax.vmap(path)(grid.times, grid.run, last.starts)
         return residuals(paths, last.starts), paths[:, :-1]
 
     # The starts are at a minimum, so their dependence on the model adds nothing to the gradient.
@@ -120,11 +120,14 @@ class _Round(NamedTuple):
     residuals: tuple[Array, Array]
 
 
-def _integrate(field: Any, times: Array, start: Array) -> Array:
-    """The state at each of `times`, a step apart. Fixed steps keep the loss smooth."""
+def _integrate(field: Any, times: Array, start: Array, loop: Any) -> Array:
+    """The state at each of `times`, a step apart. Fixed steps keep the loss smooth.
+
+    `loop` is "lax" for forward mode or "checkpointed" for reverse: one for both compiles slowly.
+    """
     import diffrax
 
-    term, solver = diffrax.ODETerm(field), diffrax.Tsit5(scan_kind="bounded")
+    term, solver = diffrax.ODETerm(field), diffrax.Tsit5(scan_kind=loop)
 
     def step(carry: tuple[Array, Any], ends: tuple[Array, Array]) -> tuple[Any, Array]:
         x, _, _, memory, _ = solver.step(term, *ends, carry[0], None, carry[1], False)

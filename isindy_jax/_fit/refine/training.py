@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._base.compiling import call_compiled
 from .objective import STAGES, Chart, Objective, Point, traced_loss
 
 # A model can follow the data at a stricter stage if its loss there is at most this many times more.
@@ -86,7 +86,9 @@ def _descend(
         context = (
             None if searching else (chart, parameters, objective.grid, point.shot.starts, scales)
         )
-        step, state = _update(optimizer, slope, state, position, jnp.asarray(ratio), unit, context)
+        step, state = call_compiled(
+            _update, optimizer, slope, state, position, jnp.asarray(ratio), unit, context
+        )
         ceiling = point.loss if searching else np.inf
         for halvings in range(MOST_HALVINGS):
             moved = np.asarray(position) + np.asarray(step) / 2**halvings
@@ -112,7 +114,6 @@ def _default_optimizer() -> Any:
     return optax.lbfgs(memory_size=MEMORY, linesearch=None)
 
 
-@eqx.filter_jit
 def _update(
     optimizer: Any,
     slope: Array,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Real
 
+from ..._base.tracing import is_concrete
 from .terms import Opaque, Term
 
 # Listing more terms than this to find the duplicates would delay the refusal that must follow.
@@ -41,7 +42,7 @@ class AbstractLibrary(eqx.Module):
 
     def size(self, n_variables: int) -> int:
         """The number of terms."""
-        return len(self.terms(default_names(n_variables)))
+        return len(_readable(self).terms(default_names(n_variables)))
 
     def degrees(self, n_variables: int) -> tuple[int, ...]:
         """Each term's complexity: a monomial's degree, and 2 for each other function in it."""
@@ -51,7 +52,7 @@ class AbstractLibrary(eqx.Module):
         """The structure of every term, as far as it is known."""
         return tuple(
             Term.of(Opaque(object(), name, functools.partial(_one_term, self, index)))
-            for index, name in enumerate(self.terms(names))
+            for index, name in enumerate(_readable(self).terms(names))
         )
 
     def __add__(self, other: Any) -> "Sum":
@@ -97,6 +98,7 @@ class AbstractPair(AbstractSymbolicLibrary):
         terms = self._join(self.left.symbolic(names), self.right.symbolic(names))
         for position, term in enumerate(terms):
             first.setdefault(term.key, (position, term))
+        _check_custom_names([term for _, term in first.values()])
         return dict(first.values())
 
     def _kept(self, n_variables: int) -> np.ndarray:
@@ -188,6 +190,23 @@ def select(x: Any, variables: tuple[int, ...] | None) -> Array:
     if variables is None:
         return x
     return jnp.stack([x[index] for index in positions(variables, x.shape[0])])
+
+
+def _check_custom_names(terms: list[Term]) -> None:
+    """Constraints and tables go by name, so different fixed functions must not share one."""
+    seen: dict[str, Any] = {}
+    for factor, _ in (pair for term in terms for pair in term.powers):
+        if not isinstance(factor, Opaque) or not isinstance(factor.identity, tuple):
+            continue
+        if seen.setdefault(factor.name, factor) != factor:
+            raise ValueError(f"Two custom functions are both named {factor.name!r}. Rename one.")
+
+
+def _readable(library: AbstractLibrary) -> AbstractLibrary:
+    """With ones for traced parameters, so that a user's `terms` may format their values."""
+    return jax.tree.map(
+        lambda leaf: leaf if is_concrete(leaf) else np.ones(leaf.shape, leaf.dtype), library
+    )
 
 
 def _one_term(library: AbstractLibrary, index: int, x: Any) -> Array:

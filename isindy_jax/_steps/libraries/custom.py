@@ -59,6 +59,7 @@ class Custom(AbstractSymbolicLibrary):
 
 
 def _evaluate(name: str, function: Function, x: Array) -> Array:
+    _check_indices(name, function, len(x))
     try:
         value = jnp.asarray(function(x))
     except jax.errors.JAXTypeError as error:
@@ -72,6 +73,20 @@ def _evaluate(name: str, function: Function, x: Array) -> Array:
             "vector of all variables: pick one with x[0]."
         )
     return value.reshape(()).astype(x.dtype)
+
+
+def _check_indices(name: str, function: Function, n_variables: int) -> None:
+    """JAX answers `x[2]` of two variables with `x[1]`. A NumPy vector makes it an error."""
+    try:
+        with np.errstate(all="ignore"):
+            jax.eval_shape(lambda function: function(np.ones(n_variables)), function)
+    except IndexError as error:
+        raise ValueError(
+            f"The term {name!r} uses a variable that does not exist: there are only {n_variables} "
+            "states and inputs, counted from 0."
+        ) from error
+    except Exception:  # It needs a JAX array, or has a fault that the real call will show.
+        return
 
 
 def _values_text(function: Function) -> str:

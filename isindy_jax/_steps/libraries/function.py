@@ -1,5 +1,6 @@
 """A user's callable as a pytree that plain `jax.jit` and `jax.vmap` can take and return."""
 
+import pickle
 from typing import Any, final
 
 import equinox as eqx
@@ -27,3 +28,19 @@ class Function(eqx.Module):
 
     def __call__(self, *args: Any) -> Any:
         return self.original(*args)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A module's tree structure does not survive pickling, and lambdas need cloudpickle.
+        try:
+            return _unpickled, (pickle.dumps(self.original),)
+        except (pickle.PicklingError, AttributeError):
+            import cloudpickle
+
+            return _unpickled, (cloudpickle.dumps(self.original),)
+
+    def __deepcopy__(self, memo: Any) -> "Function":
+        return self
+
+
+def _unpickled(data: bytes) -> Function:
+    return Function(pickle.loads(data))
