@@ -20,6 +20,9 @@ _MOST_STEPS = 32
 # Beyond this many samples, memory allows only one of Simpson's panels to an interval.
 _LONG_RECORD = 50_000
 
+# Samples whose library and its derivatives are held at once, which keeps them in the cache.
+_STRETCH = 4096
+
 # One panel is within 1e-5 while a piece times the fastest rate is below this.
 _PANEL_TURN = 0.2
 
@@ -121,11 +124,27 @@ def _field(
 ) -> tuple[Float[Array, "state time"], Float[Array, "state state time"]]:
     """The vector field, and its derivative along each column of `directions`."""
     size, time = states.shape
-    # Laid end to end, the directions keep time last in memory, which `vmap` would not.
-    variables = jnp.tile(_variables(problem, t, states), size)
-    tangents = jnp.pad(directions.reshape(size, -1), [(0, problem.n_inputs), (0, 0)])
-    terms, slopes = jax.jvp(problem.library.columns, (variables,), (tangents,))
-    return coefficients @ terms[:, :time], (coefficients @ slopes).reshape(directions.shape)
+
+    def on(variables: Array, directions: Array) -> tuple[Array, Array]:
+        # Laid end to end, the directions keep time last in memory, which `vmap` would not.
+        tangents = jnp.pad(directions.reshape(size, -1), [(0, problem.n_inputs), (0, 0)])
+        terms, slopes = jax.jvp(problem.library.columns, (jnp.tile(variables, size),), (tangents,))
+        values = coefficients @ terms[:, : variables.shape[-1]]
+        return values, (coefficients @ slopes).reshape(directions.shape)
+
+    arguments = _variables(problem, t, states), directions
+    if time <= _STRETCH:
+        return on(*arguments)
+
+    def stretch(index: Array, results: tuple[Array, Array]) -> tuple[Array, ...]:
+        # A slice that would pass the end is moved back, and so is the update.
+        first = index * _STRETCH
+        parts = on(*(jax.lax.dynamic_slice_in_dim(a, first, _STRETCH, -1) for a in arguments))
+        pairs = zip(results, parts, strict=True)
+        return tuple(jax.lax.dynamic_update_slice_in_dim(*pair, first, -1) for pair in pairs)
+
+    blank = jnp.zeros_like(states), jnp.zeros_like(directions)
+    return jax.lax.fori_loop(0, -(-time // _STRETCH), stretch, blank)
 
 
 def _compose(left: Array, right: Array) -> Float[Array, "state state time"]:

@@ -13,6 +13,11 @@ from ..problem import Problem
 _PER_DEGREE = 3.0
 _OWN_STATE = 3.0
 
+# Where a smoother finds no signal, the search can still fit chance with a free rate and a free
+# start. Terms cost up to this much more as noise goes from this share of the variance to that.
+_NO_SIGNAL = 8.0
+_NO_SIGNAL_RANGE = (0.25, 0.75)
+
 _LEAST_PENALTY = 2.0  # Akaike's
 
 # The cleaner the data, the more precisely a coefficient must be stated, and the more that costs.
@@ -55,4 +60,7 @@ def prior(
     fees = _PER_DEGREE * np.maximum(degrees(problem)[0] - 1, 0)
     precision = _PRECISION_SHARE * jnp.log1p(noise**-2).mean()
     common = jnp.log(count.astype(noise.dtype) * jnp.maximum(candidates, 1)) + precision
-    return Prior(jnp.maximum(common - _OWN_STATE * own.ravel(), _LEAST_PENALTY), jnp.asarray(fees))
+    low, high = _NO_SIGNAL_RANGE
+    blank = jnp.repeat(jnp.clip((noise**2 - low) / (high - low), 0, 1), problem.order)
+    penalties = common + _NO_SIGNAL * blank[:, None] - _OWN_STATE * own
+    return Prior(jnp.maximum(penalties.ravel(), _LEAST_PENALTY), jnp.asarray(fees))

@@ -15,6 +15,9 @@ from .prior import Prior
 # The selected model and its runners-up.
 RANKED = 6
 
+# A strong term is rarely the wrong one, and in a large model each ban is a costly search.
+_MOST_BANS = 12
+
 # In the search an equality is one more observation, this many times as heavy as a whole column.
 # The coefficients that are returned meet it exactly.
 _EQUALITY_WEIGHT = 100.0
@@ -31,7 +34,7 @@ class Effort(enum.IntEnum):
     NONE = 0  # keep the support
     LOCAL = 1  # descend from it
     WIDE = 2  # and from the empty, linear, quadratic and full supports
-    THOROUGH = 3  # and with each selected term banned in turn
+    THOROUGH = 3  # and with the selected terms banned in turn, weakest first
 
 
 class Ranking(NamedTuple):
@@ -119,14 +122,14 @@ class Selection(eqx.Module):
         starts = len(degree_limits)
 
         def attempt(carry: tuple[Array, Array, Array, Ranking]) -> tuple:
-            index, own_score, leader, ranking = carry
-            leader = jnp.where(index <= starts, ranking.supports[0], leader)
-            droppable = leader & ~subsets.required
-            banned = droppable & (jnp.cumsum(droppable) == index - starts + 1)
+            index, own_score, unbanned, ranking = carry
+            leader = ranking.supports[0]
+            weakest = jnp.argmin(jnp.where(leader & unbanned, jnp.abs(ranking.values[0]), jnp.inf))
+            banned = (jnp.arange(support.size) == weakest) & (index >= starts)
             start = jnp.where(
                 index < starts,
                 jnp.where(index <= 1, support, self.degrees <= degree_limits[index % starts]),
-                leader | self.simpler_than(jnp.argmax(banned)),
+                leader | self.simpler_than(weakest),
             )
             narrowed = eqx.tree_at(lambda s: s.free, subsets, subsets.free & ~banned)
             passes = jnp.asarray([0, 1, 1, 2])[jnp.minimum(index, 3)]
@@ -142,18 +145,18 @@ class Selection(eqx.Module):
                 lambda i, ranking: ranking.including(self.model(found[i])),
                 ranking,
             )
-            return index + 1, jnp.where(index == 0, ranking.scores[0], own_score), leader, ranking
+            own_score = jnp.where(index == 0, ranking.scores[0], own_score)
+            return index + 1, own_score, unbanned & ~banned, ranking
 
         def more(carry: tuple[Array, Array, Array, Ranking]) -> Array:
-            index, _, leader, ranking = carry
-            leader = jnp.where(index <= starts, ranking.supports[0], leader)
-            bans = jnp.sum(leader & ~subsets.required)
+            index, _, unbanned, ranking = carry
+            bans = jnp.where((ranking.supports[0] & unbanned).any(), _MOST_BANS, 0)
             return index < jnp.asarray([1, 2, starts, starts + bans])[effort]
 
         unused = jnp.full(RANKED, jnp.inf, signal.dtype)
         blank = jnp.full((RANKED, support.size), jnp.nan, signal.dtype)
         empty = Ranking(jnp.tile(support, (RANKED, 1)), blank, unused, unused)
-        start = (jnp.asarray(0, int), unused[0], support, empty)
+        start = (jnp.asarray(0, int), unused[0], ~subsets.required, empty)
         _, own_score, _, ranking = jax.lax.while_loop(more, attempt, start)
         return ranking, own_score
 
