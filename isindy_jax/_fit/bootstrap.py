@@ -1,7 +1,7 @@
 """The bootstrap: how the terms, coefficients and forecasts vary with the noise."""
 
 import dataclasses
-import numbers
+import functools
 from typing import Any, final
 
 import equinox as eqx
@@ -9,24 +9,26 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from .._base.arguments import as_count, as_key
+from .._base.compiling import call_compiled
 from .._base.status import Status
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
+from .._model.simulation import simulate
 from . import tables
-from .arrays import to_device
+from .arrays import take, to_device
 from .clock import Clock
-from .forecast import Forecaster
+from .forecast import Forecaster, map_simulations
 from .intervals import Intervals, tail
 from .resampling import Resampler
-from .run import run_method
+from .run import run_compiled, run_method
+from .separation import separate
 
 # A chunk holds this many draws, or fewer if their libraries would pass `_CHUNK_VALUES` (160 MB).
 _CHUNK_DRAWS = 25
 _CHUNK_VALUES = 20_000_000
-# Axes, and whether of unsigned integers: a typed key is a scalar, and a legacy key a vector.
-_KEY_FORMS = ((0, False), (1, True))
 
 
 @final
@@ -95,12 +97,11 @@ class Bootstrap(eqx.Module):
         forecaster = Forecaster.of(self._model, self._problem, self._clock, t, run, inputs)
         forecaster.check_start()
 
-        def one(coefficients: Any, start: Any) -> Array:
-            model = eqx.tree_at(lambda m: m.coefficients, forecaster.model, coefficients)
-            return dataclasses.replace(forecaster, model=model).from_run_start(start, **options).ys
-
         starts = self._good(self.initial_conditions)[:, run]
-        paths = np.asarray(jax.vmap(one)(self._good(self.coefficients), starts))
+        arrays = forecaster.t, forecaster.start, self._good(self.coefficients), starts
+        paths = np.asarray(
+            call_compiled(_simulate_draws, forecaster.model, *map(to_device, arrays), options)
+        )
         lost = ~np.isfinite(paths)
         below, above = (np.sort(np.where(lost, end, paths), axis=0) for end in (-np.inf, np.inf))
         edge, middle = int(share * (len(paths) - 1)), len(paths) // 2
@@ -133,21 +134,21 @@ def bootstrap(
     draws: Any,
 ) -> Bootstrap:
     """Refit resampled data in chunks. A draw depends only on the key and its own number."""
-    if not isinstance(key, jax.Array) or (key.ndim, key.dtype == np.uint32) not in _KEY_FORMS:
-        raise ValueError(f"key must be one JAX key, such as jax.random.key(0), not {key!r}.")
-    if not isinstance(draws, numbers.Integral) or int(draws) < 2:
-        raise ValueError(f"draws must be a whole number, 2 or more, not {draws!r}.")
+    key, draws = as_key(key), as_count("draws", draws, least=2)
     if int(np.asarray(estimate.status)) & Status.INVALID_DATA:
         raise ValueError(f"There is no estimate to resample. {Status.INVALID_DATA.messages[0]}")
-    resampler = Resampler.of(estimate, problem)
-    size = int(np.clip(_CHUNK_VALUES // (len(problem.t) * problem.n_terms), 1, _CHUNK_DRAWS))
-    # The default method's loops stop early, so on a CPU a batch would wait for its slowest draw.
+    resampler = Resampler.of(*separate(method, estimate, problem), problem)
     if isinstance(method, MaximumLikelihood) and jax.default_backend() == "cpu":
-        size = 1
-    chunks = [
-        jax.device_get(_refit(method, problem, resampler, key, to_device(first + np.arange(size))))
-        for first in range(0, int(draws), size)
-    ]
+        # Its loops stop early, so a batch would wait for its slowest draw. One draw at a time
+        # also reuses the fit's program, which takes longer to compile than all draws to run.
+        size, refit = 1, _refit_one
+    else:
+        size = int(np.clip(_CHUNK_VALUES // (len(problem.t) * problem.n_terms), 1, _CHUNK_DRAWS))
+        refit = functools.partial(call_compiled, _refit_chunk)
+    chunks = []
+    for first in range(0, draws, size):
+        ys = call_compiled(_draw, resampler, key, to_device(first + np.arange(size)), brief=True)
+        chunks.append(jax.device_get(refit(method, problem, ys)))
     results = (to_device(np.concatenate(parts)[:draws]) for parts in zip(*chunks, strict=True))
     coefficients, initial_conditions, status = results
     result = Bootstrap(coefficients, initial_conditions, status, model, problem, clock)
@@ -159,17 +160,30 @@ def bootstrap(
     return result
 
 
-@eqx.filter_jit
-def _refit(
-    method: AbstractMethod,
-    problem: Problem,
-    resampler: Resampler,
-    key: PRNGKeyArray,
-    draws: Int[Array, " draw"],
-) -> tuple[Array, Array, Array]:
-    def one(draw: Array) -> tuple[Array, Array, Array]:
-        y = resampler(jax.random.fold_in(key, draw))
-        estimate = run_method(method, dataclasses.replace(problem, y=y))
-        return estimate.coefficients, estimate.initial_conditions, estimate.status
+def _simulate_draws(
+    model: SparseODE, t: Array, t0: Array, coefficients: Array, starts: Array, options: dict
+) -> Array:
+    def one(coefficients: Array, start: Array) -> Array:
+        drawn = eqx.tree_at(lambda m: m.coefficients, model, coefficients)
+        return simulate(drawn, start, t, t0=t0, **options).ys
 
-    return jax.lax.map(one, draws) if len(draws) == 1 else jax.vmap(one)(draws)
+    return map_simulations(one, coefficients, starts)
+
+
+def _draw(
+    resampler: Resampler, key: PRNGKeyArray, draws: Int[Array, " draw"]
+) -> Float[Array, "draw time channel"]:
+    return jax.vmap(lambda draw: resampler(jax.random.fold_in(key, draw)))(draws)
+
+
+def _kept(estimate: Estimate) -> tuple[Array, Array, Array]:
+    return estimate.coefficients, estimate.initial_conditions, estimate.status
+
+
+def _refit_chunk(method: AbstractMethod, problem: Problem, ys: Array) -> tuple[Array, Array, Array]:
+    return jax.vmap(lambda y: _kept(run_method(method, dataclasses.replace(problem, y=y))))(ys)
+
+
+def _refit_one(method: AbstractMethod, problem: Problem, ys: Array) -> list[np.ndarray]:
+    estimate = run_compiled(method, dataclasses.replace(problem, y=take(ys, 0)))
+    return [np.asarray(part)[None] for part in _kept(estimate)]

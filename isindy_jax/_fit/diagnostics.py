@@ -81,6 +81,10 @@ def _rivals(model: SparseODE, estimate: Estimate) -> str:
 def _divergence(model: SparseODE, estimate: Estimate, problem: Problem) -> str:
     t, states = np.asarray(problem.t), np.asarray(estimate.states)
     starts = np.asarray(estimate.initial_conditions)
+    # The range is the measurements' too: a denoised state at rest has next to none.
+    measured = states.copy()
+    measured[:, :: problem.order] = np.asarray(problem.y)
+    states = np.concatenate([states, measured])
     for number, run in enumerate(problem.runs):
         driven = model_of_run(model, problem, number)
         if (time := divergence_time(driven, starts[number], t[run], states)) is not None:

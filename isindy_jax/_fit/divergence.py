@@ -4,12 +4,12 @@ Every printed fit asks this, so it has a small integrator of its own: importing 
 compiling a solve would take several times as long as all the rest of printing.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.compiling import call_compiled
 from .._model.ode import SparseODE
 from .arrays import to_device
 
@@ -35,11 +35,10 @@ def divergence_time(
 ) -> float | None:
     """When the trajectory from `start` gets far from all `states`, or None if not within `t`."""
     arrays = map(to_device, (start, t[[0, -1]], *extent(states)))
-    time = float(np.asarray(_integrate(model, *arrays)))
+    time = float(np.asarray(call_compiled(_integrate, model, *arrays, brief=True)))
     return None if np.isnan(time) else time
 
 
-@eqx.filter_jit
 def _integrate(
     model: SparseODE,
     start: Float[Array, " state"],

@@ -3,10 +3,9 @@
 import warnings
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
+from .._base.compiling import call_compiled
 from .._base.status import Status
 from .._base.tracing import is_concrete
 from .._methods.base import AbstractMethod
@@ -16,10 +15,7 @@ from .._model.ode import SparseODE
 from .._steps.libraries import Polynomial
 from .assembly import pose
 from .result import Fit
-from .run import nonfinite_terms, run_method
-
-_run_method = eqx.filter_jit(run_method)
-_nonfinite_terms = eqx.filter_jit(nonfinite_terms)
+from .run import nonfinite_terms, run_compiled
 
 
 def fit(
@@ -66,7 +62,7 @@ def fit(
     joint = isinstance(method, MaximumLikelihood)
     problem, states, clock = pose(t, y, library, names, inputs, order, constraints, joint=joint)
     method.check(problem)
-    if not jax.config.read("jax_enable_x64"):
+    if problem.y.dtype == np.float32:
         warnings.warn(
             "Fitting in float32, which is too coarse to select terms reliably. "
             "Set JAX_ENABLE_X64=1, or leave it unset.",
@@ -75,7 +71,7 @@ def fit(
     first_inputs = problem.inputs[0] if problem.inputs else None
     variables = states + (first_inputs.names if first_inputs else ())
     _check_library(problem, variables)
-    estimate = _run_method(method, problem)
+    estimate = run_compiled(method, problem)
     if is_concrete(estimate) and int(np.asarray(estimate.status)) & Status.INVALID_DATA:
         raise ValueError(
             f"{type(method).__name__} found no finite estimate. Check that the inputs are finite "
@@ -98,7 +94,9 @@ def _check_library(problem: Problem, variables: tuple[str, ...]) -> None:
                 f"The library is not finite on the data: {largest:.3g} to the power "
                 f"{library.degree} overflows. Rescale the data."
             )
-    elif (bad := np.flatnonzero(np.asarray(_nonfinite_terms(problem)))).size:
+    elif (
+        bad := np.flatnonzero(np.asarray(call_compiled(nonfinite_terms, problem, brief=True)))
+    ).size:
         raise ValueError(
             f"The library is not finite on the data: the term {library.terms(variables)[bad[0]]!r} "
             "is NaN or infinite at some samples. Remove the term, or mark those samples with NaN."

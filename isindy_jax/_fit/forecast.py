@@ -2,9 +2,11 @@
 
 import dataclasses
 import numbers
+from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from .._base.tracing import is_concrete
@@ -60,10 +62,13 @@ class Forecaster:
         return simulate(self.model, state, self.t, **{"t0": self.start} | options)
 
     def check_start(self) -> None:
-        """Refuse times before the run's start, and inputs that do not reach back to it."""
+        """Refuse times that do not lead away from the run's start, or that the inputs lack."""
         if not is_concrete((self.t, self.start)):
             return
         t, start = np.asarray(self.t), float(np.asarray(self.start))
+        steps = np.diff(t)
+        if not (np.isfinite(t).all() and ((steps >= 0).all() or (steps <= 0).all())):
+            raise ValueError("The times to simulate must be finite and sorted.")
         backward = start >= t[0] > t[-1]
         if t.min() < start and not backward:
             raise ValueError(
@@ -72,6 +77,17 @@ class Forecaster:
             )
         if self.model.inputs is not None:
             self.model.inputs.check_covers(start, t[-1])
+
+
+def map_simulations(function: Callable[..., Any], *arrays: Any) -> Any:
+    """`jax.vmap(function)(*arrays)`, but one at a time on a CPU.
+
+    A batched solve rewrites every member's whole output at each step, which is quadratic in the
+    number of times. Only an accelerator makes up for that.
+    """
+    if jax.default_backend() == "cpu":
+        return jax.lax.map(lambda row: function(*row), arrays)
+    return jax.vmap(function)(*arrays)
 
 
 def run_slice(problem: Problem, run: Any) -> slice:

@@ -102,6 +102,8 @@ def _is_rows(inputs: Any) -> bool:
 
 def _unpack(t: Any, y: Any, inputs: Any) -> tuple[list[Piece], Any]:
     """One run's pieces, and its inputs with column names replaced by the columns."""
+    if is_pandas(y, "Series", "DataFrame"):
+        _check_same_rows(y, inputs)
     if is_pandas(y, "Series"):
         t = _index_times(y) if t is None else t
         return [Piece(t, y, y.name if isinstance(y.name, str) else None)], inputs
@@ -171,6 +173,22 @@ def _unpack_mapping(t: Any, mapping: Mapping, inputs: Any) -> tuple[list[Piece],
     return pieces, inputs
 
 
+def _check_same_rows(table: Any, inputs: Any) -> None:
+    """Inputs are matched to samples by position, which an index of other times would belie."""
+    for spec in inputs.values() if isinstance(inputs, Mapping) else [inputs]:
+        if is_pandas(spec, "Series", "DataFrame"):
+            indexes = table.index, spec.index
+            if not any(map(_is_row_numbers, indexes)) and not table.index.equals(spec.index):
+                raise ValueError(
+                    "An input is indexed by other times than the data. Join them in one table, "
+                    "with NaN where either has no sample, and name the input's column."
+                )
+
+
+def _is_row_numbers(index: Any) -> bool:
+    return is_pandas(index, "RangeIndex") and (index.start, index.step, index.name) == (0, 1, None)
+
+
 def _input_names(inputs: Any) -> list[str]:
     """Inputs taken from a table's own columns are not states as well."""
     if is_pandas(inputs, "Series"):
@@ -184,8 +202,7 @@ def _index_times(table: Any) -> Any:
     if index.nlevels > 1:
         raise ValueError("Pass a table indexed by run and time on its own, not in a list.")
     # Row numbers taken for times would scale every coefficient by the unknown step.
-    numbered = is_pandas(index, "RangeIndex") and (index.start, index.step) == (0, 1)
-    if numbered and index.name is None:
+    if _is_row_numbers(index):
         raise ValueError(
             "The table's index holds row numbers, not times. Name the time column, as in "
             "fit('year', table), or pass the times, as in fit(table.index, table)."

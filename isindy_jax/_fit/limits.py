@@ -8,6 +8,9 @@ MAX_LIBRARY_VALUES = 200_000_000
 # States times terms: the default estimator's search holds about 20 square matrices of this
 # order, which then fill 1.4 GB.
 MAX_JOINT_COEFFICIENTS = 3_000
+# Samples times states times (terms + 4 states): the default estimator's filter keeps about 35
+# bytes for each. A million samples of three states with a cubic library just fit.
+MAX_FILTER_VALUES = 100_000_000
 
 _SMALLER_LIBRARY = "Lower the library's degree, or fit fewer states."
 
@@ -38,9 +41,20 @@ def check_library_size(n_samples: int, n_states: int, n_terms: int, *, joint: bo
             f"{start} at {n_samples:,} samples, and the limit on their product is "
             f"{MAX_LIBRARY_VALUES:,}. Lower the library's degree, or use fewer samples."
         )
-    if joint and n_states * n_terms > MAX_JOINT_COEFFICIENTS:
-        raise ValueError(
-            f"{start} in each of {n_states} equations, and the default method's limit is "
-            f"{MAX_JOINT_COEFFICIENTS:,} coefficients. {_SMALLER_LIBRARY} "
-            "ISINDy takes larger libraries."
+    if joint and (excess := beyond_default_method(n_samples, n_states, n_terms)):
+        raise ValueError(f"{start} {excess} ISINDy takes larger problems.")
+
+
+def beyond_default_method(n_samples: int, n_states: int, n_terms: int) -> str | None:
+    """Why `MaximumLikelihood` cannot take a problem of this size, if it cannot."""
+    if n_states * n_terms > MAX_JOINT_COEFFICIENTS:
+        return (
+            f"in each of {n_states} equations, and the default method's limit is "
+            f"{MAX_JOINT_COEFFICIENTS:,} coefficients. {_SMALLER_LIBRARY}"
         )
+    if n_samples > (most := MAX_FILTER_VALUES // (n_states * (n_terms + 4 * n_states))):
+        return (
+            f"for {n_states} states at {n_samples:,} samples, where the default method's limit is "
+            f"{most:,} samples. Average neighbouring samples, or lower the library's degree."
+        )
+    return None

@@ -5,12 +5,12 @@ structure. This asks instead whether the model accounts for each state's change 
 and objects only to an error that noise cannot explain and that is large beside the change.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.compiling import call_compiled
 from .._methods.base import Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
@@ -31,7 +31,8 @@ def misfit_states(model: SparseODE, estimate: Estimate, problem: Problem) -> np.
     if problem.order == 2:
         # A smoothed velocity is at worst as noisy as a difference over the states' time scale.
         noise[1::2] *= _ratio(states[:, 1::2].std(axis=0), states[:, ::2].std(axis=0))
-    slopes, jitter = map(np.asarray, _slopes(model, problem, estimate.states, to_device(noise)))
+    arguments = model, problem, estimate.states, to_device(noise)
+    slopes, jitter = map(np.asarray, call_compiled(_slopes, *arguments, brief=len(t) <= _BLOCK))
     observed = np.asarray(np.isfinite(np.asarray(problem.y)).all(axis=1))
 
     speed = np.sqrt(np.mean(np.concatenate([_differences(t, states, problem), slopes]) ** 2, 0))
@@ -77,7 +78,6 @@ def _windows(
     return states[last] - states[first], unexplained[last] - unexplained[first], t[last] - t[first]
 
 
-@eqx.filter_jit
 def _slopes(
     model: SparseODE,
     problem: Problem,

@@ -13,17 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._methods.base import Estimate
 from .._methods.problem import Problem
-from .._steps.smoothing import PenalizedSpline, smooth_runs
 from .arrays import to_device
 
 # Nearer to one, the recoloured noise would wander like a random walk.
 _MAX_CORRELATION = 0.97
 # With fewer blocks there are too few distinct patterns of signs.
 _MIN_BLOCKS = 10
-
-_smooth_runs = eqx.filter_jit(smooth_runs)
 
 
 @final
@@ -43,9 +39,8 @@ class Resampler(eqx.Module):
     block: Int[Array, ""]
 
     @staticmethod
-    def of(estimate: Estimate, problem: Problem) -> "Resampler":
-        """Split a fit's data into signal and noise."""
-        signal, residuals = _split(estimate, problem)
+    def of(signal: np.ndarray, residuals: np.ndarray, problem: Problem) -> "Resampler":
+        """From the two parts of a problem's data."""
         observed = np.isfinite(residuals)
         run_of = np.repeat(np.arange(len(problem.runs)), problem.run_lengths)
         innovations, carried = np.zeros_like(residuals), np.ones_like(residuals)
@@ -74,24 +69,6 @@ class Resampler(eqx.Module):
 
         samples = (self.carried, signs[:, None] * self.innovations)
         return self.signal + jax.lax.scan(recolour, jnp.zeros_like(self.signal[0]), samples)[1]
-
-
-def _split(estimate: Estimate, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The signal, and the residuals enlarged to make up for the noise that the fit absorbed."""
-    y = np.asarray(problem.y)
-    signal = np.asarray(estimate.states)[:, :: problem.order]
-    if estimate.uncertainty is not None:
-        fitted = np.count_nonzero(np.asarray(estimate.uncertainty.coefficients))
-        fitted += estimate.initial_conditions.size
-        count = np.isfinite(y).sum()
-        return signal, (y - signal) * np.sqrt(count / max(count - fitted, 1))
-    noise = np.asarray(estimate.noise_std)
-    if not np.nan_to_num(y - signal).any():
-        # The method does not denoise.
-        smoothed = _smooth_runs(PenalizedSpline(), problem.t, problem.y, problem.run_lengths)
-        signal, _, noise = map(np.asarray, smoothed)
-    size = np.sqrt(np.nanmean((y - signal) ** 2, axis=0))
-    return signal, (y - signal) * np.divide(noise, size, out=np.ones_like(size), where=size > 0)
 
 
 def _lag_one(series: np.ndarray) -> float:

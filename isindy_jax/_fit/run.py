@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._base.compiling import call_compiled
 from .._base.status import Status
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
@@ -15,6 +16,15 @@ from .checks import MIN_SAMPLES, MIN_SAMPLES_PER_RUN
 
 # Multiples of this, modulo one, scatter evenly and never repeat.
 _GOLDEN_RATIO = 0.6180339887498949
+# Below this many samples times terms times states squared, a fit runs for far less time than
+# optimising its program would take.
+_BRIEF_WORK = 30_000
+
+
+def run_compiled(method: AbstractMethod, problem: Problem) -> Estimate:
+    """`run_method` as one program, which every later problem of the same shape reuses."""
+    work = len(problem.t) * problem.n_terms * problem.n_states**2
+    return call_compiled(run_method, method, problem, brief=work < _BRIEF_WORK)
 
 
 def run_method(method: AbstractMethod, problem: Problem, prepared: Any = None) -> Estimate:

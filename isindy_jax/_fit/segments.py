@@ -1,18 +1,19 @@
 """Re-simulating a record, in segments short enough that chaos does not hide a good model."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, final
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
 
+from .._base.compiling import call_compiled
 from .._base.status import Status
 from .._model.ode import SparseODE
 from .._model.simulation import simulate
 from .arrays import to_device
+from .forecast import map_simulations
 
 # Starts are nudged by this share of each state's range: far above the solver's error, and small
 # enough to grow a thousandfold and stay linear.
@@ -122,14 +123,16 @@ def _nudged_paths(
     The statuses are those of the paths that were not nudged.
     """
     nudges = np.vstack([np.zeros_like(scale), _NUDGE * np.diag(scale)])
-    paths, status = _simulate_all(model, to_device(t), to_device(starts[:, None] + nudges))
+    arrays = map(to_device, (t, starts[:, None] + nudges))
+    paths, status = call_compiled(_simulate_all, model, *arrays, brief=True)
     return np.asarray(paths), np.asarray(status)[:, 0]
 
 
-@eqx.filter_jit
 def _simulate_all(model: SparseODE, t: Array, starts: Array) -> tuple[Array, Array]:
     def one(t: Array, start: Array) -> tuple[Array, Array]:
         simulation = simulate(model, start, t)
         return simulation.ys, simulation.status
 
-    return jax.vmap(jax.vmap(one, in_axes=(None, 0)))(t, starts)
+    return map_simulations(
+        lambda t, row: map_simulations(functools.partial(one, t), row), t, starts
+    )

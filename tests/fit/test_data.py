@@ -193,6 +193,7 @@ def test_second_order_names():
         (T, Y, {"names": ["a"]}, "one per column"),
         (T, Y, {"names": ["a", "a"]}, "used for 2"),
         (T, Y, {"names": ["a", "a'"], "order": 2}, "used for 2"),
+        (FRAME, None, {"inputs": pd.Series(U, T + 0.5)}, "other times"),
         (T, Y, {"order": 3}, "order must be 1 or 2"),
         (T, Y, {"library": 3}, "library must be"),
         (T, Y, {"method": ij.ISINDy}, "method must be"),
@@ -220,7 +221,10 @@ def test_limits_apply_before_anything_is_allocated(shape, message):
 def test_where_the_limits_lie():
     check_data_size(10**6, 10)
     check_library_size(10**6, 3, 20, joint=True)
-    check_library_size(10**6, 10, 66, joint=True)
+    check_library_size(50_000, 10, 66, joint=True)
+    check_library_size(10**6, 10, 66, joint=False)
+    with pytest.raises(ValueError, match="limit is 94,339 samples"):
+        check_library_size(10**6, 10, 66, joint=True)
     check_library_size(1000, 20, 231, joint=False)
     with pytest.raises(ValueError, match="ISINDy takes larger"):
         check_library_size(1000, 20, 231, joint=True)

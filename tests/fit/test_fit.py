@@ -18,6 +18,7 @@ from scipy.signal import lfilter
 
 import isindy_jax as ij
 from isindy_jax._fit.resampling import Resampler
+from isindy_jax._fit.separation import separate
 from isindy_jax._methods.base import AbstractMethod, Alternatives, Estimate, Uncertainty
 
 T = np.linspace(2, 22, 400)
@@ -269,8 +270,18 @@ def test_bootstrap_spread_matches_the_sampling_law(correlation):
     found = line(T, np.where(seen[:, None], T[:, None] + noise, np.nan))
     spread = np.std(np.asarray(found.bootstrap(jax.random.key(0), 300).coefficients), axis=0)
     assert spread.mean() == pytest.approx(expected, rel=0.12)
-    resampled = Resampler.of(found.estimate, found.problem)(jax.random.key(1))
+    resampled = Resampler.of(np.asarray(found.states), np.asarray(found.residuals), found.problem)(
+        jax.random.key(1)
+    )
     np.testing.assert_array_equal(np.isnan(resampled), np.isnan(found.problem.y))
+
+
+def test_bootstrap_finds_the_correlated_noise_that_a_spline_follows():
+    noise = lfilter([0.02], [1, -0.7], np.random.default_rng(0).normal(size=Y.shape), axis=0)
+    found = ij.fit(T, STATES + noise, method=METHOD)
+    _, residuals = separate(METHOD, found.estimate, found.problem)
+    assert np.std(np.asarray(found.residuals)) < 0.5 * noise.std()
+    assert np.std(residuals - noise) < 0.35 * noise.std()
 
 
 def test_bootstrap_summaries(fit):
@@ -289,7 +300,7 @@ def test_bootstrap_summaries(fit):
     assert band.diverged == 1 and np.all((band.low <= band.median) & (band.median <= band.high))
     np.testing.assert_allclose(band.median, STATES, atol=0.4)
     assert np.isinf(damaged.forecast(level=0.99).high[-1]).all()
-    with pytest.raises(ValueError, match="JAX key"):
+    with pytest.raises(ValueError, match="key"):
         fit.bootstrap(0)
 
 
@@ -298,7 +309,7 @@ def test_start_up_is_light_and_float32_warns():
 import sys, warnings, jax, numpy as np, isindy_jax as ij
 programs = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, seconds, **details: programs.extend([event] * ("backend_compile" in event))
+    lambda event, seconds, **details: programs.append(details.get("fun_name", ""))
 )
 method, t = ij.SINDy(0.1), np.linspace(0, 1, 20)
 programs.clear()
@@ -306,7 +317,8 @@ with warnings.catch_warnings(record=True) as caught:
     fit = ij.fit(t, np.exp(-t), method=method, library=ij.Polynomial(1))
 str(fit), fit.initial_condition, fit.residuals
 assert "float32" in str(caught[0].message)
-assert 1 <= len(programs) <= 3, programs
+compiled = {name for name in programs if name.startswith("jit(")} - {"jit(<lambda>)"}
+assert compiled == {"jit(run_method)", "jit(_slopes)", "jit(_integrate)"}, compiled
 assert not {"diffrax", "pandas", "matplotlib", "sympy", "optax"} & set(sys.modules)
 """
     subprocess.run(

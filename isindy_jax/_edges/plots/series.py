@@ -18,8 +18,10 @@ from . import style
 _MIN_CURVE_POINTS = 1000
 # A runaway trajectory may stretch an axis by this many times the data's range on each side.
 _HEADROOM = 1.0
-_DENOISED: dict[str, Any] = {"color": style.BLUE, "linewidth": 1.4}
-_SIMULATED: dict[str, Any] = {"color": style.VERMILION, "linewidth": 1.4, "linestyle": "--"}
+_LINE: dict[str, Any] = {"color": style.BLUE, "linewidth": 1.4}
+# Pale and wide, so that a simulation that coincides with it shows on top.
+_DENOISED: dict[str, Any] = {"color": style.SKY, "linewidth": 2.6}
+_SIMULATED: dict[str, Any] = {"color": style.VERMILION, "linewidth": 1.2, "linestyle": "--"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,12 +45,12 @@ class _Run:
         count = np.clip(len(self.t), _MIN_CURVE_POINTS, style.MAX_POINTS)
         return np.linspace(self.t[0], self.t[-1], count)
 
-    def limits(self, state: int, shown: tuple[float, float]) -> tuple[float, float]:
-        """`shown`, cut back if it leaves too little room for the data."""
+    def limits(self, state: int) -> tuple[float, float]:
+        """The data's range with room around it."""
         values = np.append(self.observed[:, state], self.states[:, state])
         low, high = np.nanmin(values), np.nanmax(values)
-        room = _HEADROOM * (high - low) or np.inf
-        return max(shown[0], low - room), min(shown[1], high + room)
+        room = _HEADROOM * (high - low or abs(high) or 1)
+        return low - room, high + room
 
 
 def trajectories(
@@ -79,14 +81,17 @@ def trajectories(
             "denoised": one.plot(*map(style.thin, (data.t, data.states[:, state])), **_DENOISED)[0],
             "simulated": one.plot(ts, ys[:, state], **_SIMULATED)[0],
         }
+        # A forecast may rightly leave the data's range; only a failed one is cut off.
+        if int(simulated.status) or (band and band.diverged):
+            one.set_ylim(data.limits(state))
         if band:
-            ends = [np.asarray(end)[:, state] for end in (band.low, band.high)]
+            ends = np.array([band.low, band.high])[..., state]
+            if band.diverged:
+                # An unbounded band fills the axes; matplotlib would leave it out.
+                ends = ends.clip(*one.get_ylim())
             entries[f"{100 * level:g}% band"] = one.fill_between(
                 ts, *ends, color=style.VERMILION, alpha=0.25, linewidth=0
             )
-        # A forecast may rightly leave the data's range; only a failed one is cut off.
-        if int(simulated.status) or (band and band.diverged):
-            one.set_ylim(data.limits(state, one.get_ylim()))
         style.label(one, ylabel=name)
         if state == 0:
             style.legend(one, entries, above=True)
@@ -101,7 +106,7 @@ def residuals(fit: Fit, *, run: Any = 0, ax: Any = None) -> np.ndarray:
     axes = style.stacked_axes(ax, errors.shape[1])
     for one, name, error in zip(axes, fit.names[::order], errors.T, strict=True):
         spread = 2 * np.sqrt(np.nanmean(error**2))
-        one.axhline(0, **_DENOISED)
+        one.axhline(0, **_LINE)
         band = one.axhspan(-spread, spread, color=style.BLUE, alpha=0.12, linewidth=0)
         entries = {"residual": style.dots(one, data.t, error), "± 2 RMS": band}
         one.use_sticky_edges = False
@@ -126,7 +131,7 @@ def phase(fit: Fit, states: Sequence[str] | None = None, *, run: Any = 0, ax: An
     simulated = fit.simulate(data.fine_times(), run=run)
     path = np.array(simulated.ys)[:, chosen]
     if int(simulated.status):
-        low, high = np.array([data.limits(state, (-np.inf, np.inf)) for state in chosen]).T
+        low, high = np.array([data.limits(state) for state in chosen]).T
         path[((path < low) | (path > high)).any(axis=1)] = np.nan
     entries = {}
     if np.isfinite(data.observed[:, chosen]).all(axis=1).any():
@@ -146,7 +151,7 @@ def simulation(result: Simulation, *, names: Any = None, ax: Any = None) -> np.n
     labels = channel_names(names, None, ys.shape[1])
     axes = style.stacked_axes(ax, len(labels))
     for one, name, values in zip(axes, labels, ys.T, strict=True):
-        one.plot(ts, values, **_DENOISED)
+        one.plot(ts, values, **_LINE)
         style.label(one, ylabel=name)
     style.label(axes[-1], xlabel="time")
     return axes

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
 
 from ..._fit.names import position
 from ..._studies.study import Study
@@ -38,7 +37,7 @@ def recovery(study: Study, *, ax: Any = None) -> Axes:
             **style.series_style(number),
         )
     ax.set_ylim(-0.03, 1.03)
-    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.xaxis.set_major_formatter(lambda level, _: f"{100 * level:g}%")
     style.label(ax, title=study.name, xlabel="noise", ylabel="share with exactly the true terms")
     if axes:
         style.legend(ax, entries)

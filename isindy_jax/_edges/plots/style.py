@@ -14,13 +14,15 @@ from ..._model.equations import printable
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 DASHES = ("-", "--", "-.", ":")
-BLUE, VERMILION = COLOURS[:2]
+BLUE, VERMILION, SKY = COLOURS[0], COLOURS[1], COLOURS[5]
 GREY = "#8C8C8C"
 COLOUR_MAP = "cividis"
 
 # In inches.
 WIDTH = 6.4
 PANEL_HEIGHT = 1.7
+# In points.
+_SMALLEST_DOT, _LARGEST_DOT = 2.0, 5.0
 # Drawing more points than this changes nothing that can be seen.
 MAX_POINTS = 20_000
 
@@ -71,6 +73,8 @@ def legend(ax: Axes, entries: dict[str, Any], *, above: bool = False) -> None:
         fontsize="small",
         **(place if above else {}),
     )
+    for line in box.get_lines():
+        line.set_markersize(max(line.get_markersize(), _LARGEST_DOT))
     for text, words in zip(box.get_texts(), entries, strict=True):
         text.set(text=printable(words), **PLAIN)
 
@@ -84,7 +88,7 @@ def dots(ax: Axes, *coordinates: np.ndarray) -> Any:
     """Measurements as grey dots, smaller where there are many."""
     seen = np.isfinite(coordinates).all(axis=0)
     shown = [thin(values[seen]) for values in coordinates]
-    size = float(np.clip(40 / np.sqrt(max(len(shown[0]), 1)), 1.5, 5))
+    size = float(np.clip(40 / np.sqrt(max(len(shown[0]), 1)), _SMALLEST_DOT, _LARGEST_DOT))
     return ax.plot(*shown, "o", color=GREY, markersize=size, markeredgewidth=0)[0]
 
 
