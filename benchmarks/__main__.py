@@ -1,0 +1,25 @@
+"""Run every benchmark in turn, each in a process of its own. `--quick` makes it a smoke run."""
+
+import subprocess
+import sys
+
+from .timing import quick
+
+SPEED = (
+    "throughput",
+    "stages",
+    "cores",
+    "scale",
+    "long_records",
+    "large_fits",
+    "first_answer",
+    "vector_field",
+    "gradients",
+)
+ACCURACY = ("recovery", "breadth", "measurements", "learning")
+
+if __name__ == "__main__":
+    flags = ["--quick"] if quick(__doc__) else []
+    for name in SPEED + ACCURACY:
+        print(f"## {name}\n", flush=True)
+        subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *flags], check=True)
