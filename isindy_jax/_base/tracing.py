@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.core
 
 
 def is_concrete(tree: Any) -> bool:

@@ -49,9 +49,10 @@ class _Carry(NamedTuple):
 
 def iterate(setting: Setting, point: Point) -> Outcome:
     """Select the terms and converge, from a first guess."""
+    one = jnp.ones((), int)
     start = _Carry(
         first_plan(setting, point),
-        Resolution(*jnp.ones(2, int), setting.record.linked, jnp.zeros((), bool)),
+        Resolution(one, one, setting.record.linked, jnp.zeros((), bool)),
         jnp.ones(()),
         jnp.zeros(point.coefficients.size),
         blank_summary(setting),

@@ -61,7 +61,7 @@ def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:
     within = np.ones(len(values), bool)
     within[[run.stop - 1 for run in problem.runs]] = False
     steps = jnp.where(within, jnp.roll(problem.t, -1) - problem.t, 0)
-    linked = within & ~_ends_a_gap(steps, observed.any(axis=1))
+    linked = ~_ends_a_gap(steps, observed.any(axis=1)) & within
     mean_step = jnp.sum(steps * linked) / jnp.maximum(linked.sum(), 1)
 
     centre, spread, reach = _scales(values, observed, jnp.ones((), values.dtype))
