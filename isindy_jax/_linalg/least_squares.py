@@ -1,13 +1,18 @@
-"""Least squares on a subset of columns, at fixed shapes, without forming normal equations."""
+"""Least squares on a subset of columns, at fixed shapes, without forming normal equations.
 
+Nothing here makes a batched call to LAPACK. In JAX 0.10 such a call waits on the CPU's thread pool
+from inside it, so two at once, as in a sweep, can wait for each other for ever.
+"""
+
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from .guards import ratio
+from .kernels import one_at_a_time
 
 # Rows factorised at a time. With a few dozen columns, a block stays in the second-level cache.
 BLOCK_ROWS = 2048
@@ -20,6 +25,10 @@ def dependence_tolerance(array: Array) -> float:
 
 def triangle(columns: Float[Array, "column row"]) -> Float[Array, "column column"]:
     """The factor R of a tall matrix's QR factorisation. Least squares on it is the same."""
+    return one_at_a_time(_triangle, columns)
+
+
+def _triangle(columns: Array) -> Array:
     size, rows = columns.shape
     block = max(BLOCK_ROWS, 4 * size)
 
@@ -47,15 +56,23 @@ class Factor(NamedTuple):
     projection: Array
     kept: Array
 
-    def solve(self, vector: Float[Array, "column *more"]) -> Float[Array, "column *more"]:
+    def solve(self, vector: Float[Array, " column"]) -> Float[Array, " column"]:
         """The inverse of R, times `vector`."""
-        return solve_triangular(self.upper, (vector.T * self.kept).T)
+        return _substitute(self.upper.T, vector * self.kept, backward=True)
 
-    def solve_transposed(
-        self, vector: Float[Array, "column *more"]
-    ) -> Float[Array, "column *more"]:
+    def solve_transposed(self, vector: Float[Array, " column"]) -> Float[Array, " column"]:
         """The inverse of R', times `vector`."""
-        return solve_triangular(self.upper, (vector.T * self.kept).T, trans="T")
+        return _substitute(self.upper, vector * self.kept, backward=False)
+
+
+def _substitute(columns: Array, vector: Array, *, backward: bool) -> Array:
+    """Solve a triangular system, given by its columns."""
+
+    def step(rest: Array, index: Array) -> tuple[Array, Array]:
+        unknown = rest[index] / columns[index, index]
+        return rest - unknown * columns[index], unknown
+
+    return jax.lax.scan(step, vector, jnp.arange(len(vector)), reverse=backward)[1]
 
 
 def factorise(
@@ -88,5 +105,6 @@ def minimum_norm(
 ) -> Float[Array, " unknown"]:
     """The shortest solution of equations that may repeat one another, at any scale."""
     lengths = jnp.linalg.norm(matrix, axis=1)
-    inverse = jnp.linalg.pinv(ratio(matrix, lengths[:, None]), rtol=dependence_tolerance(matrix))
+    pinv = functools.partial(jnp.linalg.pinv, rtol=dependence_tolerance(matrix))
+    inverse = one_at_a_time(pinv, ratio(matrix, lengths[:, None]))
     return inverse @ ratio(values, lengths)

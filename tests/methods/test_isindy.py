@@ -209,3 +209,15 @@ def test_it_lowers_for_cuda_without_callbacks(batch, backend, monkeypatch):
     text = jax.export.export(program, platforms=["cuda"])(y).mlir_module()
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert calls and all(name.startswith("cu") for name in calls)
+
+
+def test_no_call_to_lapack_is_batched(batch):
+    """Two batched calls at once can deadlock JAX 0.10's CPU runtime, and a sweep runs two."""
+    law = ij.Conserve({"x0": 1, "x1": 1})
+
+    def coefficients(y):
+        return ij.fit(T, y, library=LINEAR, method=ij.SINDy(0.1), constraints=[law]).coefficients
+
+    text = jax.jit(jax.vmap(coefficients)).lower(batch[1]).as_text()
+    operands = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf64>", text)
+    assert operands and all(shape.count("x") == 1 for shape in operands)
