@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._base.compiling import call_compiled
 from .._methods.thresholded import AbstractThresholded
 from .outline import Block, Chunk
 from .program import Plan, make_plan, run_chunk
@@ -58,9 +59,8 @@ class Runner:
         edges = (start + (stop - start) * np.arange(devices + 1) // devices).astype(np.int32)
         bounds = np.stack([edges[:-1], edges[1:]], axis=1)
         with jax.enable_x64(self._x64):
-            records = run_chunk(
-                self._case, self._prepared, np.array(level), bounds, self._plan, self._mesh
-            )
+            data = (self._case, self._prepared, np.array(level), bounds)
+            records = call_compiled(run_chunk, *data, self._plan, self._mesh)
         records = {name: np.asarray(values) for name, values in records.items()}
         return [
             {name: values[device, :count] for name, values in records.items()}

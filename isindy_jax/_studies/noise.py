@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._base.arguments import as_key
 from .._base.tracing import is_concrete
-from .arguments import as_key
 from .gaussian import standard_normal
 
 

@@ -57,7 +57,6 @@ def make_plan(case: Case, platform: str, devices: int, chunk_size: int | None) -
     return Plan(width, batches, devices)
 
 
-@eqx.filter_jit
 def run_chunk(
     case: Case,
     prepared: Any,

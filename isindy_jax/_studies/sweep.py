@@ -7,8 +7,9 @@ from typing import Any
 
 import jax
 
+from .._base.arguments import as_count, as_key
 from .._base.progress import progress_bar
-from .arguments import as_count, as_key, as_numbers
+from .arguments import as_numbers
 from .axes import read_axes
 from .cases import design
 from .cluster import check_client, run_on_cluster

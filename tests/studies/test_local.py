@@ -16,13 +16,13 @@ import jax
 from isindy_jax._studies import local
 from tests.studies.toy import Plain, Toy, toy_sweep
 
-run_chunk, used = local.run_chunk, set()
+call, used = local.call_compiled, set()
 def watched(*arguments):
-    records = run_chunk(*arguments)
+    records = call(*arguments)
     shards = records["coefficients"].addressable_shards
     used.update(shard.device for shard in shards if shard.data.shape[0] == 1 and shard.data.any())
     return records
-local.run_chunk = watched
+local.call_compiled = watched
 toy_sweep(method=[Toy(), Plain()], trials=50).save(sys.argv[1])
 assert used == set(jax.devices()) and len(used) == 3, used
 """

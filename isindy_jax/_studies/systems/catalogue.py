@@ -4,9 +4,9 @@ import difflib
 
 import numpy as np
 
+from ..._base.arguments import as_count
 from ..._model.ode import SparseODE
 from ..._steps.libraries import Trigonometric, default_names
-from ..arguments import as_count
 from .polynomial import polynomial_model
 from .system import System
 from .textbook import SAMPLES, TEXTBOOK

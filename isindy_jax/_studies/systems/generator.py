@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._base.arguments import as_count, as_key
 from ..._model.ode import SparseODE
 from ..._steps.libraries import default_library
-from ..arguments import as_count, as_key
 from .polynomial import exponents, polynomial_field
 from .reference import sample
 from .system import System
