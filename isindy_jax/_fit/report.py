@@ -31,7 +31,7 @@ def details(
         if errors is not None:
             entries = [f"{e} +/- {s:.2g}" for e, s in zip(entries, errors[number], strict=True)]
         which = f" of run {number}" if len(runs) > 1 else ""
-        lines.append(f"Initial condition{which} at t = {t[run.start]:.12g}: {', '.join(entries)}")
+        lines.append(f"Initial condition{which} at t = {_start_time(t[run])}: {', '.join(entries)}")
     if len(runs) > _MAX_RUNS_SHOWN:
         lines.append(f"... and {len(runs) - _MAX_RUNS_SHOWN} more runs")
     noise = zip(names[:: problem.order], np.asarray(estimate.noise_std), strict=True)
@@ -39,6 +39,12 @@ def details(
     if clock is not None:
         lines.append(f"Time is in {clock}")
     return [printable(line) for line in lines]
+
+
+def _start_time(t: np.ndarray) -> str:
+    """The first time, to four digits more than tell it from the last."""
+    ratio = abs(t[0]) / (t[-1] - t[0]) if np.isfinite(t).all() and t[-1] > t[0] else 1.0
+    return f"{t[0]:.{4 + int(np.ceil(np.log10(max(ratio, 1))))}g}"
 
 
 def describe_batch(model: SparseODE, estimate: Estimate) -> str:

@@ -81,6 +81,13 @@ def test_trajectories(fit, draws):
         ij.plot.trajectories(fit, ax=given[0])
 
 
+def test_an_unbounded_band_fills_the_axes(fit, draws):
+    explosive = dataclasses.replace(draws, coefficients=draws.coefficients.at[0, 0, 0].set(1e3))
+    ax = ij.plot.trajectories(fit, bootstrap=explosive)[0]
+    band = ax.collections[0].get_paths()[0].vertices
+    np.testing.assert_allclose(np.unique(band[band[:, 0] == 2, 1]), ax.get_ylim())
+
+
 def test_overview_and_simulation(fit):
     axes = ij.plot.overview(fit)
     np.testing.assert_allclose(axes[2, 1].lines[-1].get_ydata(), (Y - STATES)[:, 2])
