@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .cholesky import inverse_root
+
 # Up to this size a product written out term by term fuses with its neighbours, which beats a
 # call to a matrix routine. Above it the written-out form only slows compilation.
 _UNROLLED_STATES = 5
@@ -40,10 +42,7 @@ def _observe(
     seen = weight > 0
     root = jnp.where(seen, jnp.sqrt(jnp.where(seen, weight, 1)), 0)
     if size > _UNROLLED_STATES:
-        factor = jnp.linalg.cholesky(identity + root[:, None] * covariance * root)
-        whitener = jax.lax.linalg.triangular_solve(
-            factor, identity * root, left_side=True, lower=True
-        )
+        whitener = inverse_root(identity + root[:, None] * covariance * root) * root
         half = whitener @ covariance
         return covariance - half.T @ half, identity - half.T @ whitener, whitener
     keep, rows = identity, []

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._linalg.cholesky import inverse_root
+
 # Columns have unit length, so these count in rounding errors of the Gram matrix.
 _RIDGE_ROUNDINGS = 500  # enough to keep an exactly collinear Gram matrix positive definite
 _PIVOT_ROUNDINGS = 50_000  # a column with less of its own than this adds nothing new
@@ -106,10 +108,7 @@ class Subsets(eqx.Module):
         identity = jnp.eye(support.size, dtype=self.gram.dtype)
         both = support[:, None] & support
         ridge = _RIDGE_ROUNDINGS * jnp.finfo(self.gram.dtype).eps + shrinkage
-        factor = jnp.linalg.cholesky(
-            jnp.where(both, self.gram + ridge * identity, identity), symmetrize_input=False
-        )
-        root = jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+        root = inverse_root(jnp.where(both, self.gram + ridge * identity, identity))
         kept = jnp.where(support, self.centre, 0)
         slope = self.slope + self.gram @ (kept - self.centre) + shrinkage * kept
         step = root.T @ (root @ jnp.where(support, slope, 0))

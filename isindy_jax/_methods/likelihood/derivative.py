@@ -5,6 +5,8 @@ solves `(I - ∂T/∂z) dz = ∂T/∂data d(data)`. Gauss-Newton makes `∂T/∂
 iterations solve that. The search that led to the fixed point is never differentiated.
 """
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +16,14 @@ from .rounds import Point, Setting, begin_round
 from .summary import Summary, summarise
 
 _TOLERANCE = 1e-9
-_MOST_ITERATIONS = 30
+_RESTART = 30  # several times the iterations that a well-fitting model needs
+
+
+def _solve(operator: Callable[[Point], Point], target: Point) -> Point:
+    tolerance = max(_TOLERANCE, 100 * float(jnp.finfo(target.level.dtype).eps))
+    return jax.scipy.sparse.linalg.gmres(
+        operator, target, tol=tolerance, restart=_RESTART, maxiter=2, solve_method="incremental"
+    )[0]
 
 
 @eqx.filter_custom_jvp
@@ -57,13 +66,6 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
         return jax.tree.map(lambda z, t, unit: z - t / unit, scaled, moved, units)
 
     push = jax.tree.map(jnp.divide, linear(tangents[0], still[1])[0], units)
-    scaled, _ = jax.scipy.sparse.linalg.gmres(
-        contraction,
-        push,
-        tol=max(_TOLERANCE, 100 * float(jnp.finfo(errors.dtype).eps)),
-        restart=_MOST_ITERATIONS,
-        maxiter=2,
-        solve_method="incremental",
-    )
+    scaled = jax.lax.custom_linear_solve(contraction, push, _solve, transpose_solve=_solve)
     tangent = jax.tree.map(jnp.multiply, scaled, units)
     return with_derivatives(setting, outcome), (tangent, linear(tangents[0], tangent)[1])

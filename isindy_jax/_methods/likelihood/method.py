@@ -77,7 +77,7 @@ class MaximumLikelihood(AbstractMethod):
         outcome = one_at_a_time(iterate, setting, start)
         point, summary = with_derivatives(setting, outcome)
 
-        related = related_states(frozen, outcome.point)
+        related = one_at_a_time(related_states, setting, outcome.point)
         others = alternatives(outcome.runners_up, outcome.point.coefficients, related.any())
         collinear = (frozen.noise.per_state(related)[:, None] & prior.linear_terms(problem)).any(0)
         collinear = (collinear | (prior.degrees(problem) == 0)) & related.any()

@@ -1,5 +1,7 @@
 """The default estimator on white noise. Most cases share one shape, and so one compilation."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -138,6 +140,15 @@ def test_vmap_in_blocks_agrees_with_single_fits_and_isolates_a_bad_member(monkey
     assert fits.status.tolist() == [0, ij.Status.INVALID_DATA, 0]
     for member, single in zip(fits.coefficients[::2], singles, strict=True):
         np.testing.assert_allclose(member, single.coefficients, rtol=1e-8)
+
+
+def test_a_batch_of_wide_fits_makes_no_batched_lapack_call():
+    # Two such calls at once can deadlock JAX 0.10's CPU runtime.
+    batch = jax.vmap(lambda y: ij.fit(T[:50], y, library=ij.Polynomial(1)))
+    text = jax.jit(batch).lower(np.ones((2, 50, 6))).as_text()
+    operands = re.findall(r"custom_call @lapack.* : \(tensor<([\dx]+)xf64>", text)
+    assert operands
+    assert all(shape.count("x") == 1 for shape in operands)
 
 
 def test_constraints_hold_exactly():
