@@ -39,7 +39,7 @@ def main() -> None:
         methods = {"isindy fit": [], **methods}
     times: dict[str, float] = {}
     # Rounds alternate between the contenders, so that a slow spell falls on all of them.
-    for _ in range(1 if smoke else 3):
+    for _ in range(1 if smoke else 2):
         with tempfile.TemporaryDirectory() as cache:
             jobs = {
                 peer: ["-c", PYSINDY_SCRIPT, YEAST],

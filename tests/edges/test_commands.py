@@ -212,7 +212,7 @@ def test_the_cache_is_filled_then_used_and_mends_itself(tmp_path):
         imported = {line.split()[-1] for line in result.stderr.splitlines()}
         assert not imported & {"pandas", "diffrax", "matplotlib", "optax"}
         assert "cache" not in "".join(x for x in result.stderr.splitlines() if "import" not in x)
-        return result.stdout, {p: p.stat().st_mtime_ns for p in tmp_path.glob("compiled/*")}
+        return result.stdout, {p: p.stat().st_mtime_ns for p in tmp_path.glob("*/program-*")}
 
     answer, entries = run()
     assert len(entries) > 1

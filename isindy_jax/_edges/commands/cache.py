@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import platformdirs
 
-# A fit's programs take about a megabyte, so this holds hundreds of shapes of data.
+# A fit's programs take a few megabytes, so this holds over a hundred shapes of data.
 MAX_BYTES = 500_000_000
 
 # JAX warns of an entry that it cannot read or write, and compiles instead.
