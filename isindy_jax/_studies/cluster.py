@@ -57,10 +57,12 @@ def run_on_cluster(
 
     try:
         top_up()
-        for future in finished:
-            block = future.result()  # pyright: ignore[reportAttributeAccessIssue]
-            yield running.pop(future), block
+        # All that has finished is fetched at once, or round trips would limit a large cluster.
+        while running:
+            batch = finished.next_batch()
+            blocks, done = client.gather(batch), [running.pop(future) for future in batch]
             top_up()
+            yield from zip(done, blocks, strict=True)
     finally:
         if running and client.status == "running":
             client.cancel(list(running))

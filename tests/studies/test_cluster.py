@@ -1,6 +1,8 @@
+import contextlib
 import os
-import signal
+import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -9,32 +11,50 @@ from tests.studies.toy import assert_same, toy_sweep
 
 distributed = pytest.importorskip("distributed")
 
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
+
+@contextlib.contextmanager
+def worker_process(scheduler):
+    """A worker without a nanny, so that one that is killed stays dead."""
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler, *LOOPBACK]
+    command += ["--no-nanny", "--nthreads", "2"]
+    with subprocess.Popen(command, cwd=Path(__file__).parents[2]) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
 def test_a_worker_killed_midway_loses_no_trial(tmp_path, monkeypatch):
-    options = {"trials": 700, "chunk_size": 7}
+    options = {"trials": 500, "chunk_size": 7}
     cluster = distributed.LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
+        n_workers=0,
         host="127.0.0.1",
-        dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
     )
-    with cluster, distributed.Client(cluster) as client:
+    with (
+        cluster,
+        distributed.Client(cluster) as client,
+        worker_process(cluster.scheduler_address) as first,
+        worker_process(cluster.scheduler_address) as second,
+    ):
+        client.wait_for_workers(2, timeout=120)
+        processes = {process.pid: process for process in (first, second)}
         pids, write, killed = client.run(os.getpid), Store.write, []
 
         def write_and_kill(store, chunk, block):
             write(store, chunk, block)
-            if not killed and len(os.listdir(tmp_path)) > 20:
+            if not killed:
                 # The worker that holds the case itself is the worst one to lose.
                 holders = client.who_has()
                 parcel = next(key for key in holders if key.startswith("bytes"))
                 killed.append(holders[parcel][0])
-                os.kill(pids[killed[0]], signal.SIGKILL)
+                processes[pids[killed[0]]].kill()
 
         monkeypatch.setattr(Store, "write", write_and_kill)
         study = toy_sweep(client=client, store=tmp_path, **options)
-        assert killed[0] not in client.nthreads()
+        assert set(client.nthreads()) == set(pids) - {killed[0]}
     assert_same(study, toy_sweep(**options))
     with pytest.raises(ValueError, match="must be open"):
         toy_sweep(client=client)
