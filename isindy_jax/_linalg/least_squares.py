@@ -14,8 +14,9 @@ from jaxtyping import Array, Bool, Float
 from .guards import ratio
 from .kernels import one_at_a_time
 
-# Rows factorised at a time. With a few dozen columns, a block stays in the second-level cache.
-BLOCK_ROWS = 2048
+# Entries factorised at a time. Above 8,192 OpenBLAS wakes its own threads, which then spin and take
+# the cores from a sweep's.
+BLOCK_ENTRIES = 8000
 
 
 def dependence_tolerance(array: Array) -> float:
@@ -30,7 +31,7 @@ def triangle(columns: Float[Array, "column row"]) -> Float[Array, "column column
 
 def _triangle(columns: Array) -> Array:
     size, rows = columns.shape
-    block = max(BLOCK_ROWS, 4 * size)
+    block = max(BLOCK_ENTRIES // size - size, 2 * size)
 
     def absorb(upper: Array, part: Array) -> Array:
         return jnp.linalg.qr(jnp.concatenate([upper, part.T]), mode="r")

@@ -62,12 +62,7 @@ class SINDy(AbstractBaseline):
         threshold: Coefficients of this magnitude or less are dropped. One number, or one per state.
     """
 
-    def pose(
-        self,
-        stretches: Stretches,
-        columns: Float[Array, "term time"],
-        y: Float[Array, "state time"],
-    ) -> tuple[Float[Array, "term row"], Float[Array, "state row"]]:
+    def pose(self, stretches: Stretches, columns: Array, y: Array) -> tuple[Array, Array]:
         before, after = stretches.steps[:-1], stretches.steps[1:]
         inner = (before > 0) & (after > 0)
         slopes = ratio(jnp.diff(y), stretches.steps)
@@ -84,11 +79,6 @@ class InSINDy(AbstractBaseline):
         threshold: Coefficients of this magnitude or less are dropped. One number, or one per state.
     """
 
-    def pose(
-        self,
-        stretches: Stretches,
-        columns: Float[Array, "term time"],
-        y: Float[Array, "state time"],
-    ) -> tuple[Float[Array, "term row"], Float[Array, "state row"]]:
+    def pose(self, stretches: Stretches, columns: Array, y: Array) -> tuple[Array, Array]:
         integrals = running_euler(stretches.steps, columns)
         return stretches.since_start(integrals), stretches.since_start(y)

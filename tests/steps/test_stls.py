@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import isindy_jax as ij
-from isindy_jax._linalg.least_squares import BLOCK_ROWS, triangle
+from isindy_jax._linalg.least_squares import BLOCK_ENTRIES, triangle
 from isindy_jax._steps.stls import select_from_gram
 
 ROWS, TERMS = 50, 6
@@ -92,7 +92,7 @@ def test_second_derivatives_are_right_too():
 
 
 def test_the_triangle_of_many_blocks_keeps_the_products():
-    columns = np.random.default_rng(0).normal(size=(3, 2 * BLOCK_ROWS + 7))
+    columns = np.random.default_rng(0).normal(size=(3, BLOCK_ENTRIES))
     upper = jax.jit(triangle)(columns)
     np.testing.assert_allclose(upper.T @ upper, columns @ columns.T, atol=1e-9)
 

@@ -75,7 +75,7 @@ def _eigenbasis(t: Float[Array, " time"], penalties: Float[Array, " penalty"]) -
     kept = jnp.clip(kept, 0.0, 1.0).at[-2:].set(1.0)
     roughness = (1 - kept) * (penalties[:, None] / middling)
     removed = roughness / (kept + roughness)
-    return Eigenbasis(size, vectors, removed, removed.sum(axis=1))
+    return Eigenbasis(size=size, vectors=vectors, removed=removed, traces=removed.sum(axis=1))
 
 
 @final
@@ -150,7 +150,13 @@ def _sine_basis(size: int, penalties: Float[Array, " penalty"]) -> SineBasis:
         energies.append(1 + (response[part] ** 2).sum(axis=1))
         traces += (mass * (compliance * edge) ** 2)[part].sum(axis=1) / (penalties * stiffness)
     return SineBasis(
-        size, removed, response, removed.T**2, tuple(couplings), tuple(energies), traces
+        size=size,
+        removed=removed,
+        response=response,
+        squared=removed.T**2,
+        couplings=tuple(couplings),
+        energies=tuple(energies),
+        traces=traces,
     )
 
 

@@ -55,7 +55,7 @@ def _drop(inverse: Array, coefficients: Array, order: Array, counts: Array, most
         return inverse - direction[:, None] * row, coefficients - direction * coefficients[term]
 
     def step(index: Array, carry: tuple) -> tuple:
-        return jax.vmap(drop)(*carry, order[:, index], index < counts)
+        return jax.vmap(drop)(carry[0], carry[1], order[:, index], index < counts)
 
     return jax.lax.fori_loop(0, most, step, (inverse, coefficients))
 
