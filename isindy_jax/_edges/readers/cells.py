@@ -3,6 +3,7 @@
 import enum
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -93,6 +94,6 @@ def column_kind(cells: Sequence[str] | np.ndarray) -> Kind:
     return Kind.TEXT if kinds.count(Kind.TEXT) > len(kinds) / 2 else max(VALUES, key=kinds.count)
 
 
-def spread(items: Sequence) -> Sequence:
+def spread(items: Sequence | np.ndarray) -> Any:
     """A few hundred of `items` at most, from all along them."""
     return items[:: max(1, len(items) // _PROBE_CELLS)]
