@@ -51,8 +51,9 @@ _MESSAGES = {
         "another initial condition, or forbid the terms you can rule out."
     ),
     Status.MISFIT: (
-        "The residuals have structure: the library may lack a term. Try a higher degree, "
-        "trigonometric terms, an input or order=2."
+        "The residuals have structure: the library may lack a term, or the noise is correlated. "
+        "Plot them. If they are large, try a higher degree, trigonometric terms, an input or a "
+        "state that is not yet in the model."
     ),
     Status.COARSE_SAMPLING: (
         "The samples are too far apart to follow the fitted dynamics. Sample more densely."

@@ -1,16 +1,17 @@
-"""Keeping compiled programs whole, from one run of a command to the next.
+"""Keeping lowered programs from one run of a command to the next.
 
 JAX's own cache is looked up only after tracing and lowering, which take about as long as importing
-the package. An entry here is found from the arguments' shapes, so a second run skips both.
+the package. An entry here is found from the arguments' shapes, so a second run skips both and
+goes straight to that cache. It is a checksum, a line of JSON and `jax.export`'s bytes.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
-import math
+import json
 import os
 import pickle
-import platform
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -18,14 +19,17 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.export
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
 
 from ..._base.files import atomic_write
+from ..._methods.base import Alternatives, Estimate, Uncertainty
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
-_WRITE_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+
+# The containers that a kept program's result may be made of. Each is built from keywords.
+_CONTAINERS = {kind.__name__: kind for kind in (dict, Estimate, Uncertainty, Alternatives)}
 
 
 def launch(folder: Path, function: Callable[..., Any], arguments: Any, options: Any) -> Any:
@@ -33,92 +37,87 @@ def launch(folder: Path, function: Callable[..., Any], arguments: Any, options: 
     arrays, rest = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     types = [(each.shape, each.dtype.name, each.weak_type) for each in map(jax.typeof, leaves)]
+
+    def flat(leaves: list[Any]) -> Any:
+        return function(*eqx.combine(jax.tree.unflatten(structure, leaves), rest))
+
     try:
-        identity = pickle.dumps((_installation(), function, types, rest, _blank(structure)))
-    except (pickle.PicklingError, AttributeError, TypeError):
-        # A local function has no name to be found by in the next run.
-        return jax.jit(_flat(function, structure, rest), compiler_options=options())(leaves)
-
-    path = folder / f"program-{hashlib.sha256(identity).hexdigest()}"
-    kept = _read(path)
-    if kept is None:
-        kept = _compile(_flat(function, structure, rest), leaves, options())
-        _write(path, *kept)
-    compiled, result = kept
-    return jax.tree.unflatten(result, compiled(leaves))
+        # These bytes are only hashed. Nothing pickled is ever written or loaded.
+        blank = jax.tree.unflatten(structure, range(len(leaves)))
+        identity = pickle.dumps((_installation(), function, types, rest, blank))
+        path = folder / f"program-{hashlib.sha256(identity).hexdigest()}"
+        program, layout = _read(path) or _export(path, flat, leaves)
+    except (pickle.PicklingError, AttributeError, TypeError, NotImplementedError):
+        # A local function, an unknown container and a host callback cannot be kept.
+        return jax.jit(flat, compiler_options=options())(leaves)
+    return _build(layout, jax.jit(program.call, compiler_options=options())(leaves))
 
 
-def _flat(function: Any, structure: Any, rest: Any) -> Callable[[Any], Any]:
-    return lambda leaves: function(*eqx.combine(jax.tree.unflatten(structure, leaves), rest))
-
-
-def _compile(function: Any, leaves: list[Any], options: Any) -> tuple[Any, Any]:
-    """The program from arrays to arrays, and the structure of its result."""
-    results = []
+def _export(path: Path, flat: Callable[[Any], Any], leaves: list[Any]) -> tuple[Any, Any]:
+    """Lower the program and keep it, with the layout of its result."""
+    layouts = []
 
     def program(values: list[Any]) -> list[Any]:
-        outputs, result = jax.tree.flatten(function(values))
-        results.append(result)
+        outputs = []
+        layouts.append(_describe(flat(values), outputs))
         return outputs
 
-    lowered = jax.jit(program).lower(leaves)
-    # JAX's cache need not hold a second copy.
-    threshold = getattr(jax.config, _WRITE_THRESHOLD)
-    jax.config.update(_WRITE_THRESHOLD, math.inf)
-    try:
-        return lowered.compile(options), results[0]
-    finally:
-        jax.config.update(_WRITE_THRESHOLD, threshold)
-
-
-def _blank(structure: Any) -> Any:
-    """A tree of that structure. Equinox's modules survive pickling, and their structures do not."""
-    return jax.tree.unflatten(structure, range(structure.num_leaves))
-
-
-def _write(path: Path, compiled: Any, result: Any) -> None:
+    serialized = jax.export.export(jax.jit(program))(leaves).serialize()
+    content = json.dumps(layouts[0]).encode() + b"\n" + serialized
     # Whatever stops a program from being kept, the fit goes on.
-    with contextlib.suppress(Exception):
-        content = pickle.dumps((serialize_executable.serialize(compiled), _blank(result)))
-        with atomic_write(path) as file:
-            file.write(hashlib.sha256(content).digest() + content)
+    with contextlib.suppress(OSError), atomic_write(path) as file:
+        file.write(hashlib.sha256(content).digest() + content)
+    # This run goes through the same bytes as the next, so that both find one entry in JAX's cache.
+    return jax.export.deserialize(serialized), layouts[0]
 
 
 def _read(path: Path) -> tuple[Any, Any] | None:
-    """The kept program, or None if it is absent or damaged."""
-    with contextlib.suppress(Exception):
+    """The kept program and the layout of its result, or None if it is absent or damaged."""
+    try:
         data = path.read_bytes()
-        digest, content = data[:_DIGEST_BYTES], data[_DIGEST_BYTES:]
-        if hashlib.sha256(content).digest() == digest:
-            if b"lapack_" in content:
-                _load_lapack()
-            serialized, blank = pickle.loads(content)
-            devices = jax.local_devices()[:1]
-            compiled = serialize_executable.deserialize_and_load(
-                *serialized, execution_devices=devices
-            )
-            return compiled, jax.tree.structure(blank)
-    return None
+    except OSError:
+        return None
+    digest, content = data[:_DIGEST_BYTES], data[_DIGEST_BYTES:]
+    if hashlib.sha256(content).digest() != digest:
+        return None
+    layout, _, serialized = content.partition(b"\n")
+    return jax.export.deserialize(bytearray(serialized)), json.loads(layout)
 
 
-@functools.cache
-def _load_lapack() -> None:
-    """JAX finds LAPACK when it first lowers a call to it. A program run before that would crash."""
-    factorise = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
-    jax.jit(factorise).lower(np.eye(1))
+def _describe(result: Any, outputs: list[Any]) -> Any:
+    """`result` as JSON, with each array moved to `outputs` and replaced by its place there."""
+    if result is None:
+        return None
+    if eqx.is_array(result):
+        outputs.append(result)
+        return len(outputs) - 1
+    if type(result) is tuple:
+        return [_describe(part, outputs) for part in result]
+    if type(result) not in _CONTAINERS.values():
+        raise TypeError(f"{type(result).__name__} cannot be kept.")
+    parts = result
+    if not isinstance(result, dict):
+        parts = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    described = {name: _describe(part, outputs) for name, part in parts.items()}
+    return {"kind": type(result).__name__, "parts": described}
+
+
+def _build(layout: Any, outputs: list[Any]) -> Any:
+    if isinstance(layout, list):
+        return tuple(_build(part, outputs) for part in layout)
+    if isinstance(layout, dict):
+        parts = {name: _build(part, outputs) for name, part in layout["parts"].items()}
+        return _CONTAINERS[layout["kind"]](**parts)
+    return None if layout is None else outputs[layout]
 
 
 @functools.cache
 def _installation() -> str:
-    """Everything but the arguments that a program depends on: code, settings and processor."""
+    """Everything but the arguments that a program depends on: code and settings."""
     package = Path(__file__).parents[2]
     sources = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(package.rglob("*.py"))))
     versions = [module.__version__ for module in (jax, jaxlib, eqx, np)]
     settings = sorted(
         item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_", "EQX_"))
     )
-    # Machines that share a home folder may differ in their instruction sets.
-    processor = platform.node()
-    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
-        processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    return repr((sources.hexdigest(), versions, sys.version, settings, processor))
+    return repr((sources.hexdigest(), versions, sys.version, settings))
