@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._fit.checks import MIN_SAMPLES, check_count
 from .._fit.limits import check_data_size
 from .._methods.base import AbstractMethod
+from .._methods.likelihood import MaximumLikelihood
 from .arguments import as_numbers
 from .systems.system import System
 
@@ -20,8 +21,6 @@ _SAME_TIME = 1e-6
 def read_methods(method: Any) -> dict[str, AbstractMethod]:
     """Label -> method, from one method, a list or a dict."""
     if method is None:
-        from .._methods.likelihood import MaximumLikelihood
-
         method = MaximumLikelihood()
     if isinstance(method, Mapping):
         labels, methods = [str(label) for label in method], list(method.values())

@@ -44,10 +44,10 @@ def make_plan(case: Case, platform: str, devices: int, chunk_size: int | None) -
         # A method that fits all equations at once holds the library once for each pair of them.
         values *= 1 if thresholded else problem.n_states**2
         width, batches = min(_ACCELERATOR_BATCH_VALUES // values, _ACCELERATOR_WIDEST_BATCH), 1
-    elif thresholded:
+    elif thresholded and case.forecast is None:
         width, batches = min(_CPU_BATCH_VALUES // values, _CPU_WIDEST_BATCH), _CPU_BATCHES
     else:
-        # Under vmap every trial would iterate for as long as the slowest.
+        # Under vmap every fit or simulation would iterate for as long as the slowest.
         width, batches = 1, _CPU_SINGLE_TRIALS
     width = max(width, 1)
     if chunk_size is not None:
@@ -74,9 +74,10 @@ def run_chunk(
 
     def on_device(arrays: Any, bounds: Int[Array, "1 2"]) -> dict[str, Array]:
         start, stop = bounds[0]
+        local_case, local_prepared, local_level = eqx.combine(arrays, rest)
 
         def trial(number: Int[Array, ""]) -> dict[str, Array]:
-            return run_trial(*eqx.combine(arrays, rest), number)
+            return run_trial(local_case, local_prepared, local_level, number)
 
         def run_batch(batch: Array, records: dict[str, Array]) -> dict[str, Array]:
             slot = batch * plan.width

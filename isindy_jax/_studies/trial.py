@@ -58,7 +58,7 @@ def run_trial(
     case: Case, prepared: Any, level: Float[Array, ""], number: Int[Array, ""]
 ) -> dict[str, Array]:
     """The record of trial `number`, with a leading axis of thresholds."""
-    key = jax.random.wrap_key_data(case.key, impl="threefry2x32")
+    key = jax.random.wrap_key_data(jnp.asarray(case.key), impl="threefry2x32")
     y = add_noise(jax.random.fold_in(key, number), case.problem.y, level)
     problem = dataclasses.replace(case.problem, y=y)
 
