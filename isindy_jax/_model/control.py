@@ -57,7 +57,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         return self.pid.atol
 
     @property
-    def norm(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def norm(self) -> Callable[..., Any]:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.pid.norm
 
     def wrap(self, direction: Any) -> "Controller":

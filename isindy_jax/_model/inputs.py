@@ -130,7 +130,7 @@ def as_inputs(spec: Any, t: Any, names: Sequence[str] | None = None) -> Abstract
             raise ValueError(f"The only input known by name is 'time'. Pass {spec!r} as values.")
         return TimeInput(_labels(("t",) if names is None else names, 1))
     if callable(spec):
-        return FunctionInputs(Function(spec), _labels(names, _count_outputs(spec)))
+        return FunctionInputs(function=Function(spec), names=_labels(names, _count_outputs(spec)))
     if names is None and getattr(spec, "name", None) is not None:
         names = (str(spec.name),)
     return _from_samples(spec, t, names)
@@ -158,7 +158,7 @@ def _from_named(spec: Any, t: Any, names: Sequence[str] | None) -> AbstractInput
     if absent := [name for name in wanted if name not in given]:
         raise ValueError(f"The inputs {absent} are missing: only {list(given)} were given.")
     parts = tuple(as_inputs(given[name], t, (name,)) for name in wanted)
-    return parts[0] if len(parts) == 1 else JoinedInputs(parts, wanted)
+    return parts[0] if len(parts) == 1 else JoinedInputs(parts=parts, names=wanted)
 
 
 def _count_outputs(function: Any) -> int:

@@ -1,6 +1,5 @@
 """Simulation through diffrax, with failure reported as a status."""
 
-import numbers
 from collections.abc import Callable
 from typing import Any, final
 
@@ -145,10 +144,10 @@ def _check_positive(**options: Any) -> None:
         if value is None or not is_concrete(value):
             continue
         least = 1 if name == "max_steps" else 0
-        numeric = isinstance(value, numbers.Real) or np.asarray(value).dtype.kind in "if"
-        if not numeric or not np.all(np.isfinite(value) & (np.asarray(value) > 0)):
+        array = np.asarray(value)
+        if array.dtype.kind not in "iuf" or not np.all(np.isfinite(array) & (array > 0)):
             raise ValueError(f"{name} must be a finite, positive number, not {value!r}.")
-        if np.any(np.asarray(value) < least):
+        if np.any(array < least):
             raise ValueError(f"{name} must be at least {least}, not {value!r}.")
 
 

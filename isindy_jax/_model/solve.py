@@ -76,7 +76,9 @@ def solve(
     if adjoint is None:
         z, (reached, diverged, limited) = _either_mode(inputs, steps, solver, settings)
     else:
-        z, (reached, diverged, limited) = _integrate(inputs, *steps[:2], solver, settings, adjoint)
+        z, (reached, diverged, limited) = _integrate(
+            inputs, steps[0], steps[1], solver, settings, adjoint
+        )
     solved = jnp.isfinite(z) & valid
     ys = jnp.where(solved, jnp.where(solved, z, 0) * scale, jnp.nan)
     status = flag(diverged, Status.DIVERGED) | flag(limited, Status.STEP_LIMIT)
@@ -173,11 +175,12 @@ def _integrate(
     if get_origin(solver.term_structure) is diffrax.MultiTerm:
         # An implicit-explicit solver gets the whole field as its implicit part.
         terms = diffrax.MultiTerm(diffrax.ODETerm(_no_field), terms)
-    controller = Controller(
-        diffrax.PIDController(rtol=settings.rtol, atol=NEGLIGIBLE * settings.rtol),
-        longest,
-        isinstance(solver, diffrax.AbstractAdaptiveSolver),
-        settings.max_steps,
+    # pyright takes the base class's abstract tolerances for fields.
+    controller = Controller(  # pyright: ignore[reportCallIssue]
+        pid=diffrax.PIDController(rtol=settings.rtol, atol=NEGLIGIBLE * settings.rtol),
+        longest=longest,
+        adaptive=isinstance(solver, diffrax.AbstractAdaptiveSolver),
+        max_steps=settings.max_steps,
     )
     solution: Any = diffrax.diffeqsolve(
         terms,

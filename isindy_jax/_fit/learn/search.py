@@ -4,6 +4,7 @@ The criterion is the paper's integral regression on smoothed states, in windows.
 enter it linearly and are solved for, which leaves only the library's parameters to search.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -106,9 +107,9 @@ def _search(problem: Problem, data: _Regression, key: Any, starts: int) -> Candi
 
         def select(position: Array, first: Array) -> tuple[Array, Array, Array]:
             regressors, targets, scales = design(position)
-            score, support, coefficients = jax.vmap(lambda *row: _select(*row, degrees, trainable))(
-                regressors, targets, data.seen.sum(axis=1), limits.free, limits.required
-            )
+            score, support, coefficients = jax.vmap(
+                functools.partial(_select, degrees=degrees, trainable=trainable)
+            )(regressors, targets, data.seen.sum(axis=1), limits.free, limits.required)
             # A selection made at poor parameters may drop the very terms that hold them, so
             # two starts in three begin with all the terms, or with those terms alone.
             opening = (limits.free & (trainable | (kind == 1))) | limits.required

@@ -67,7 +67,11 @@ def driven(model: Any, inputs: tuple[AbstractInputs, ...], run: Any) -> Any:
     """`model` with the inputs of one run, whose number may be traced, in place of its own."""
     if not inputs:
         return model
-    chosen = inputs[0] if len(inputs) == 1 else _InputsOfRun(inputs, run, inputs[0].names)
+    chosen = (
+        inputs[0]
+        if len(inputs) == 1
+        else _InputsOfRun(every=inputs, run=run, names=tuple(inputs[0].names))
+    )
     return jax.tree.map(lambda node: chosen if is_inputs(node) else node, model, is_leaf=is_inputs)
 
 

@@ -53,7 +53,7 @@ class Objective:
         loosest = max(1.0, (data_rate(problem, states) * duration) ** -2)
         tightest = (TIGHTEST * np.bincount(np.asarray(self.grid.run)).max()) ** 2
         ends = np.minimum([loosest, max(loosest, tightest)], MOST_CONTINUITY)
-        self._continuity = np.geomspace(*ends, STAGES)
+        self._continuity = np.geomspace(ends[0], ends[1], STAGES)
 
         # The noise levels are the residuals of a first pass that weighs the channels alike.
         self._spread, self._relative = spread(states), np.ones(states.shape[1])

@@ -122,7 +122,7 @@ def _update(
     value: Array,
     unit: Array,
     context: Any,
-) -> tuple[Array, Any]:
+) -> tuple[Any, Any]:
     import optax
 
     def loss(position: Array) -> Array:

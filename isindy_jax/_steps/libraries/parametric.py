@@ -26,7 +26,7 @@ class AbstractParametric(AbstractSymbolicLibrary):
     """For each set of parameters, for each variable, each of `formulas`."""
 
     variables: eqx.AbstractVar[tuple[int, ...] | None]
-    formulas: eqx.AbstractClassVar[tuple[Formula, ...]]
+    formulas: ClassVar[tuple[Formula, ...]]
 
     @property
     @abc.abstractmethod
