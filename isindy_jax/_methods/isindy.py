@@ -100,7 +100,7 @@ class ISINDy(AbstractThresholded):
 
 @jax.jit
 def _is_unbroken(t: Float[Array, " time"]) -> Array:
-    return jnp.all(find_stretches(t, jnp.ones((len(t), 1), bool), t.shape).steps > 0)
+    return jnp.all(find_stretches(t, None, t.shape).steps > 0)
 
 
 def _identify(method: ISINDy, problem: Problem, states: Float[Array, "time state"]) -> _Equations:

@@ -65,7 +65,7 @@ def library_columns(
 
 def stretches_of(problem: Problem) -> Stretches:
     """The problem's record, cut between runs and at long gaps."""
-    seen = jnp.ones((len(problem.t), 1), bool) if problem.complete else ~jnp.isnan(problem.y)
+    seen = None if problem.complete else ~jnp.isnan(problem.y)
     return find_stretches(problem.t, seen, problem.run_lengths)
 
 

@@ -63,12 +63,17 @@ class Stretches(NamedTuple):
 
 
 def find_stretches(
-    t: Float[Array, " time"], seen: Bool[Array, "time channel"], run_lengths: tuple[int, ...]
+    t: Float[Array, " time"], seen: Bool[Array, "time channel"] | None, run_lengths: tuple[int, ...]
 ) -> Stretches:
-    """Cut between runs, and wherever any channel goes unobserved for unusually long."""
+    """Cut between runs, and wherever any channel goes unobserved for unusually long.
+
+    `seen` is None for complete data.
+    """
+    # The masks come from `t` because XLA takes seconds to fold running maxima of long constants.
+    seen = ~jnp.isnan(t)[:, None] if seen is None else seen
     size = t.shape[0]
     index = jnp.arange(size)
-    inside = jnp.ones(size - 1, bool).at[np.cumsum(run_lengths)[:-1] - 1].set(False)
+    inside = (jnp.diff(t) > 0).at[np.cumsum(run_lengths)[:-1] - 1].set(False)
     steps = jnp.where(inside, jnp.diff(t), 0.0)
     # A run's ends count as observed, so that a late first value is a gap like any other.
     ends = ~(jnp.pad(inside, (1, 0)) & jnp.pad(inside, (0, 1)))

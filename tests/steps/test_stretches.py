@@ -42,9 +42,9 @@ def test_only_a_record_of_many_oscillations_is_shortened():
     t = np.arange(2.0 * LONG_RECORD)
 
     @jax.jit
-    def count(period):
-        whole = find_stretches(jax.numpy.asarray(t), jax.numpy.ones((len(t), 1), bool), t.shape)
+    def count(t, period):
+        whole = find_stretches(t, None, t.shape)
         return (shorten(whole, jax.numpy.sin(2 * np.pi * t / period)[:, None]).steps == 0).sum()
 
-    assert count(len(t) / 10) == 0
-    assert 1.5 <= count(200.0) / (len(t) / 200) <= 3
+    assert count(t, len(t) / 10) == 0
+    assert 1.5 <= count(t, 200.0) / (len(t) / 200) <= 3
