@@ -5,6 +5,7 @@ optimising them than one fit takes. Options go to each compilation, so nothing g
 """
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -34,7 +35,10 @@ def _cpu_options() -> dict[str, Any]:
 
 
 def _options(level: int) -> dict[str, Any]:
-    return _cpu_options() | {"xla_backend_optimization_level": level}
+    """The options for this level, less any that the user has set in `XLA_FLAGS`."""
+    options = _cpu_options() | {"xla_backend_optimization_level": level}
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in flags}
 
 
 @functools.cache

@@ -21,7 +21,7 @@ def single_kernel(function: Callable) -> Callable:
     Later releases need no help.
 
     A kernel fails to compile if it holds a large sum or product, a scatter, a sort or an FFT. The
-    reverse derivative of a broadcast is a sum.
+    reverse derivative of a broadcast is a sum, so derivatives go through the plain function.
     """
 
     @jax.jit
@@ -29,12 +29,18 @@ def single_kernel(function: Callable) -> Callable:
         with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
             return function(*args)
 
+    @jax.custom_jvp
+    def marked(*args: Any) -> Any:
+        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+            return body(*args)
+
+    marked.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+
     @functools.wraps(function)
     def wrapped(*args: Any) -> Any:
         if jax.__version_info__ >= _FIRST_RELEASE_WITHOUT or jax.default_backend() != "cpu":
             return function(*args)
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-            return body(*args)
+        return marked(*args)
 
     return wrapped
 
