@@ -142,6 +142,10 @@ class _PatientChord(diffrax.VeryChord):
     then shrinks, which makes the corrections smaller still, and the solve never recovers.
     """
 
+    def __init__(self, original: diffrax.VeryChord) -> None:
+        for field in dataclasses.fields(original):
+            setattr(self, field.name, getattr(original, field.name))
+
     def terminate(
         self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any
     ) -> tuple[Any, Any]:
@@ -155,5 +159,4 @@ def with_patient_root_finder(solver: Any) -> Any:
     finder = getattr(solver, "root_finder", None)
     if type(finder) is not diffrax.VeryChord:
         return solver
-    settings = {field.name: getattr(finder, field.name) for field in dataclasses.fields(finder)}
-    return eqx.tree_at(lambda s: s.root_finder, solver, _PatientChord(**settings))
+    return eqx.tree_at(lambda s: s.root_finder, solver, _PatientChord(finder))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._base.status import Status, flag
+from .._base.tracing import held_fixed
 from .control import Controller, with_patient_root_finder
 from .inputs import SampledInputs
 
@@ -64,13 +65,13 @@ def solve(
 
     # Closed-over values become leaves, which the derivative rule below can see.
     closed = eqx.filter_closure_convert(in_unit_time, s[0], x0)
-    scale, time_scale, resting = _scales(*_frozen((closed, x0, _probes(t0, span, records))))
+    scale, time_scale, resting = _scales(*held_fixed((closed, x0, _probes(t0, span, records))))
     if atol is not None:
         scale = jnp.broadcast_to(atol / (NEGLIGIBLE * settings.rtol), x0.shape)
     longest = jnp.where(valid, _longest_step(span, records, step_size, settings), 1)
     at_rest = jnp.maximum(RESTING_STEP * time_scale, 2 / settings.max_steps)
     for_derivatives = jnp.where(resting, jnp.minimum(longest, at_rest), longest)
-    steps = _frozen((FIRST_STEP * time_scale, longest, for_derivatives))
+    steps = held_fixed((FIRST_STEP * time_scale, longest, for_derivatives))
 
     inputs = (_Scaled(closed, scale), x0 / scale, s)
     if adjoint is None:
@@ -118,11 +119,6 @@ def _longest_step(
         longest = jnp.minimum(longest, width / jnp.abs(span))
     # A small step limit must not be spent on this precaution.
     return jnp.maximum(longest, 4 / settings.max_steps)
-
-
-def _frozen(tree: Any) -> Any:
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 
 
 def _probes(t0: Array, span: Array, records: list[SampledInputs]) -> Array:

@@ -7,6 +7,8 @@ import isindy_jax as ij
 from benchmarks.gradients import disagreement, outcome, pendulum
 from benchmarks.learning import spread_ratios
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("method", "forecast", "arguments"),

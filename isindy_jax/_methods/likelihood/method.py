@@ -3,13 +3,12 @@
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.status import Status, flag
-from ..._base.tracing import is_concrete
+from ..._base.tracing import held_fixed, is_concrete
 from ..._linalg.kernels import one_at_a_time
 from ..._steps.smoothing import PenalizedSpline, smooth_runs
 from ..base import AbstractMethod, Estimate
@@ -73,7 +72,7 @@ class MaximumLikelihood(AbstractMethod):
 
     def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
         setting, start = self._begin(problem, prepared)
-        frozen = _frozen(setting)
+        frozen = held_fixed(setting)
         outcome = one_at_a_time(iterate, setting, start)
         point, summary = with_derivatives(setting, outcome)
 
@@ -102,7 +101,7 @@ class MaximumLikelihood(AbstractMethod):
 
     def _begin(self, problem: Problem, prepared: Any) -> tuple[Setting, Point]:
         """Lay the problem out, and start from a smoothing spline and no dynamics."""
-        frozen = _frozen(problem)
+        frozen = held_fixed(problem)
         values, slopes, std = smooth_runs(
             PenalizedSpline(), frozen.t, frozen.y, problem.run_lengths, prepared
         )
@@ -117,13 +116,8 @@ class MaximumLikelihood(AbstractMethod):
             problem,
             record.observed.sum(),
             restrictions.free.sum(),
-            _frozen(noise.relative(record, states, level)),
+            held_fixed(noise.relative(record, states, level)),
         )
         degrees = jnp.asarray(prior.degrees(problem).ravel())
         setting = Setting(problem, record, noise, restrictions, degrees, odds)
         return setting, Point(states, restrictions.fixed, level)
-
-
-def _frozen(tree: Any) -> Any:
-    arrays, rest = eqx.partition(tree, eqx.is_array)
-    return eqx.combine(jax.lax.stop_gradient(arrays), rest)

@@ -8,6 +8,8 @@ import pytest
 import isindy_jax as ij
 from benchmarks import lab_data as lab
 
+pytestmark = pytest.mark.slow
+
 T = np.linspace(0, 10, 120)
 METHOD = ij.MaximumLikelihood(noise="proportional", outliers=True)
 

@@ -17,18 +17,21 @@ def equation(fit, row):
     return {term: value for term, value in pairs if value}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", lab.CASES, ids=lambda make: make.__name__)
 def test_the_true_terms_survive(make):
     cases = [make(np.random.default_rng(seed)) for seed in range(3)]
     assert [lab.selected(case.fit()) for case in cases] == [case.terms for case in cases]
 
 
+@pytest.mark.slow
 def test_outliers_do_not_count_as_noise():
     case = lab.outliers(np.random.default_rng(0))
     spread = lab.solve(lab.predation, lab.START, lab.TIMES).std(axis=0)
     np.testing.assert_allclose(case.fit().noise_std, lab.NOISE * spread, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_correlated_noise_widens_the_errors_as_theory_says():
     rng = np.random.default_rng(0)
     white = ij.fit(lab.TIMES, lab.noisy(rng, lab.solve(lab.predation, lab.START, lab.TIMES)))
