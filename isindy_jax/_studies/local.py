@@ -3,9 +3,10 @@
 import concurrent.futures
 import dataclasses
 import functools
+import importlib
 import os
 from collections import deque
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -100,6 +101,7 @@ def run_locally(
     """Each chunk with its records. Chunks of one case must come together."""
     runner = functools.lru_cache(maxsize=1)(lambda case: Runner(cases[case], chunk_size))
     threads = _threads()
+    restore_blas = _one_blas_thread() if threads > 1 else lambda: None
     pool = concurrent.futures.ThreadPoolExecutor(threads)
     running: deque[tuple[Chunk, concurrent.futures.Future[Block]]] = deque()
     try:
@@ -113,6 +115,16 @@ def run_locally(
             yield chunk, future.result()
     finally:
         pool.shutdown(cancel_futures=True)
+        restore_blas()
+
+
+def _one_blas_thread() -> Callable[[], Any]:
+    """Keep LAPACK's own threads from spinning on the cores that the chunks use, until undone."""
+    # Only a library that is loaded can be limited, and JAX calls SciPy's.
+    importlib.import_module("scipy.linalg")
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1, "blas").restore_original_limits
 
 
 def _threads() -> int:

@@ -20,7 +20,7 @@ _ACCELERATOR_BATCH_VALUES = 20_000_000
 _ACCELERATOR_WIDEST_BATCH = 4_096
 # A chunk then takes about a tenth of a second on a CPU, beside which its dispatch is free.
 _CPU_BATCHES = 32
-_CPU_SINGLE_TRIALS = 16
+_CPU_SINGLE_TRIALS = 4
 
 
 class Plan(NamedTuple):
