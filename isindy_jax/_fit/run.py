@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._base.compiling import call_compiled
 from .._base.status import Status
 from .._methods.base import AbstractMethod, Estimate
-from .._methods.problem import Problem
+from .._methods.problem import Problem, interleave
 from .._steps.libraries import Polynomial
 from .checks import MIN_SAMPLES, MIN_SAMPLES_PER_RUN
 
@@ -62,7 +62,7 @@ def nonfinite_terms(problem: Problem) -> Bool[Array, " term"]:
     states = problem.y
     if problem.order == 2:
         velocities = jnp.gradient(states, problem.t, axis=0)
-        states = jnp.stack([states, jnp.asarray(velocities)], axis=-1).reshape(len(states), -1)
+        states = interleave(states, jnp.asarray(velocities))
     variables = jnp.concatenate([states, problem.inputs_at(problem.t)], axis=1).T
     known = jnp.isfinite(variables).all(axis=0)
     return (known & ~jnp.isfinite(problem.library.columns(variables))).any(axis=1)

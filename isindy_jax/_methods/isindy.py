@@ -14,7 +14,7 @@ from .._steps.smoothing import PenalizedSpline, smooth_runs
 from .._steps.stls import as_threshold, select_from_gram
 from .._steps.stretches import LONG_RECORD, find_stretches, shorten
 from .base import Estimate
-from .problem import Problem
+from .problem import Problem, interleave
 from .thresholded import (
     AbstractThresholded,
     library_columns,
@@ -83,7 +83,7 @@ class ISINDy(AbstractThresholded):
                 self.smoother, t, y, problem.run_lengths, prepared and prepared.basis
             )
             if problem.order == 2:
-                states = jnp.stack([states, slopes], axis=2).reshape(t.shape[0], -1)
+                states = interleave(states, slopes)
 
         if prepared is None or problem.restrictions is not None or len(t) > LONG_RECORD:
             found = _identify(self, problem, states)

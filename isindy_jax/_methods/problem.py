@@ -92,3 +92,8 @@ class Problem(eqx.Module):
         return jnp.concatenate(
             [jax.vmap(inputs)(t[run]) for inputs, run in zip(self.inputs, self.runs, strict=True)]
         )
+
+
+def interleave(positions: Array, velocities: Array) -> Array:
+    """Each position followed by its velocity, along the last axis."""
+    return jnp.stack([positions, velocities], axis=-1).reshape(*positions.shape[:-1], -1)

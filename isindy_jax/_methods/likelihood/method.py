@@ -12,12 +12,12 @@ from ..._base.tracing import held_fixed, is_concrete
 from ..._linalg.kernels import one_at_a_time
 from ..._steps.smoothing import PenalizedSpline, smooth_runs
 from ..base import AbstractMethod, Estimate
-from ..problem import Problem, Restrictions
+from ..problem import Problem, Restrictions, interleave
 from . import prior
 from .derivative import with_derivatives
 from .iteration import iterate
 from .noise import NoiseModel
-from .record import as_record, interleave
+from .record import as_record
 from .rounds import Point, Setting
 from .runners_up import alternatives, related_states
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._linalg.guards import ratio
-from .record import Record, interleave, noise_floor
+from ..problem import interleave
+from .record import Record, noise_floor
 
 # A residual of this many standard deviations is as likely an outlier as noise.
 _OUTLIER_SCORE = 4.0

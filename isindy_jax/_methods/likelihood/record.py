@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..problem import Problem
+from ..problem import Problem, interleave
 
 # Noise is not believed to be below this share of a state's spread: clean data still carries
 # the errors of its solver and of its printed digits.
@@ -47,11 +47,6 @@ class Record(eqx.Module):
 def noise_floor(dtype: np.dtype) -> float:
     """`NOISE_FLOOR`, or in single precision the least noise whose square is still resolved."""
     return max(NOISE_FLOOR, 30 * float(np.finfo(dtype).eps) ** 0.5)
-
-
-def interleave(positions: Array, velocities: Array) -> Array:
-    """Each position followed by its velocity, along the last axis."""
-    return jnp.stack([positions, velocities], axis=-1).reshape(*positions.shape[:-1], -1)
 
 
 def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:
