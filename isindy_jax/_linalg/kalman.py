@@ -6,7 +6,9 @@ equations are block-tridiagonal. This covariance form factorises them without tr
 weight (nothing observed) or from a vanishing slack (exact dynamics).
 """
 
-from typing import final
+import functools
+from collections.abc import Callable
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -14,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .cholesky import inverse_root
+from .kernels import single_kernel
 
 # Up to this size a product written out term by term fuses with its neighbours, which beats a
 # call to a matrix routine. Above it the written-out form only slows compilation.
@@ -31,6 +34,15 @@ def product(
     for i in range(1, inner):
         total = total + left[..., :, i : i + 1] * right[..., i : i + 1, :]
     return total
+
+
+def _scan(step: Callable, first: Array, samples: tuple, *, reverse: bool = False) -> Any:
+    """`jax.lax.scan` of a step whose only linear algebra is on matrices the size of `first`."""
+
+    def scan(first: Array, samples: tuple) -> Any:
+        return jax.lax.scan(step, first, samples, reverse=reverse)
+
+    return (scan if len(first) > _UNROLLED_STATES else single_kernel(scan))(first, samples)
 
 
 def _observe(
@@ -81,9 +93,7 @@ class Chain(eqx.Module):
             return adjoint, adjoint
 
         pull = product(self.whitener.mT, innovations)
-        _, adjoints = jax.lax.scan(
-            backward, jnp.zeros_like(pull[0]), (self.feedback, pull), reverse=True
-        )
+        _, adjoints = _scan(backward, jnp.zeros_like(pull[0]), (self.feedback, pull), reverse=True)
         return (predicted - product(self.covariance, adjoints))[..., 0], innovations[..., 0]
 
 
@@ -94,19 +104,36 @@ def factorise(
     first_variance: Float[Array, " state"],
 ) -> Chain:
     """Factorise a chain. The last transition and slack lead nowhere and are not used."""
-    identity = jnp.eye(weight.shape[1], dtype=transition.dtype)
-
-    def forward(covariance: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-        move, precision, slack = step
-        moved = product(product(move, _observe(covariance, precision)[0]), move.T)
-        return (moved + moved.T) / 2 + identity * slack, covariance
-
     # Only the covariance is sequential. The rest is recomputed for all times at once.
-    _, covariance = jax.lax.scan(
-        forward, identity * first_variance, (transition, weight, slack_variance)
-    )
+    covariance = _covariances(jnp.diag(first_variance), (transition, weight, slack_variance))
     _, keep, whitener = jax.vmap(_observe)(covariance, weight)
     return Chain(covariance, product(transition, keep), whitener)
+
+
+def _next_covariance(covariance: Array, link: tuple[Array, ...]) -> Float[Array, "state state"]:
+    move, precision, slack = link
+    moved = product(product(move, _observe(covariance, precision)[0]), move.T)
+    return (moved + moved.T) / 2 + jnp.diag(slack)
+
+
+@jax.custom_jvp
+def _covariances(first: Array, links: tuple[Array, ...]) -> Float[Array, "time state state"]:
+    return _scan(lambda last, link: (_next_covariance(last, link), last), first, links)[1]
+
+
+@_covariances.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # A change in one covariance reaches the next through the feedback alone. That leaves a far
+    # smaller sequential step than differentiating the filter's own.
+    covariance, links = _covariances(*primals), primals[1]
+    feedback = product(links[0], jax.vmap(_observe)(covariance, links[1])[1])
+    step = functools.partial(jax.vmap(_next_covariance), covariance)
+    _, sources = jax.jvp(step, (links,), (tangents[1],))
+
+    def forward(change: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
+        return product(product(link[0], change), link[0].T) + link[1], change
+
+    return covariance, jax.lax.scan(forward, tangents[0], (feedback, sources))[1]
 
 
 def predict(
@@ -119,4 +146,4 @@ def predict(
     def forward(mean: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         return product(step[0], mean) + step[1], mean
 
-    return jax.lax.scan(forward, first, (feedback, drive))
+    return _scan(forward, first, (feedback, drive))

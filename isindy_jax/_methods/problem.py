@@ -93,6 +93,12 @@ class Problem(eqx.Module):
             [jax.vmap(inputs)(t[run]) for inputs, run in zip(self.inputs, self.runs, strict=True)]
         )
 
+    def variables(
+        self, t: Float[Array, " time"], states: Float[Array, "state time"]
+    ) -> Float[Array, "variable time"]:
+        """What the library's terms are functions of: these states, then the inputs at `t`."""
+        return jnp.concatenate([states, self.inputs_at(t).T]) if self.inputs else states
+
 
 def interleave(positions: Array, velocities: Array) -> Array:
     """Each position followed by its velocity, along the last axis."""

@@ -11,35 +11,37 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..._linalg.krylov import conjugate_residuals
 from .iteration import Outcome
 from .rounds import Point, Setting, begin_round
 from .summary import Summary, summarise
 
-_TOLERANCE = 1e-9
-_RESTART = 30  # several times the iterations that a well-fitting model needs
+# Of the linear solve: a hundredth of the error that finite differences could show.
+_TOLERANCE = 1e-7
 
 
 def _solve(operator: Callable[[Point], Point], target: Point) -> Point:
     tolerance = max(_TOLERANCE, 100 * float(jnp.finfo(target.level.dtype).eps))
-    return jax.scipy.sparse.linalg.gmres(
-        operator, target, tol=tolerance, restart=_RESTART, maxiter=2, solve_method="incremental"
-    )[0]
+    return conjugate_residuals(operator, target, tolerance)
 
 
 @eqx.filter_custom_jvp
-def with_derivatives(setting: Setting, outcome: Outcome) -> tuple[Point, Summary]:
+def converged(setting: Setting, outcome: Outcome) -> tuple[Point, Summary]:
     """`outcome`'s point and summary, as differentiable functions of `setting`."""
     return outcome.point, outcome.summary
 
 
-@with_derivatives.def_jvp
+@converged.def_jvp
 def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
     setting, outcome = primals
     support = outcome.choices.support
 
     def one_round(setting: Setting, point: Point) -> tuple[Point, Summary]:
         this = begin_round(setting, point, outcome.choices, reversible=True)
-        step = this.advance(setting, support, this.selection.solve(support)[0])
+        # At the fixed point the step is zero whatever the Gram matrix, whose derivative costs
+        # more than all the rest. Only the summary, which the iteration leaves out, needs it.
+        held = this.selection.with_slope(this.linearised.slope())
+        step = this.advance(setting, support, held.solve(support)[0])
         return step.point, summarise(
             setting, this, step, support, outcome.inflation, outcome.misfit
         )
@@ -68,4 +70,4 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
     push = jax.tree.map(jnp.divide, linear(tangents[0], still[1])[0], units)
     scaled = jax.lax.custom_linear_solve(contraction, push, _solve, transpose_solve=_solve)
     tangent = jax.tree.map(jnp.multiply, scaled, units)
-    return with_derivatives(setting, outcome), (tangent, linear(tangents[0], tangent)[1])
+    return converged(setting, outcome), (tangent, linear(tangents[0], tangent)[1])

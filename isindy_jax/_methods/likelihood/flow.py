@@ -1,7 +1,9 @@
 """The model's flow across every sampling interval at once, with its derivatives."""
 
+import functools
+import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -9,7 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._linalg.kalman import product
+from ..._linalg.loops import scan_first
 from ..problem import Problem
+from .field import vector_field
 from .record import Record
 
 # An interval is cut into pieces, whose ends are the nodes of Simpson's rule, and each piece is
@@ -19,9 +23,6 @@ _MOST_STEPS = 32
 
 # Beyond this many samples, memory allows only one of Simpson's panels to an interval.
 _LONG_RECORD = 50_000
-
-# Samples whose library and its derivatives are held at once, which keeps them in the cache.
-_STRETCH = 4096
 
 # One panel is within 1e-5 while a piece times the fastest rate is below this.
 _PANEL_TURN = 0.2
@@ -40,6 +41,8 @@ _ESCAPE = 100.0
 _PANEL_NODES = 3
 _STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
 _STAGE_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+_Bundle = tuple[Array, Array]
 
 
 class Resolution(NamedTuple):
@@ -92,8 +95,8 @@ class Flow(eqx.Module):
         """How `end` moves with this change of the coefficients."""
 
         def total(nodes: int) -> Array:
-            pushes = self.terms[:nodes] @ change.T
-            return product(self.carry[:nodes], pushes[..., None]).sum(axis=0)[..., 0]
+            pushes = product(self.carry[:nodes], (self.terms[:nodes] @ change.T)[..., None])
+            return functools.reduce(operator.add, pushes)[..., 0]
 
         return self._over_nodes(total)
 
@@ -105,51 +108,15 @@ class Flow(eqx.Module):
                 jax.lax.dynamic_slice_in_dim(part[:nodes], first, count, axis=1)
                 for part in (self.carry, self.terms)
             )
-            products = [carry[j, ..., None] * terms[j, :, None, None] for j in range(nodes)]
-            return sum(products[1:], products[0]).reshape(count, self.end.shape[1], -1)
+            products = (carry[j, ..., None] * terms[j, :, None, None] for j in range(nodes))
+            return functools.reduce(operator.add, products).reshape(count, self.end.shape[1], -1)
 
         return self._over_nodes(total)
 
 
-def _variables(problem: Problem, t: Array, states: Array) -> Float[Array, "variable time"]:
-    return jnp.concatenate([states, problem.inputs_at(t).T]) if problem.inputs else states
-
-
-def _field(
-    problem: Problem,
-    coefficients: Array,
-    t: Array,
-    states: Float[Array, "state time"],
-    directions: Float[Array, "state state time"],
-) -> tuple[Float[Array, "state time"], Float[Array, "state state time"]]:
-    """The vector field, and its derivative along each column of `directions`."""
-    size, time = states.shape
-
-    def on(variables: Array, directions: Array) -> tuple[Array, Array]:
-        # Laid end to end, the directions keep time last in memory, which `vmap` would not.
-        tangents = jnp.pad(directions.reshape(size, -1), [(0, problem.n_inputs), (0, 0)])
-        terms, slopes = jax.jvp(problem.library.columns, (jnp.tile(variables, size),), (tangents,))
-        values = coefficients @ terms[:, : variables.shape[-1]]
-        return values, (coefficients @ slopes).reshape(directions.shape)
-
-    arguments = _variables(problem, t, states), directions
-    if time <= _STRETCH:
-        return on(*arguments)
-
-    def stretch(index: Array, results: tuple[Array, Array]) -> tuple[Array, ...]:
-        # A slice that would pass the end is moved back, and so is the update.
-        first = index * _STRETCH
-        parts = on(*(jax.lax.dynamic_slice_in_dim(a, first, _STRETCH, -1) for a in arguments))
-        pairs = zip(results, parts, strict=True)
-        return tuple(jax.lax.dynamic_update_slice_in_dim(*pair, first, -1) for pair in pairs)
-
-    blank = jnp.zeros_like(states), jnp.zeros_like(directions)
-    return jax.lax.fori_loop(0, -(-time // _STRETCH), stretch, blank)
-
-
 def _compose(left: Array, right: Array) -> Float[Array, "state state time"]:
     """Matrix products with time last, where it is the axis that vectorises."""
-    return sum((left[:, i, None] * right[i] for i in range(1, len(right))), left[:, :1] * right[0])
+    return functools.reduce(operator.add, (left[:, i, None] * right[i] for i in range(len(right))))
 
 
 def resolve(
@@ -161,9 +128,8 @@ def resolve(
 ) -> Resolution:
     """Keep the integrator's error below what `noise`, a share of the spread, would reveal."""
     spread = record.spread[:, None]
-    directions = jnp.tile(jnp.diag(record.spread)[..., None], len(states))
-    values, slopes = _field(problem, coefficients, problem.t, states.T, directions)
-    jacobian = slopes / spread[:, None]
+    values, jacobian = vector_field(problem, coefficients)(problem.t, states.T)
+    jacobian = jacobian * spread / spread[:, None]
     # The root of the squared Jacobian's norm is near its largest eigenvalue, as its own is not.
     rate = jnp.sum(_compose(jacobian, jacobian) ** 2, axis=(0, 1)) ** 0.25
     turn = jnp.maximum(rate, jnp.abs(values / spread).max(axis=0) / 2) * record.steps
@@ -182,17 +148,6 @@ def _most_pieces(time: int) -> int:
     return _MOST_PIECES if time <= _LONG_RECORD else 2
 
 
-def _repeat(count: Array, most: int, body: Callable, carry: Any, reversible: bool) -> Any:
-    """`fori_loop`, in a form that reverse-mode differentiation can go through if `reversible`."""
-    if not reversible:
-        return jax.lax.fori_loop(0, count, body, carry)
-
-    def guarded(carry: Any, i: Array) -> tuple[Any, None]:
-        return jax.lax.cond(i < count, body, lambda _, carry: carry, i, carry), None
-
-    return jax.lax.scan(eqx.filter_checkpoint(guarded), carry, jnp.arange(most))[0]
-
-
 def flow(
     problem: Problem,
     coefficients: Float[Array, "state term"],
@@ -204,62 +159,55 @@ def flow(
     """Integrate every linked interval, with its variational equation, by classical Runge-Kutta."""
     pieces, substeps, linked, _ = resolution
     time, size = states.shape
-    most = _most_pieces(time)
+    most, field = _most_pieces(time), vector_field(problem, coefficients)
     width = jnp.where(linked, record.steps, 0) / pieces
     h = width / substeps
     rules = jnp.asarray(_STAGE_TIMES, h.dtype), jnp.asarray(_STAGE_WEIGHTS, h.dtype)
     identity = jnp.broadcast_to(jnp.eye(size, dtype=h.dtype)[..., None], (size, size, time))
+    scan = functools.partial(scan_first, reversible=reversible)
 
-    # In a bundle, column 0 is the state and the rest its derivative in the state it began at.
-    def substep(index: Array, bundle: Array) -> Array:
-        def stage(sums: tuple[Array, Array], rule: tuple[Array, Array]) -> tuple[tuple, None]:
-            at = bundle + rule[0] * h * sums[0]
-            t = problem.t + (index + rule[0]) * h
-            value, slopes = _field(problem, coefficients, t, at[:, 0], at[:, 1:])
-            slope = jnp.concatenate([value[:, None], slopes], axis=1)
-            return (slope, sums[1] + rule[1] * slope), None
+    # A bundle is the state, and its derivative in the state that it began at.
+    def substep(bundle: _Bundle, index: Array) -> tuple[_Bundle, None]:
+        def stage(sums: tuple[_Bundle, _Bundle], rule: tuple[Array, Array]) -> tuple[tuple, None]:
+            x, move = _plus(bundle, rule[0] * h, sums[0])
+            value, jacobian = field(problem.t + (index + rule[0]) * h, x)
+            slope = value, _compose(jacobian, move)
+            return (slope, _plus(sums[1], rule[1], slope)), None
 
-        zero = jnp.zeros_like(bundle)
-        return bundle + h * jax.lax.scan(stage, (zero, zero), rules)[0][1]
+        zero = jax.tree.map(jnp.zeros_like, bundle)
+        return _plus(bundle, h, jax.lax.scan(stage, (zero, zero), rules)[0][1]), None
 
-    def forward(j: Array, path: tuple[Array, Array]) -> tuple[Array, Array]:
-        nodes, moves = path
-        bundle = _repeat(
-            substeps,
-            _MOST_STEPS // 2,
-            lambda i, bundle: substep(j * substeps + i, bundle),
-            jnp.concatenate([nodes[j][:, None], identity], axis=1),
-            reversible,
-        )
-        return nodes.at[j + 1].set(bundle[:, 0]), moves.at[j].set(bundle[:, 1:])
+    def forward(start: Array, j: Array) -> tuple[Array, _Bundle]:
+        indices = j * substeps + jnp.arange(_MOST_STEPS // 2)
+        (end, move), _ = scan(substeps, substep, (start, identity), indices)
+        return end, (start, move)
 
-    path = (jnp.tile(states.T, (most + 1, 1, 1)), jnp.tile(identity, (most + 1, 1, 1, 1)))
-    nodes, moves = _repeat(pieces, most, forward, path, reversible)
-    end = nodes[pieces]
+    numbers = jnp.arange(most + 1)
+    end, (nodes, moves) = scan(pieces, forward, states.T, numbers)
     # A poor model can blow up within an interval, or leave the domain of a term.
     linked &= (jnp.abs(end.T - record.centre) < _ESCAPE * record.reach).all(axis=1)
     defects = end - jnp.roll(states.T, -1, axis=1)
 
-    def backward(done: Array, sums: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        transition, carry, terms = sums
-        j = pieces - done
-        transition = _compose(transition, moves[j])
+    def backward(transition: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        j, node, move = row
+        node, move = jnp.where(j < pieces, node, end), jnp.where(j < pieces, move, identity)
+        transition = _compose(transition, move)
         simpson = jnp.where(j % pieces == 0, 1, 2 + 2 * (j % 2)) * width / 3
         # The path is bent to end on the next state. While the model is still poor, that keeps
         # the library near the data: the first round is a regression on the data's integrals.
-        bent = nodes[j] - j / pieces * defects
-        values = problem.library.columns(_variables(problem, problem.t + j * width, bent))
-        usable = linked & jnp.isfinite(values.sum(axis=0) + transition.sum(axis=(0, 1)))
+        bent = node - j / pieces * defects
+        values = problem.library.columns(problem.variables(problem.t + j * width, bent))
+        usable = linked & jnp.isfinite(values).all(axis=0) & jnp.isfinite(transition).all((0, 1))
         transition = jnp.where(usable, transition, 0)
-        return (
-            transition,
-            carry.at[j].set((simpson * transition).transpose(2, 0, 1)),
-            terms.at[j].set(jnp.where(usable, values, 0).T),
-        )
+        carry = (simpson * transition).transpose(2, 0, 1)
+        return transition, (carry, jnp.where(usable, values, 0).T)
 
-    shapes = (most + 1, time, size, size), (most + 1, time, problem.n_terms)
-    sums = (identity, *(jnp.zeros(shape, h.dtype) for shape in shapes))
-    transition, carry, terms = _repeat(pieces + 1, most + 1, backward, sums, reversible)
+    rows = numbers, nodes, moves
+    transition, (carry, terms) = scan(pieces + 1, backward, identity, rows, backward=True)
     linked &= transition.any(axis=(0, 1))
     carry = carry * linked[:, None, None]
     return Flow(pieces, linked, end.T, transition.transpose(2, 0, 1), carry, terms)
+
+
+def _plus(bundle: _Bundle, factor: Array, slope: _Bundle) -> _Bundle:
+    return bundle[0] + factor * slope[0], bundle[1] + factor * slope[1]

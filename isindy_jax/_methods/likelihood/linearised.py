@@ -86,6 +86,16 @@ class Linearised(eqx.Module):
         total = jnp.zeros((columns, columns), drive.dtype)
         return jax.lax.fori_loop(0, count, accumulate, (mean, total))[1]
 
+    def slope(self) -> Float[Array, " column"]:
+        """The regressors' products with the residual, by one adjoint pass and without `gram`."""
+        shape = self.residuals.shape[1], self.flow.terms.shape[-1]
+
+        def half_misfit(change: Array) -> Array:
+            innovations = self.solve(self.residuals, self.defects + self.flow.response(change))[1]
+            return jnp.sum(innovations**2) / 2
+
+        return jax.grad(half_misfit)(jnp.zeros(shape, self.residuals.dtype)).ravel()
+
     def start_variances(
         self, starts: tuple[int, ...], root: Float[Array, "column column"], inflation: Array
     ) -> Float[Array, "run state"]:

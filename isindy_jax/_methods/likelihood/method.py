@@ -14,7 +14,7 @@ from ..._steps.smoothing import PenalizedSpline, smooth_runs
 from ..base import AbstractMethod, Estimate
 from ..problem import Problem, Restrictions, interleave
 from . import prior
-from .derivative import with_derivatives
+from .derivative import converged
 from .iteration import iterate
 from .noise import NoiseModel
 from .record import as_record
@@ -72,13 +72,12 @@ class MaximumLikelihood(AbstractMethod):
 
     def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
         setting, start = self._begin(problem, prepared)
-        frozen = held_fixed(setting)
         outcome = one_at_a_time(iterate, setting, start)
-        point, summary = with_derivatives(setting, outcome)
+        point, summary = converged(setting, outcome)
 
         related = one_at_a_time(related_states, setting, outcome.point)
         others = alternatives(outcome.runners_up, outcome.point.coefficients, related.any())
-        collinear = (frozen.noise.per_state(related)[:, None] & prior.linear_terms(problem)).any(0)
+        collinear = (setting.noise.per_state(related)[:, None] & prior.linear_terms(problem)).any(0)
         collinear = (collinear | (prior.degrees(problem) == 0)) & related.any()
         status = (
             flag(~outcome.converged, Status.NOT_CONVERGED)
@@ -95,7 +94,7 @@ class MaximumLikelihood(AbstractMethod):
             status=status,
             uncertainty=summary.uncertainty,
             alternatives=others,
-            collinear=collinear & frozen.restrictions.free,
+            collinear=collinear & setting.restrictions.free,
             score=summary.score,
         )
 

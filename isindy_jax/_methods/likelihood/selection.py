@@ -96,6 +96,14 @@ class Selection(eqx.Module):
         fixed = self.restrictions.fixed
         return fixed + (values / self.lengths).reshape(*values.shape[:-1], *fixed.shape)
 
+    def with_slope(self, slope: Float[Array, " column"]) -> "Selection":
+        """This problem with half the gradient of χ² given anew, and no derivative in its Hessian."""
+        subsets = self.subsets
+        breach = self.rules @ subsets.centre - self.targets
+        slope = slope * subsets.free / self.lengths + breach @ self.rules
+        parts = jax.lax.stop_gradient(subsets.gram), slope
+        return eqx.tree_at(lambda s: (s.subsets.gram, s.subsets.slope), self, parts)
+
     def simpler_than(self, column: Int[Array, ""]) -> Bool[Array, " column"]:
         """The other terms of `column`'s equation that are of no higher degree."""
         index = jnp.arange(self.degrees.size)

@@ -4,14 +4,16 @@ import functools
 import itertools
 import math
 import numbers
+import operator
 from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from .base import AbstractSymbolicLibrary, Points, as_positions, positions, select
+from .base import AbstractSymbolicLibrary, Points, as_float, as_positions, positions, select
 from .terms import Term, Variable
 
 # A cubic library has 35 terms for four variables and 56 for five, too many for a typical record.
@@ -51,17 +53,10 @@ class Polynomial(AbstractSymbolicLibrary):
 
     def columns(self, x: Points) -> Float[Array, "term time"]:
         # Products, unlike powers, are cheap and have finite derivatives at zero.
-        block = rows = select(x, self.variables)
-        blocks = [jnp.ones_like(rows[:1])] if self.bias else []
-        if self.degree > 0:
-            blocks.append(block)
-        n = len(rows)
-        for degree in range(1, self.degree):
-            # The monomials free of the variables before `i` are the tail of their block.
-            tails = [math.comb(n - i + degree - 1, degree) for i in range(n)]
-            block = jnp.concatenate([rows[i : i + 1] * block[-tails[i] :] for i in range(n)])
-            blocks.append(block)
-        return jnp.concatenate(blocks)
+        x = as_float(x)
+        rows = jnp.concatenate([x, jnp.ones_like(x[:1])])
+        factors = _factors(positions(self.variables, len(x)), self.degree, len(x))
+        return functools.reduce(operator.mul, (rows[i] for i in factors[not self.bias :].T[::-1]))
 
 
 @final
@@ -85,10 +80,38 @@ def default_library(n_variables: int) -> Polynomial:
     return Polynomial(3 if n_variables <= MOST_VARIABLES_FOR_CUBIC else 2)
 
 
-@functools.lru_cache(maxsize=32)
-def _monomials(indices: tuple[int, ...], highest: int) -> tuple[Term, ...]:
-    return tuple(
-        Term.of(*map(Variable, combination))
+def differentiate(
+    library: Polynomial, coefficients: Float[Array, "row term"], n_variables: int
+) -> tuple[Polynomial, Float[Array, "row variable lower"]]:
+    """Each row's derivative in each variable, as coefficients of a library one degree lower."""
+    used = positions(library.variables, n_variables)
+    lower = Polynomial(max(library.degree - 1, 0), variables=library.variables)
+    places = {each: i for i, each in enumerate(_products(used, library.degree)[not library.bias :])}
+    raised = [
+        [tuple(sorted((*each, variable))) for each in _products(used, lower.degree)]
+        for variable in range(n_variables)
+    ]
+    sources = np.array([[places.get(each, 0) for each in row] for row in raised])
+    powers = [[each.count(i) * (each in places) for each in row] for i, row in enumerate(raised)]
+    return lower, coefficients[:, sources] * np.array(powers, coefficients.dtype)
+
+
+def _products(indices: tuple[int, ...], highest: int) -> list[tuple[int, ...]]:
+    """The positions of each monomial's factors, starting with the constant."""
+    return [
+        combination
         for degree in range(highest + 1)
         for combination in itertools.combinations_with_replacement(indices, degree)
-    )
+    ]
+
+
+@functools.lru_cache(maxsize=32)
+def _monomials(indices: tuple[int, ...], highest: int) -> tuple[Term, ...]:
+    return tuple(Term.of(*map(Variable, each)) for each in _products(indices, highest))
+
+
+@functools.lru_cache(maxsize=32)
+def _factors(indices: tuple[int, ...], highest: int, one: int) -> np.ndarray:
+    """`_products` as a matrix, padded with the position of a factor that is one."""
+    width = max(highest, 1)
+    return np.array([(*each, *[one] * (width - len(each))) for each in _products(indices, highest)])
