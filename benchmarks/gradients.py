@@ -8,11 +8,12 @@ import numpy as np
 
 import isindy_jax as ij
 
-from .timing import machine, print_table, quick, seconds
+from .timing import in_turns, machine, print_table, quick, seconds, summary
 
 # Central differences at this step and at half of it are extrapolated to fourth order.
 STEP = 1e-3
 FREQUENCY = 1.3
+ROUNDS = 7
 
 
 def pendulum(samples: int) -> dict[str, np.ndarray]:
@@ -67,16 +68,21 @@ def disagreement(function: Callable[..., Any], point: dict[str, Any]) -> dict[st
     return errors
 
 
-def cost(method: Any, samples: int) -> tuple[float, float]:
-    """Warm seconds for a Lorenz fit, and for its gradient in the observations."""
+def cost(method: Any, samples: int) -> list[str]:
+    """Warm milliseconds for a Lorenz fit and for its gradient in the data, and their ratio."""
     lorenz, library = ij.systems.lorenz(), ij.Polynomial(3, bias=False)
     t, y = np.asarray(lorenz.t)[:samples], lorenz.observe(jax.random.key(0), 0.05)[:samples]
 
     def size(y: Any) -> Any:
         return (ij.fit(t, y, library=library, method=method).coefficients ** 2).sum()
 
-    value, gradient = jax.jit(size), jax.jit(jax.grad(size))
-    return seconds(lambda: value(y), repeats=8), seconds(lambda: gradient(y), repeats=8)
+    def milliseconds(function: Callable[..., Any]) -> Callable[[], float]:
+        compiled = jax.jit(function).lower(y).compile()
+        return lambda: 1e3 * seconds(lambda: compiled(y), repeats=3)
+
+    turns = {"fit": milliseconds(size), "gradient": milliseconds(jax.grad(size))}
+    fit, gradient = in_turns(turns, ROUNDS).values()
+    return [summary(figures) for figures in (fit, gradient, gradient / fit)]
 
 
 def main() -> None:
@@ -94,10 +100,9 @@ def main() -> None:
         ],
     )
     print("Lorenz, 19 terms, compiled and warm (target: at most 4 fits).\n")
-    times = {name: cost(method, 100 if smoke else 1001) for name, method in methods.items()}
     print_table(
         ["Method", "Fit (ms)", "Gradient (ms)", "Fits per gradient"],
-        [(name, 1e3 * fit, 1e3 * slope, slope / fit) for name, (fit, slope) in times.items()],
+        [(name, *cost(method, 100 if smoke else 1001)) for name, method in methods.items()],
     )
 
 

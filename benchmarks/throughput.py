@@ -1,7 +1,9 @@
 """Lorenz trials per second in a warm sweep, beside loops of PySINDy fits on the same draws."""
 
+import concurrent.futures
 import functools
 import itertools
+import multiprocessing
 import time
 from collections.abc import Callable
 from typing import Any
@@ -16,79 +18,80 @@ from . import peers, timing
 
 NOISE = 0.05
 THRESHOLD = peers.THRESHOLDS["lorenz"]
+LIBRARY = ij.Polynomial(3, bias=False)
 METHODS = {"ISINDy": ij.ISINDy(THRESHOLD), "MaximumLikelihood": ij.MaximumLikelihood()}
-# Sweeps grow until one takes this share of the time allowed, and the best of three counts.
-_SWEEP_SHARE = 0.2
+PLAIN, PARALLEL, WEAK = "PySINDy, smoothed differences", "The same, on every core", "PySINDy, weak"
 
 
-def sweep_speed(method: str, allowed: float) -> dict[str, float]:
-    """Trials per second, the first call's seconds, and the recovery rate of a Lorenz sweep."""
+def warm_sweep(method: str, duration: float) -> tuple[Callable[[], float], float]:
+    """A function that sweeps for about `duration` and gives its speed; the first call's seconds."""
     run = functools.partial(
         ij.sweep,
         ij.systems.lorenz(),
         noise=[NOISE],
         key=jax.random.key(0),
-        library=ij.Polynomial(3, bias=False),
+        library=LIBRARY,
         method=METHODS[method],
         progress=False,
     )
     first, trials = timing.seconds(lambda: run(trials=1)), 32
-    while (
-        elapsed := timing.seconds(functools.partial(run, trials=trials))
-    ) < _SWEEP_SHARE * allowed:
+    while timing.seconds(functools.partial(run, trials=trials)) < duration * 2 / 3:
         trials *= 2
-    studies = []
-    again = timing.seconds(lambda: studies.append(run(trials=trials)), repeats=2)
-    rate = float(studies[0].recovery_rate[0])
-    return {"speed": trials / min(elapsed, again), "first": first, "recovery": rate}
+    return lambda: trials / timing.seconds(lambda: run(trials=trials)), first
 
 
-def _loop_speed(fit: Callable[..., Any], start: float, duration: float) -> dict[str, float]:
-    """Fit on one thread from the clock time `start`. Drawing the noise is not counted."""
+@functools.cache
+def _draws() -> tuple[np.ndarray, list[np.ndarray]]:
     system, key = ij.systems.lorenz(), jax.random.key(0)
-    truth = system.coefficients(ij.Polynomial(3, bias=False)) != 0
-    draws = [np.array(system.observe(jax.random.fold_in(key, i), NOISE)) for i in range(200)]
-    recovered = []
+    return system.t, [
+        np.array(system.observe(jax.random.fold_in(key, i), NOISE)) for i in range(50)
+    ]
+
+
+def loop_speed(fit: Callable[..., Any], duration: float) -> float:
+    """Fits per second on one thread. Drawing the noise is not counted."""
+    t, draws = _draws()
     with threadpool_limits(1):
-        fit(system.t, draws[0], THRESHOLD)
-        time.sleep(max(start - time.time(), 0))
-        begin = time.perf_counter()
-        for y in itertools.cycle(draws):
-            recovered.append(np.array_equal(fit(system.t, y, THRESHOLD) != 0, truth))
-            if (elapsed := time.perf_counter() - begin) > duration:
-                break
-    return {"speed": len(recovered) / elapsed, "recovery": float(np.mean(recovered[: len(draws)]))}
-
-
-def plain_speed(start: float, duration: float) -> dict[str, float]:
-    return _loop_speed(peers.plain, start, duration)
+        fit(t, draws[0], THRESHOLD)
+        begin, count, cycle = time.perf_counter(), 0, itertools.cycle(draws)
+        while (elapsed := time.perf_counter() - begin) < duration:
+            fit(t, next(cycle), THRESHOLD)
+            count += 1
+    return count / elapsed
 
 
 def main() -> None:
-    quick = timing.quick(__doc__)
-    allowed, cores = 0.5 if quick else 4.0, timing.cores()
-    plain, weak = plain_speed(0, allowed), _loop_speed(peers.weak, 0, allowed)
-    # The processes start together, once all have had time to import.
-    start = 0 if quick else time.time() + 10
-    children = [timing.start_child(plain_speed, start, allowed) for _ in range(cores)]
-    parallel = plain | {"speed": sum(wait()["speed"] for wait in children)}
-    results = [
-        ("PySINDy, smoothed differences", 1, plain),
-        ("The same, a process per core", cores, parallel),
-        ("PySINDy, weak form", 1, weak),
-        *((name, cores, sweep_speed(name, allowed)) for name in METHODS),
-    ]
+    duration, rounds = (0.3, 1) if timing.quick(__doc__) else (2.0, 7)
+    cores = timing.cores()
+    sweeps = {name: warm_sweep(name, duration) for name in METHODS}
+    spawn = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(cores, spawn) as pool:
+
+        def parallel() -> float:
+            return sum(pool.map(loop_speed, [peers.plain] * cores, [duration] * cores))
+
+        parallel()  # The processes start, and import.
+        speeds = timing.in_turns(
+            {
+                PARALLEL: parallel,
+                PLAIN: lambda: loop_speed(peers.plain, duration),
+                **{name: speed for name, (speed, _) in sweeps.items()},
+                WEAK: lambda: loop_speed(peers.weak, duration),
+            },
+            rounds,
+        )
 
     print(f"Lorenz: 1,001 samples, 19 terms, {NOISE:.0%} noise. {timing.machine()}")
-    print("Speeds leave out compilation, which is in the first call. Sweeps include the noise.\n")
+    print("Speeds leave out compilation, which is in the first call. Sweeps include the noise.")
+    print(f"Each figure is the median of {rounds} rounds, with their range.\n")
     ratios = ["x plain", "x plain, all cores", "x weak"]
     timing.print_table(
-        ["Method", "Cores", "Trials/s", *ratios, "Recovery", "First call (s)"],
+        ["Method", "Cores", "Trials/s", *ratios, "First call (s)"],
         [
-            [name, used, result["speed"]]
-            + [result["speed"] / peer["speed"] for peer in (plain, parallel, weak)]
-            + [result["recovery"], result.get("first", "")]
-            for name, used, result in results
+            [name, 1 if name in (PLAIN, WEAK) else cores, timing.summary(speed)]
+            + [timing.summary(speed / speeds[peer]) for peer in (PLAIN, PARALLEL, WEAK)]
+            + [sweeps[name][1] if name in sweeps else ""]
+            for name, speed in speeds.items()
         ],
     )
 

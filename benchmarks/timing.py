@@ -8,10 +8,12 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 
 def quick(description: str | None) -> bool:
@@ -31,6 +33,18 @@ def seconds(function: Callable[[], Any], *, repeats: int = 1) -> float:
             sys.modules["jax"].block_until_ready(result)
         best = min(best, time.perf_counter() - start)
     return best
+
+
+def in_turns(contenders: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, np.ndarray]:
+    """Each contender's figure in each round. Taking turns spreads a slow spell over all of them."""
+    figures = np.array([[measure() for measure in contenders.values()] for _ in range(rounds)])
+    return dict(zip(contenders, figures.T, strict=True))
+
+
+def summary(figures: np.ndarray) -> str:
+    """The median, and the range."""
+    low, middle, high = map(_cell, np.quantile(figures, [0, 0.5, 1]))
+    return middle if low == high else f"{middle} ({low} to {high})"
 
 
 def cores() -> int:
@@ -98,14 +112,14 @@ def machine() -> str:
     )
 
 
+def _cell(value: Any) -> str:
+    if isinstance(value, float):
+        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return str(value)
+
+
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table, with floats to three significant digits or as whole numbers."""
-
-    def cell(value: Any) -> str:
-        if isinstance(value, float):
-            return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-        return str(value)
-
     for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(map(cell, row))} |")
+        print(f"| {' | '.join(map(_cell, row))} |")
     print(flush=True)

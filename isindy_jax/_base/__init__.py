@@ -1,1 +1,1 @@
-"""What every layer shares: status codes and floating-point precision."""
+"""What every layer shares: status codes, precision, compilation, files and text."""

@@ -3,6 +3,7 @@
 import enum
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 
@@ -67,6 +68,11 @@ _MESSAGES = {
         "diffrax.Kvaerno5()."
     ),
 }
+
+
+def has_failed(status: Int[ArrayLike, "*batch"]) -> np.ndarray:
+    """Whether each fit gave no estimate. The statuses must not be traced."""
+    return np.asarray(np.asarray(status) & int(Status.INVALID_DATA) != 0)
 
 
 def flag(condition: Bool[ArrayLike, "*batch"], bit: Status) -> Int[Array, "*batch"]:

@@ -32,8 +32,6 @@ def pose(
     """The problem, the states' names, and the clock if the times were dates."""
     if not isinstance(order, int | np.integer) or order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, not {order!r}.")
-    if library is not None and not isinstance(library, AbstractLibrary):
-        raise ValueError(f"library must be a library such as Polynomial(3), not {library!r}.")
     order = int(order)
     runs, clock = read_runs(t, y, inputs)
     n_samples, n_channels = sum(len(run.t) for run in runs), runs[0].y.shape[1]
@@ -45,7 +43,7 @@ def pose(
     states, input_names = state_names(channels, order), signals[0].names if signals else ()
     check_distinct(states + input_names)
     n_variables = len(states) + len(input_names)
-    library = default_library(n_variables) if library is None else library
+    library = as_library(library, n_variables)
     check_library_size(n_samples, len(states), library.size(n_variables), joint=joint)
     library, restrictions = _restrict(library, states, input_names, order, constraints)
 
@@ -62,6 +60,13 @@ def pose(
         complete=is_concrete(y) and not np.isnan(y).any(),
     )
     return problem, states, clock
+
+
+def as_library(library: Any, n_variables: int) -> AbstractLibrary:
+    """The library that was given, or else the default for this many states and inputs."""
+    if library is not None and not isinstance(library, AbstractLibrary):
+        raise ValueError(f"library must be a library such as Polynomial(3), not {library!r}.")
+    return default_library(n_variables) if library is None else library
 
 
 def check_runs(runs: list[Run], channels: tuple[str, ...]) -> None:

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.arguments import as_count, as_key
 from .._base.compiling import call_compiled
-from .._base.status import Status
+from .._base.status import Status, has_failed
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
@@ -121,7 +121,7 @@ class Bootstrap(eqx.Module):
         return f"Bootstrap(draws={len(self.status)}, failed={self.failed})"
 
     def _good(self, draws: Array) -> np.ndarray:
-        return np.asarray(draws)[np.asarray(self.status) & int(Status.INVALID_DATA) == 0]
+        return np.asarray(draws)[~has_failed(self.status)]
 
 
 def bootstrap(
@@ -135,7 +135,7 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit resampled data in chunks. A draw depends only on the key and its own number."""
     key, draws = as_key(key), as_count("draws", draws, least=2)
-    if int(np.asarray(estimate.status)) & Status.INVALID_DATA:
+    if has_failed(estimate.status):
         raise ValueError(f"There is no estimate to resample. {Status.INVALID_DATA.messages[0]}")
     resampler = Resampler.of(*separate(method, estimate, problem), problem)
     if isinstance(method, MaximumLikelihood) and jax.default_backend() == "cpu":

@@ -10,6 +10,9 @@ import numpy as np
 # Seconds in each unit that a record may be counted in, longest first.
 UNITS = {"days": 86_400.0, "hours": 3_600.0, "minutes": 60.0, "seconds": 1.0}
 
+# A logger that aims at an hour may fall a little short of it.
+_JITTER = 1.1
+
 
 @final
 @dataclasses.dataclass(frozen=True)
@@ -36,9 +39,7 @@ class Clock:
         if indexes[0].dtype.kind == "M":
             origin = indexes[0].min().isoformat() if indexes[0].notna().any() else "1970-01-01"
         steps = np.concatenate([np.diff(Clock("seconds", origin).count(t)) for t in indexes])
-        steps = steps[steps > 0]
-        step = np.median(steps) if steps.size else 0.0
-        return Clock(next((u for u, length in UNITS.items() if length <= step), "seconds"), origin)
+        return Clock(unit_for(steps[steps > 0]), origin)
 
     def count(self, times: Any) -> np.ndarray:
         """Dates or durations as floats in this clock's unit; NaN where one is missing."""
@@ -53,6 +54,12 @@ class Clock:
                 raise ValueError("Some dates have a time zone and others none: give all or none.")
             index = index - origin
         return np.asarray(index / pd.Timedelta(seconds=UNITS[self.unit]), float)
+
+
+def unit_for(steps: Any) -> str:
+    """The longest unit that the usual one of these steps, in seconds, fills."""
+    step = _JITTER * np.median(steps) if len(steps) else 0.0
+    return next((unit for unit, length in UNITS.items() if length <= step), "seconds")
 
 
 def is_temporal(times: Any) -> bool:

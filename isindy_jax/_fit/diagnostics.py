@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.status import Status
+from .._base.text import printable
 from .._methods.base import Estimate
 from .._methods.problem import Problem
-from .._model.equations import printable
+from .._model.driving import driven
 from .._model.ode import SparseODE
 from .divergence import divergence_time
-from .forecast import model_of_run
 from .misfit import misfit_states
 
 # A longer list of terms no longer helps to choose among them.
@@ -86,8 +86,8 @@ def _divergence(model: SparseODE, estimate: Estimate, problem: Problem) -> str:
     measured[:, :: problem.order] = np.asarray(problem.y)
     states = np.concatenate([states, measured])
     for number, run in enumerate(problem.runs):
-        driven = model_of_run(model, problem, number)
-        if (time := divergence_time(driven, starts[number], t[run], states)) is not None:
+        field = driven(model, problem.inputs, number)
+        if (time := divergence_time(field, starts[number], t[run], states)) is not None:
             which = f" of run {number}" if len(problem.runs) > 1 else ""
             return f"It leaves the data{which} at t = {time:.6g}."
     return ""

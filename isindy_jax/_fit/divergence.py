@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from .._base.compiling import call_compiled
 from .._model.ode import SparseODE
 from .arrays import to_device
+from .scales import extent
 
 # A state this many times its observed range away from the data has diverged.
 FAR = 100.0
@@ -21,13 +22,6 @@ _MAX_STEPS = 100_000
 # The first step, and the step that signals a singularity, as shares of the record.
 _FIRST_STEP = 1e-6
 _SMALLEST_STEP = 1e-14
-
-
-def extent(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each state's middle and range. A constant state takes its size for a range, or else one."""
-    low, high = np.nanmin(states, axis=0), np.nanmax(states, axis=0)
-    size = np.where(high == 0, 1, np.abs(high))
-    return (low + high) / 2, np.where(high - low > _TOLERANCE**2 * size, high - low, size)
 
 
 def divergence_time(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._base.compiling import call_compiled
-from .._base.status import Status
+from .._base.status import has_failed
 from .._base.tracing import is_concrete
 from .._methods.base import AbstractMethod
 from .._methods.likelihood import MaximumLikelihood
@@ -72,7 +72,7 @@ def fit(
     variables = states + (first_inputs.names if first_inputs else ())
     _check_library(problem, variables)
     estimate = run_compiled(method, problem)
-    if is_concrete(estimate) and int(np.asarray(estimate.status)) & Status.INVALID_DATA:
+    if is_concrete(estimate) and has_failed(estimate.status):
         raise ValueError(
             f"{type(method).__name__} found no finite estimate. Check that the inputs are finite "
             "and that the library stays finite near the data, or rescale very large values."

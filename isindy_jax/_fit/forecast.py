@@ -5,13 +5,13 @@ import numbers
 from collections.abc import Callable
 from typing import Any, final
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from .._base.tracing import is_concrete
 from .._methods.problem import Problem
-from .._model.inputs import AbstractInputs, as_inputs
+from .._model.driving import driven, input_names, with_inputs
+from .._model.inputs import as_inputs
 from .._model.ode import SparseODE
 from .._model.simulation import Simulation, simulate
 from .arrays import take
@@ -46,10 +46,8 @@ class Forecaster:
             if 0 < first - np.asarray(t)[0] < _ROUNDING * (second - first):
                 start = np.asarray(t)[0]
         if inputs is None:
-            return Forecaster(model_of_run(model, problem, run), t, start)
-        if model.inputs is None:
-            raise ValueError("The model was fitted without inputs, so it takes none.")
-        return Forecaster(with_inputs(model, as_inputs(inputs, t, model.inputs.names)), t, start)
+            return Forecaster(driven(model, problem.inputs, run), t, start)
+        return Forecaster(with_inputs(model, as_inputs(inputs, t, input_names(model))), t, start)
 
     def from_state(self, state: Any, **options: Any) -> Simulation:
         """Start from `state` at the first time asked for."""
@@ -96,13 +94,3 @@ def run_slice(problem: Problem, run: Any) -> slice:
     if not isinstance(run, numbers.Integral) or not -count <= int(run) < count:
         raise ValueError(f"run must be a whole number from 0 to {count - 1}, not {run!r}.")
     return problem.runs[run]
-
-
-def model_of_run(model: SparseODE, problem: Problem, run: Any) -> SparseODE:
-    """`model` driven by a run's own inputs."""
-    return with_inputs(model, problem.inputs[run]) if problem.inputs else model
-
-
-def with_inputs(model: SparseODE, inputs: AbstractInputs) -> SparseODE:
-    """`model` driven by other inputs of the same names."""
-    return eqx.tree_at(lambda m: m.inputs, model, inputs)

@@ -6,10 +6,10 @@ import textwrap
 import jax
 import numpy as np
 
-from .._base.status import Status
+from .._base.status import Status, has_failed
+from .._base.text import printable
 from .._methods.base import Estimate
 from .._methods.problem import Problem
-from .._model.equations import printable
 from .._model.ode import SparseODE
 from .clock import Clock
 
@@ -52,7 +52,7 @@ def describe_batch(model: SparseODE, estimate: Estimate) -> str:
     status = np.asarray(estimate.status)
     lines = [f"A batch of fits, of shape {status.shape}."]
     coefficients = np.asarray(model.coefficients).reshape(-1, *model.coefficients.shape[-2:])
-    valid = np.flatnonzero(status.ravel() & int(Status.INVALID_DATA) == 0)
+    valid = np.flatnonzero(~has_failed(status))
     supports = [(coefficients[i] != 0).tobytes() for i in valid]
     if supports:
         commonest, count = collections.Counter(supports).most_common(1)[0]

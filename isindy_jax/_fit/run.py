@@ -63,7 +63,7 @@ def nonfinite_terms(problem: Problem) -> Bool[Array, " term"]:
     if problem.order == 2:
         velocities = jnp.gradient(states, problem.t, axis=0)
         states = interleave(states, jnp.asarray(velocities))
-    variables = jnp.concatenate([states, problem.inputs_at(problem.t)], axis=1).T
+    variables = problem.variables(problem.t, states.T)
     known = jnp.isfinite(variables).all(axis=0)
     return (known & ~jnp.isfinite(problem.library.columns(variables))).any(axis=1)
 

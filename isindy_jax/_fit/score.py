@@ -7,18 +7,16 @@ from typing import Any, final
 
 import numpy as np
 
-from .._base.status import Status
+from .._base.status import Status, has_failed
+from .._base.text import printable
 from .._methods.base import Estimate
 from .._methods.problem import Problem
-from .._model.equations import printable
+from .._model.driving import driven
 from .._model.ode import SparseODE
-from .._steps.smoothing import PenalizedSpline
-from .assembly import check_runs, read_inputs
 from .clock import Clock
-from .data import in_order, read_runs
-from .divergence import extent
-from .forecast import model_of_run, with_inputs
-from .names import channel_names
+from .data import read_runs
+from .new_data import pose_for, smoothed_states
+from .scales import extent
 from .segments import Record, resimulate
 
 
@@ -67,21 +65,27 @@ def score(
     """Score the fitted data, or held-out data if any is given."""
     if horizon is not None and not (isinstance(horizon, numbers.Real) and float(horizon) > 0):
         raise ValueError(f"horizon must be a positive length of time, not {horizon!r}.")
-    if int(np.asarray(estimate.status)) & Status.INVALID_DATA:
+    if has_failed(estimate.status):
         raise ValueError(f"There is no model to score. {Status.INVALID_DATA.messages[0]}")
     channels = model.names[:: problem.order]
+    fitted = np.asarray(estimate.states)
     if t is not None or y is not None:
-        records = _held_out(model, problem.order, clock, t, y, inputs)
+        runs, _ = read_runs(t, y, inputs, clock, fitted=True)
+        problem = pose_for(model, runs, problem.order)
+        states, starts = smoothed_states(problem), [None] * len(runs)
     elif inputs is not None:
         raise ValueError("inputs belong to held-out data: pass its t and y too.")
     else:
-        records = _fitted(model, estimate, problem)
-    middle, scale = extent(
-        np.concatenate([np.asarray(estimate.states), *(r.states for r in records)])
-    )
+        states, starts = fitted, np.asarray(estimate.initial_conditions)
+    t, observed = np.asarray(problem.t), np.asarray(problem.y)
+    records = [
+        Record(driven(model, problem.inputs, i), t[run], observed[run], states[run], starts[i])
+        for i, run in enumerate(problem.runs)
+    ]
+
+    middle, scale = extent(np.concatenate([fitted, states]))
     results = [resimulate(record, middle, scale, horizon) for record in records]
 
-    observed = np.concatenate([record.y for record in records])
     predicted = np.concatenate([result.states for result in results])[:, :: problem.order]
     with np.errstate(over="ignore"):
         squares = (np.where(np.isfinite(predicted), predicted, np.inf) - observed) ** 2
@@ -97,38 +101,3 @@ def score(
         segments=sum(result.segments for result in results),
         status=status,
     )
-
-
-def _fitted(model: SparseODE, estimate: Estimate, problem: Problem) -> list[Record]:
-    t, y, states = map(np.asarray, (problem.t, problem.y, estimate.states))
-    starts = np.asarray(estimate.initial_conditions)
-    return [
-        Record(model_of_run(model, problem, number), t[run], y[run], states[run], starts[number])
-        for number, run in enumerate(problem.runs)
-    ]
-
-
-def _held_out(
-    model: SparseODE, order: int, clock: Clock | None, t: Any, y: Any, inputs: Any
-) -> list[Record]:
-    channels = model.names[::order]
-    runs, _ = read_runs(t, y, inputs, clock, fitted=True)
-    if (count := runs[0].y.shape[1]) != len(channels):
-        raise ValueError(f"y has {count} columns, but the fit measured {channels}.")
-    if channels != channel_names(None, None, count):
-        runs = [in_order(run, channels, "The held-out data") for run in runs]
-    check_runs(runs, channels)
-    models = [model] * len(runs)
-    if model.inputs is None and inputs is not None:
-        raise ValueError("The model was fitted without inputs, so it takes none.")
-    if model.inputs is not None and inputs is not None:
-        models = [with_inputs(model, signals) for signals in read_inputs(runs, model.inputs.names)]
-    elif model.inputs is not None and model.inputs.records:
-        raise ValueError(f"Pass the held-out values of {model.inputs.names} as inputs=.")
-    records = []
-    for driven, run in zip(models, runs, strict=True):
-        spline = PenalizedSpline()(run.t, run.y)
-        derivatives = [np.asarray(spline(run.t, derivative)) for derivative in range(order)]
-        states = np.stack(derivatives, axis=-1).reshape(len(run.t), -1)
-        records.append(Record(driven, run.t, run.y, states, None))
-    return records

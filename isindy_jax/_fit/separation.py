@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from .._base.compiling import call_compiled
-from .._base.status import Status
+from .._base.status import has_failed
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
@@ -34,7 +34,7 @@ def separate(
         # A spline cannot tell correlated noise from signal, but a differential equation can.
         if not beyond_default_method(len(y), problem.n_states, problem.n_terms):
             denoised = run_compiled(MaximumLikelihood(), problem)
-            if not int(np.asarray(denoised.status)) & Status.INVALID_DATA:
+            if not has_failed(denoised.status):
                 return _about_trajectory(denoised, problem)
         warnings.warn(
             "The noise seems correlated, and the bootstrap could not separate it from the signal, "

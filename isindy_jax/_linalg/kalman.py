@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .cholesky import inverse_root
+from .inverses import inverse_root
 from .kernels import single_kernel
 
 # Up to this size a product written out term by term fuses with its neighbours, which beats a

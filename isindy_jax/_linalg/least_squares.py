@@ -1,10 +1,8 @@
 """Least squares on a subset of columns, at fixed shapes, without forming normal equations.
 
-Nothing here makes a batched call to LAPACK. In JAX 0.10 such a call waits on the CPU's thread pool
-from inside it, so two at once, as in a sweep, can wait for each other for ever.
+Nothing here makes a batched call to LAPACK, for the reason given in `inverses`.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -12,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .guards import ratio
+from .inverses import pseudo_inverse
 from .kernels import one_at_a_time
 
 # Entries factorised at a time. Above 8,192 OpenBLAS wakes its own threads, which then spin and take
@@ -106,6 +105,5 @@ def minimum_norm(
 ) -> Float[Array, " unknown"]:
     """The shortest solution of equations that may repeat one another, at any scale."""
     lengths = jnp.linalg.norm(matrix, axis=1)
-    pinv = functools.partial(jnp.linalg.pinv, rtol=dependence_tolerance(matrix))
-    inverse = one_at_a_time(pinv, ratio(matrix, lengths[:, None]))
+    inverse = pseudo_inverse(ratio(matrix, lengths[:, None]), dependence_tolerance(matrix))
     return inverse @ ratio(values, lengths)

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .inverses import inverse_root
+
 
 def minimise_chain(
     transitions: Float[Array, "link size size+1"],
@@ -35,8 +37,8 @@ def minimise_chain(
     (hessian, load), (gains, offsets, pivots) = jax.lax.scan(
         eliminate, nothing, (transitions, hessians, loads), reverse=True
     )
-    factor = jnp.linalg.cholesky(hessian)
-    first = jax.scipy.linalg.cho_solve((factor, True), load)
+    root = inverse_root(hessian)
+    first = root.T @ (root @ load)
 
     def substitute(state: Array, link: tuple) -> tuple[Array, Array]:
         transition, gain, offset = link
@@ -45,4 +47,4 @@ def minimise_chain(
 
     _, solution = jax.lax.scan(substitute, first, (transitions, gains, offsets))
     minimum = -first @ load - jnp.sum(pivots * offsets**2)
-    return solution, minimum, jnp.log(pivots).sum() + 2 * jnp.log(jnp.diag(factor)).sum()
+    return solution, minimum, jnp.log(pivots).sum() - 2 * jnp.log(jnp.diag(root)).sum()

@@ -10,11 +10,12 @@ from .._base.status import Status, flag
 from .._linalg.derivatives import with_derivatives
 from .._linalg.kernels import one_at_a_time
 from .._steps.quadrature import integral_moments, running_trapezoid
-from .._steps.smoothing import PenalizedSpline, smooth_runs
+from .._steps.smoothing import PenalizedSpline
 from .._steps.stls import as_threshold, select_from_gram
 from .._steps.stretches import LONG_RECORD, find_stretches, shorten
 from .base import Estimate
-from .problem import Problem, interleave
+from .problem import Problem
+from .smoothed import smoothed
 from .thresholded import (
     AbstractThresholded,
     library_columns,
@@ -79,11 +80,7 @@ class ISINDy(AbstractThresholded):
         if self.smoother is None:
             states, noise_std = y, local_noise(stretches_of(problem), y)
         else:
-            states, slopes, noise_std = smooth_runs(
-                self.smoother, t, y, problem.run_lengths, prepared and prepared.basis
-            )
-            if problem.order == 2:
-                states = interleave(states, slopes)
+            states, noise_std = smoothed(self.smoother, problem, prepared and prepared.basis)
 
         if prepared is None or problem.restrictions is not None or len(t) > LONG_RECORD:
             found = _identify(self, problem, states)

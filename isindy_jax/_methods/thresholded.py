@@ -60,7 +60,7 @@ def library_columns(
     problem: Problem, states: Float[Array, "state time"]
 ) -> Float[Array, "term time"]:
     """The paper's Θ, transposed."""
-    return problem.library.columns(jnp.concatenate([states, problem.inputs_at(problem.t).T]))
+    return problem.library.columns(problem.variables(problem.t, states))
 
 
 def stretches_of(problem: Problem) -> Stretches:

@@ -1,11 +1,11 @@
 """Equations as plain text and as LaTeX."""
 
 import re
-import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from .._base.text import printable
 from .._steps.libraries.terms import (
     Applied,
     Factor,
@@ -37,14 +37,6 @@ _SPECIAL = {
     "|": r"\vert ",
     "`": "{}'",
 }
-
-
-def printable(text: str) -> str:
-    """`text` with control characters spelled out, so that it cannot steer a terminal."""
-    return "".join(
-        ascii(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cf", "Cs", "Zl", "Zp") else c
-        for c in text
-    )
 
 
 def text_equations(

@@ -4,15 +4,14 @@ from collections.abc import Callable
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.compiling import call_compiled
 from .._base.tracing import is_concrete
-from .inputs import AbstractInputs, as_inputs
-from .ode import SparseODE
+from .driving import input_names, inputs_of, with_inputs
+from .inputs import as_inputs
 
 # Far below the error of any fitted coefficient, and cheap for a fifth-order solver.
 DEFAULT_RTOL = 1e-8
@@ -83,7 +82,7 @@ def simulate(
     if not callable(model):
         raise ValueError("The model must be a SparseODE, such as fit.model, or f(t, x, args).")
     if inputs is not None:
-        model = _with_inputs(model, inputs, t)
+        model = with_inputs(model, as_inputs(inputs, t, input_names(model)))
 
     solver = diffrax.Tsit5() if solver is None else solver
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -95,7 +94,7 @@ def simulate(
         raise ValueError(f"atol must be one number, or one for each of the {len(x0)} states.")
 
     records = []
-    for signals in _inputs_within(model):
+    for signals in inputs_of(model):
         signals.check_covers(t0, t[-1])
         records += signals.records
     limit = max([DEFAULT_MAX_STEPS, *(STEPS_PER_INPUT_SAMPLE * len(each.t) for each in records)])
@@ -149,16 +148,3 @@ def _check_positive(**options: Any) -> None:
             raise ValueError(f"{name} must be a finite, positive number, not {value!r}.")
         if np.any(array < least):
             raise ValueError(f"{name} must be at least {least}, not {value!r}.")
-
-
-def _with_inputs(model: Any, inputs: Any, t: Any) -> SparseODE:
-    if not isinstance(model, SparseODE) or model.inputs is None:
-        raise ValueError("inputs= replaces the inputs of a SparseODE, and this model has none.")
-    signals = as_inputs(inputs, t, model.inputs.names)
-    return SparseODE(model.library, model.coefficients, names=model.names, inputs=signals)
-
-
-def _inputs_within(model: Any) -> list[AbstractInputs]:
-    """The inputs of a `SparseODE`, also when it is part of a larger module."""
-    leaves = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, AbstractInputs))
-    return [leaf for leaf in leaves if isinstance(leaf, AbstractInputs)]

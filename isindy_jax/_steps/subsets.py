@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._linalg.cholesky import inverse_root
+from .._linalg.inverses import inverse_root
 
 # Columns have unit length, so these count in rounding errors of the Gram matrix.
 _RIDGE_ROUNDINGS = 500  # enough to keep an exactly collinear Gram matrix positive definite
@@ -101,7 +101,7 @@ class Subsets(eqx.Module):
     def solve(
         self, support: Bool[Array, " column"], shrinkage: Float[ArrayLike, ""] = 0.0
     ) -> tuple[Float[Array, " column"], Float[Array, "column column"]]:
-        """The best coefficients on `support`, and the inverse of its Gram matrix.
+        """The best coefficients on `support`, and the inverse root of its Gram matrix.
 
         `shrinkage` is a ridge that pulls the coefficients towards zero.
         """

@@ -9,13 +9,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._fit.assembly import as_library
 from .._fit.checks import MIN_SAMPLES, check_count
 from .._fit.limits import check_data_size, check_library_size
 from .._methods.base import AbstractMethod
 from .._methods.problem import Problem
 from .._methods.thresholded import AbstractThresholded
 from .._model.ode import SparseODE
-from .._steps.libraries import AbstractLibrary, default_library
+from .._steps.libraries import AbstractLibrary
 from .axes import even_times, read_methods, resample
 from .outline import CASE_AXES, Outline
 from .systems.system import System
@@ -42,10 +43,7 @@ def design(
             f"{' and '.join(methods)} has no threshold to sweep. Pass method=ISINDy(0.1): the "
             "axis then replaces its threshold."
         )
-    if library is None:
-        library = default_library(len(system.variables))
-    if not isinstance(library, AbstractLibrary):
-        raise ValueError(f"library must be a library such as Polynomial(3), not {library!r}.")
+    library = as_library(library, len(system.variables))
 
     samplings = itertools.product(*(axes.get(axis, [None]) for axis in CASE_AXES[1:]))
     sampled = [resample(system, *sampling) for sampling in samplings]

@@ -9,11 +9,10 @@ from typing import Any
 
 import jax
 
-from .local import Runner
+from .local import QUEUED_PER_THREAD, Runner
 from .outline import Block, Chunk
 from .trial import Case
 
-_QUEUED_PER_THREAD = 3
 # Work to offer a cluster that has few workers yet, so that an adaptive one grows.
 _LEAST_QUEUED = 64
 
@@ -48,7 +47,7 @@ def run_on_cluster(
     finished = as_completed(loop=client.loop)
 
     def top_up() -> None:
-        limit = max(_LEAST_QUEUED, _QUEUED_PER_THREAD * sum(client.nthreads().values()))
+        limit = max(_LEAST_QUEUED, QUEUED_PER_THREAD * sum(client.nthreads().values()))
         for chunk in itertools.islice(waiting, max(limit - len(running), 0)):
             trials = (levels[chunk.level], chunk.start, chunk.stop)
             future = client.submit(run_parcel, parcel(chunk.case), *settings, *trials, pure=False)

@@ -21,7 +21,7 @@ from .program import Plan, make_plan, run_chunk
 from .trial import Case
 
 # Chunks handed to each thread ahead of time: enough that none idles, and memory stays bounded.
-_QUEUED_PER_THREAD = 3
+QUEUED_PER_THREAD = 3
 
 
 def local_plan(case: Case, chunk_size: int | None) -> Plan:
@@ -108,7 +108,7 @@ def run_locally(
         for chunk in chunks:
             future = pool.submit(runner(chunk.case), levels[chunk.level], chunk.start, chunk.stop)
             running.append((chunk, future))
-            if len(running) >= _QUEUED_PER_THREAD * threads:
+            if len(running) >= QUEUED_PER_THREAD * threads:
                 oldest, future = running.popleft()
                 yield oldest, future.result()
         for chunk, future in running:

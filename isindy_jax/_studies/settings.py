@@ -9,9 +9,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from .._methods.thresholded import library_columns
 from .outline import Outline
 from .trial import Case
 
@@ -68,8 +68,7 @@ def _close(old: Any, new: Any) -> bool:
 
 @eqx.filter_jit
 def _terms_along(problem: Any) -> jax.Array:
-    variables = jnp.concatenate([problem.y, problem.inputs_at(problem.t)], axis=1)
-    return problem.library.columns(variables.T).T
+    return library_columns(problem, problem.y.T).T
 
 
 def _moments(values: Any) -> list[float]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.status import Status
+from .._base.status import has_failed
 from .records import AbstractRecords
 
 # The standard normal quantile of a two-sided 95% interval.
@@ -20,11 +20,6 @@ class Tally(NamedTuple):
     flagged: np.ndarray
     mean: np.ndarray
     spread: np.ndarray
-
-
-def has_failed(status: np.ndarray) -> np.ndarray:
-    """Whether a trial gave no estimate."""
-    return status & int(Status.INVALID_DATA) != 0
 
 
 def tally(records: AbstractRecords) -> Tally:

@@ -9,6 +9,7 @@ from typing import Any, final
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._base.text import printable
 from .archive import write_archive
 from .records import AbstractRecords
 from .statistics import Tally, medians, tally, wilson_interval
@@ -189,7 +190,7 @@ class Study:
 
     def __str__(self) -> str:
         table = self.summary().to_string(index=False, float_format="{:.4g}".format)
-        return f"{self!r}\n{table}"
+        return "\n".join([repr(self), *map(printable, table.split("\n"))])
 
     @functools.cached_property
     def _tally(self) -> Tally:

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 
 import isindy_jax as ij
 from isindy_cli.app import app
-from isindy_jax._edges.commands import cache
+from isindy_jax._edges.commands import cache, console
 from isindy_jax._edges.commands.launcher import launch
 
 ROOT = Path(__file__).parents[2]
@@ -273,3 +273,10 @@ def test_a_kept_program_is_not_traced_again_nor_used_for_other_settings(tmp_path
         assert result["terms"][-1] == x[-1] ** degree
     assert TRACED == [2, 3, 2]
     assert launch(tmp_path, lambda x: 2 * x, (np.array(4.0),), dict) == 8
+
+
+@pytest.mark.parametrize(
+    ("status", "flag"), [(ij.Status.MISFIT, "--degree"), (ij.Status.STEP_LIMIT, "--max-steps")]
+)
+def test_remedies_are_given_as_flags(status, flag):
+    assert flag in console.with_flags(status.messages[0])

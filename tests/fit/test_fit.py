@@ -172,7 +172,7 @@ def test_runs_with_inputs_and_dates():
     np.testing.assert_allclose(np.diff(driven), 6 * found.coefficients[0, 1])
     with pytest.raises(ValueError, match="run must be"):
         found.simulate(run=2)
-    with pytest.raises(ValueError, match="held-out values"):
+    with pytest.raises(ValueError, match="Pass the values of"):
         found.score(dates[0], ys[0])
 
 

@@ -1,5 +1,6 @@
 """Derivatives through the whole of `fit`, with values missing and terms left out."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -11,16 +12,38 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    ("method", "forecast", "arguments"),
+    ("method", "arguments"),
     [
-        ("ISINDy", True, {"y", "t", "frequency", "penalty"}),
-        ("MaximumLikelihood", False, {"y", "t", "frequency"}),
+        ("ISINDy", {"y", "t", "frequency", "penalty"}),
+        ("MaximumLikelihood", {"y", "t", "frequency"}),
     ],
 )
-def test_both_modes_agree_with_finite_differences(method, forecast, arguments):
-    errors = disagreement(outcome(method, forecast=forecast), pendulum(100))
+def test_both_modes_agree_with_finite_differences_on_through_a_forecast(method, arguments):
+    errors = disagreement(outcome(method, forecast=True), pendulum(100))
     assert set(errors) == arguments
     assert np.max(list(errors.values())) < 1e-5
+
+
+def test_a_batch_has_each_member_s_gradient_under_an_equality_and_beside_bad_data():
+    t = np.linspace(0, 4, 40)
+    clean = np.stack([np.exp(-t), 1.5 - np.exp(-t)], axis=1)
+    rng = np.random.default_rng(0)
+    ys = clean + 0.01 * rng.normal(size=(3, *clean.shape))
+    ys[0, 7, 1], ys[2, 3, 0] = np.nan, np.inf
+    constraints = [ij.Conserve({"x0": 1, "x1": 1}), ij.Forbid("x0", "x1")]
+
+    def rate(y):
+        fit = ij.fit(t, y, library=ij.Polynomial(1), constraints=constraints)
+        return fit.coefficients[1, 1]
+
+    batched = jax.jit(jax.vmap(jax.value_and_grad(rate)))
+    values, gradients = batched(ys)
+    change = 1e-5 * rng.normal(size=ys.shape)
+    differences = (batched(ys + change)[0] - batched(ys - change)[0]) / 2
+    np.testing.assert_allclose(values, [1, 1, np.nan], atol=0.05)
+    np.testing.assert_allclose((gradients * change).sum(axis=(1, 2))[:2], differences[:2], 1e-5)
+    assert gradients[0, 7, 1] == 0
+    np.testing.assert_array_equal(gradients[2], 0)
 
 
 def test_errors_propagated_through_the_jacobian_match_the_spread_over_draws():

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 from scipy.special import lambertw
 
@@ -42,6 +43,27 @@ def test_a_trainable_term_that_is_not_needed_stays_out():
     y = 2 / (1 + 9 * np.exp(-1.5 * T)) + 0.01 * np.random.default_rng(2).normal(size=T.shape)
     fit = ij.learn([T], [y], library=LIBRARY)
     np.testing.assert_allclose(fit.coefficients, [[0, 1.5, -0.75, 0]], rtol=0.03)
+
+
+@pytest.mark.slow
+def test_a_driven_second_order_system_is_learned_under_constraints():
+    def field(t, x):
+        return [x[1], -3 * np.sin(1.6 * x[0]) - 0.3 * x[1] + 0.5 * np.cos(t)]
+
+    t = np.linspace(0, 15, 300)
+    x = solve_ivp(field, (0, 15), [1.4, 0], t_eval=t, rtol=1e-10, atol=1e-10).y[0]
+    fit = ij.learn(
+        t,
+        x + 0.01 * np.random.default_rng(0).normal(size=t.shape),
+        library=ij.Polynomial(1) + ij.Trigonometric([1.0], trainable=True, variables=[0]),
+        names=["x"],
+        order=2,
+        inputs={"u": np.cos(t)},
+        constraints=[ij.Fix("x", "u", 0.5), ij.Forbid("x", "cos(x)")],
+    )
+    assert fit.model.library.right.frequencies[0] == pytest.approx(1.6, rel=0.02)
+    np.testing.assert_allclose(fit.coefficients[1], [0, 0, -0.3, 0.5, -3, 0], rtol=0.03)
+    assert fit.coefficients[1, 3] == 0.5
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,17 @@ def test_units_and_the_order_of_named_columns_do_not_matter():
     np.testing.assert_allclose(result.model.coefficients / factors, plain, rtol=1e-4)
 
 
+def test_new_dates_are_counted_in_the_unit_of_the_fit():
+    def decay(step, count):
+        dates = pd.date_range("2024-01-01", periods=count, freq=step)
+        return pd.Series(np.exp(-0.5 * ((dates - dates[0]) / pd.Timedelta("1h"))), dates)
+
+    fit = ij.fit(decay("1h", 12), library=ij.Polynomial(1), method=ij.ISINDy(0.1, None))
+    refined = ij.refine(fit, decay("10min", 40)).fit
+    assert refined.clock.unit == "hours"
+    np.testing.assert_allclose(refined.coefficients, [[0, -0.5]], rtol=1e-4)
+
+
 def test_any_optimiser_trains_and_none_makes_things_worse():
     trained = ij.refine(ROUGH, T, Y, optimizer=optax.adam(0.05), steps=100)
     np.testing.assert_allclose(

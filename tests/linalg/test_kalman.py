@@ -28,3 +28,16 @@ def test_the_chain_agrees_with_dense_least_squares(size):
     states, innovations = smooth((transition, weight, slack, first_variance), first, drive)
     np.testing.assert_allclose(np.ravel(states), expected, atol=1e-10)
     np.testing.assert_allclose(np.sum(np.square(innovations)), cost[0], rtol=1e-10)
+
+
+def test_the_derivative_of_the_covariances_agrees_with_finite_differences():
+    rng = np.random.default_rng(0)
+    point = [rng.uniform(0.5, 1, shape) for shape in ((9, 2, 2), (9, 2), (9, 2), (2,))]
+    direction = [rng.normal(size=part.shape) for part in point]
+
+    @jax.jit
+    def along(s):
+        return factorise(*(p + s * d for p, d in zip(point, direction, strict=True))).covariance
+
+    difference = (along(1e-6) - along(-1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.jvp(along, (0.0,), (1.0,))[1], difference, atol=1e-7)

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from isindy_jax._studies.store import Store
-from tests.studies.toy import assert_same, toy_sweep
+from tests.studies.toy import REAL_METHODS, assert_same, toy_sweep
 
 distributed = pytest.importorskip("distributed")
 
@@ -26,6 +26,7 @@ def worker_process(scheduler):
             process.kill()
 
 
+@pytest.mark.slow
 def test_a_worker_killed_midway_loses_no_trial(tmp_path, monkeypatch):
     options = {"trials": 500, "chunk_size": 7}
     cluster = distributed.LocalCluster(
@@ -55,6 +56,8 @@ def test_a_worker_killed_midway_loses_no_trial(tmp_path, monkeypatch):
         monkeypatch.setattr(Store, "write", write_and_kill)
         study = toy_sweep(client=client, store=tmp_path, **options)
         assert set(client.nthreads()) == set(pids) - {killed[0]}
+        real = toy_sweep(client=client, method=REAL_METHODS)
     assert_same(study, toy_sweep(**options))
+    assert_same(real, toy_sweep(method=REAL_METHODS))
     with pytest.raises(ValueError, match="must be open"):
         toy_sweep(client=client)

@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 
 import isindy_jax as ij
-from tests.studies.toy import Plain, Toy, assert_same, toy_sweep
+from tests.studies.toy import REAL_METHODS, Toy, assert_same, toy_sweep
 
 ON_THREE_DEVICES = """
 import sys
 import jax
 from isindy_jax._studies import local
-from tests.studies.toy import Plain, Toy, toy_sweep
+from tests.studies.toy import REAL_METHODS, toy_sweep
 
 call, used = local.call_compiled, set()
 def watched(*arguments):
@@ -23,11 +23,12 @@ def watched(*arguments):
     used.update(shard.device for shard in shards if shard.data.shape[0] == 1 and shard.data.any())
     return records
 local.call_compiled = watched
-toy_sweep(method=[Toy(), Plain()], trials=50).save(sys.argv[1])
+toy_sweep(method=REAL_METHODS, trials=50).save(sys.argv[1])
 assert used == set(jax.devices()) and len(used) == 3, used
 """
 
 
+@pytest.mark.slow
 def test_trials_are_sharded_over_all_devices_with_the_same_results(tmp_path):
     subprocess.run(
         [sys.executable, "-c", ON_THREE_DEVICES, tmp_path / "study.npz"],
@@ -35,7 +36,7 @@ def test_trials_are_sharded_over_all_devices_with_the_same_results(tmp_path):
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"},
         check=True,
     )
-    assert_same(ij.load(tmp_path / "study.npz"), toy_sweep(method=[Toy(), Plain()], trials=50))
+    assert_same(ij.load(tmp_path / "study.npz"), toy_sweep(method=REAL_METHODS, trials=50), 1e-7)
 
 
 def test_single_precision_warns_and_draws_the_same_noise():

@@ -12,10 +12,12 @@ from isindy_jax._studies.program import make_plan, run_chunk
 from isindy_jax._studies.trial import run_trial
 
 SYSTEM = ij.systems.lotka_volterra()
+# No other test has this many samples, so none shares a trace that was made for an accelerator.
+OTHER = SYSTEM.replace(t=np.linspace(0, 10, 203))
 
 
-def only_case(method, **axes):
-    return design(SYSTEM, None, method, axes | {"noise": (0.1,)}, 1, jax.random.key(0), None)[1][0]
+def only_case(method, system=SYSTEM, **axes):
+    return design(system, None, method, axes | {"noise": (0.1,)}, 1, jax.random.key(0), None)[1][0]
 
 
 def assert_runs_wholly_on_a_gpu(function, *arguments):
@@ -26,8 +28,9 @@ def assert_runs_wholly_on_a_gpu(function, *arguments):
 
 
 @pytest.mark.parametrize("method", [ij.ISINDy(0.3), ij.MaximumLikelihood()], ids=type)
-def test_sweep_and_fit_lower_for_cuda_without_host_callbacks(method):
-    case = only_case(method)
+def test_sweep_and_fit_lower_for_cuda_without_host_callbacks(method, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    case = only_case(method, OTHER)
     plan, prepared = make_plan(case, "gpu", 1, None), method.prepare(case.problem)
     assert plan.width >= 256
     assert_runs_wholly_on_a_gpu(
@@ -36,8 +39,22 @@ def test_sweep_and_fit_lower_for_cuda_without_host_callbacks(method):
         np.array([[0, 100]], np.int32),
     )
     assert_runs_wholly_on_a_gpu(
-        lambda t, y: ij.fit(t, y, method=method).coefficients, SYSTEM.t, SYSTEM.states
+        lambda t, y: ij.fit(t, y, method=method).coefficients, OTHER.t, OTHER.states
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [ij.ISINDy(0.3), ij.MaximumLikelihood()], ids=type)
+def test_the_program_for_an_accelerator_gives_the_same_results(method, monkeypatch):
+    system, key = SYSTEM.replace(t=np.linspace(0, 10, 207)), jax.random.key(0)
+    expected = ij.sweep(system, [0.1], 4, key, method=method).coefficients[0]
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    case = only_case(method, system)
+    plan, prepared = make_plan(case, "gpu", 1, 4), method.prepare(case.problem)
+    run = jax.jit(lambda level, bounds: run_chunk(case, prepared, level, bounds, plan, None))
+    found = run(np.array(0.1), np.array([[0, 4]], np.int32))["coefficients"]
+    np.testing.assert_allclose(found[0, :, 0], expected, rtol=1e-6)
 
 
 def test_smoothing_is_not_repeated_per_threshold():

@@ -48,13 +48,15 @@ class Plain(AbstractMethod):
 
 SYSTEM = ij.systems.logistic().replace(t=np.linspace(0, 6, 31))
 
+REAL_METHODS = [ij.ISINDy(0.1), ij.MaximumLikelihood()]
+
 
 def toy_sweep(system=SYSTEM, **options):
     defaults = {"noise": [0.05, 0.3], "trials": 40, "library": LIBRARY, "method": Toy()}
     return ij.sweep(system, **{"key": jax.random.key(0), **defaults, **options})
 
 
-def assert_same(first, second):
+def assert_same(first, second, rtol=1e-10):
     assert first.axes == second.axes
     for name in FIELDS:
-        np.testing.assert_allclose(getattr(first, name), getattr(second, name), rtol=1e-10)
+        np.testing.assert_allclose(getattr(first, name), getattr(second, name), rtol=rtol)

@@ -11,13 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._model.equations import printable
+from ..._base.text import printable
 
 # The package's messages name Python arguments; these are the same remedies as flags.
 _AS_FLAGS = {
-    "a higher degree, trigonometric terms, an input or order=2": (
-        "a higher --degree, --trig, --inputs or --order 2"
-    ),
+    "a higher degree, trigonometric terms, an input": "a higher --degree, --trig, --inputs",
     "Raise max_steps, or use a stiff solver such as diffrax.Kvaerno5()": (
         "Raise --max-steps, or try --stiff"
     ),

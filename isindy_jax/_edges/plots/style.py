@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..._model.equations import printable
+from ..._base.text import printable
 
 # Okabe and Ito's palette, which readers with any common colour deficiency can tell apart. Series
 # differ in marker or dash as well, so that colour is never the only cue.

@@ -14,8 +14,6 @@ _MISSING = {
     *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"),
 }
 
-# Seconds in each unit of time that dates and clock times can be counted in.
-SECONDS = {"seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 _TIME_UNIT_STEMS = (
     *("millisecond", "second", "sec", "minute", "hour", "hr"),
     *("day", "week", "month", "year", "yr"),

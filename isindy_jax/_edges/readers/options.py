@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
-from .cells import SECONDS
+from ..._fit.clock import UNITS
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,7 +26,7 @@ class ReadOptions:
             raise ValueError("give either --time or --dt, not both.")
         if self.dt is not None and not (math.isfinite(self.dt) and self.dt > 0):
             raise ValueError(f"--dt must be a positive number, not {self.dt}.")
-        if self.time_unit not in (None, *SECONDS):
-            raise ValueError(f"--time-unit must be one of {', '.join(SECONDS)}.")
+        if self.time_unit not in (None, *UNITS):
+            raise ValueError(f"--time-unit must be one of {', '.join(UNITS)}.")
         if self.states is not None and not self.states:
             raise ValueError("--states names no column.")

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .cells import SECONDS, Kind, column_kind
+from ..._fit.clock import UNITS, unit_for
+from .cells import Kind, column_kind
 from .columns import Column, Remarks, Sheet, on_lines, some
 from .dates import MICROSECONDS, as_iso, past_midnight, read_clock, read_dates
 from .names import time_unit
@@ -178,17 +179,11 @@ def _times(
         steps.extend(np.diff(np.unique(t[rows])) / MICROSECONDS)
     if np.isnan(t).all():
         raise ValueError(f"no row has a complete time in {column}. Choose another with --time.")
-    # The largest unit that the usual step fills, with room for a logger's jitter.
-    step = 1.1 * np.median(steps) if steps else 0
-    unit = options.time_unit or max(
-        (name for name in SECONDS if SECONDS[name] <= step),
-        key=SECONDS.__getitem__,
-        default="seconds",
-    )
+    unit = options.time_unit or unit_for(steps)
     first = int(np.nanargmin(t))
     timed_only = kind == Kind.CLOCK or not re.search("%[YyFDxc]", options.date_format or "%Y")
     origin = str(column.cells[first]) if timed_only else as_iso(t[first])
-    return (t - t[first]) / (MICROSECONDS * SECONDS[unit]), unit, origin
+    return (t - t[first]) / (MICROSECONDS * UNITS[unit]), unit, origin
 
 
 def _are_packed_dates(t: np.ndarray) -> bool:

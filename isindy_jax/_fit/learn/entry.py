@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._base.arguments import as_count, as_key
-from ..._base.status import Status
+from ..._base.status import has_failed
 from ..._base.tracing import is_concrete
 from ..._model.ode import SparseODE
 from ..._steps.libraries import AbstractLibrary
 from ..fit import fit
+from ..new_data import smoothed_states
 from ..refine.entry import starting_point
-from ..refine.grid import UntrainableError, smoothed_states
+from ..refine.grid import UntrainableError
 from ..refine.parameters import MOST_RESCALED
 from ..result import Fit
 from ..run import run_compiled
@@ -119,7 +120,7 @@ def _refit(first: Fit, library: AbstractLibrary) -> Fit:
     """The method's fit with other parameter values, through the program compiled for `first`."""
     problem = dataclasses.replace(first.problem, library=library)
     estimate = run_compiled(first.method, problem)
-    if int(estimate.status) & Status.INVALID_DATA:
+    if has_failed(estimate.status):
         raise ValueError(
             "The library is not finite on the data with the parameters that were learned: "
             f"{library.terms(first.model.variables)}. Try other first guesses."

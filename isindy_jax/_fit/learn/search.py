@@ -20,7 +20,7 @@ from ..._methods.problem import Problem, Restrictions
 from ..._steps.libraries import Hill, Saturation, Trigonometric
 from ..._steps.quadrature import running_trapezoid
 from ..._steps.subsets import Subsets
-from ..refine.grid import data_rate, spread
+from ..scales import data_rate, spread
 
 # Starts lie within this factor of the given values, and stay within its cube.
 START_RANGE = 10.0
@@ -48,7 +48,7 @@ class Candidate(NamedTuple):
 
 
 class _Regression(NamedTuple):
-    variables: Float[Array, "variable time"]
+    states: Float[Array, "state time"]
     targets: Float[Array, "state time"]
     seen: Bool[Array, "state time"]
     units: Float[Array, " state"]
@@ -80,7 +80,7 @@ def search(problem: Problem, states: np.ndarray, key: Any, starts: int) -> Candi
 
 
 def _search(problem: Problem, data: _Regression, key: Any, starts: int) -> Candidate:
-    variables = jnp.concatenate([data.variables, problem.inputs_at(problem.t).T])
+    variables = problem.variables(problem.t, data.states)
     limits = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
     arrays, rest = eqx.partition(problem.library, eqx.is_inexact_array)
     given, unravel = ravel_pytree(arrays)

@@ -15,12 +15,12 @@ from ..._base.status import Status
 from ..._base.tracing import is_concrete
 from ..._methods.base import Estimate
 from ..._methods.problem import Problem
+from ..._model.driving import driven
 from ..._model.ode import SparseODE
-from ..._steps.libraries import Polynomial, default_names
-from ..assembly import check_runs, read_inputs
-from ..data import in_order, read_runs
+from ..data import read_runs
+from ..new_data import pose_for, smoothed_states
 from ..result import Fit
-from .grid import driven, is_inputs, smoothed_states, spread
+from ..scales import spread
 from .objective import Objective, Point
 from .training import train
 
@@ -154,39 +154,12 @@ def _check_arguments(model: Any, fit: Fit | None, optimizer: Any, data: Any) -> 
 
 
 def _pose(model: Any, fit: Fit | None, t: Any, y: Any, inputs: Any, order: Any) -> Problem:
-    """New data as a problem, with its columns and inputs matched to the model's by name."""
-    order = order or (fit.problem.order if fit else 1)
-    runs, clock = read_runs(t, y, inputs, fit.clock if fit else None)
-    if fit is not None and fit.clock is None and clock is not None:
-        raise ValueError("These times are dates, but the fit was made on numbers: use numbers.")
-    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, SparseODE))
-    sparse = next((node for node in nodes if isinstance(node, SparseODE)), None)
-    n_channels = runs[0].y.shape[1]
-    if order not in (1, 2) or (sparse and len(sparse.names) != n_channels * order):
-        raise ValueError(
-            f"Data with {n_channels} columns and order={order!r} does not match the model's "
-            "states. Give a column per state, or a column per position with order=2."
-        )
-    channels = sparse.names[::order] if sparse else default_names(n_channels)
-    if channels != default_names(n_channels * order)[::order] and sparse:
-        runs = [in_order(run, channels, "The data") for run in runs]
-    check_runs(runs, channels)
-
-    own = [node for node in jax.tree.leaves(model, is_leaf=is_inputs) if is_inputs(node)]
-    if inputs is not None and not own:
-        raise ValueError("inputs= replaces the inputs of a SparseODE, and this model has none.")
-    if inputs is None and any(signals.records for signals in own):
-        raise ValueError(f"Pass the values of {own[0].names} during this data as inputs=.")
-    signals = read_inputs(runs, own[0].names) or (own[0],) * len(runs) if own else ()
-    return Problem(
-        jnp.asarray(np.concatenate([run.t for run in runs])),
-        jnp.asarray(np.concatenate([run.y for run in runs])),
-        sparse.library if sparse else Polynomial(0),
-        tuple(len(run.t) for run in runs),
-        signals,
-        fit.problem.restrictions if fit else None,
-        order,
-    )
+    """New data as a problem. A fit brings its unit of time, order and constraints."""
+    if fit is None:
+        return pose_for(model, read_runs(t, y, inputs)[0], order or 1)
+    runs, _ = read_runs(t, y, inputs, fit.clock, fitted=True)
+    problem = pose_for(model, runs, order or fit.problem.order)
+    return dataclasses.replace(problem, restrictions=fit.problem.restrictions)
 
 
 def _updated(fit: Fit, model: SparseODE, objective: Objective, best: Point) -> Fit:
@@ -200,5 +173,5 @@ def _updated(fit: Fit, model: SparseODE, objective: Objective, best: Point) -> F
         fit.estimate.status & int(KEPT_STATUS),
         collinear=fit.estimate.collinear,
     )
-    model = driven(model, problem.inputs[:1], 0)
+    model = driven(model, problem.inputs, 0)
     return dataclasses.replace(fit, model=model, estimate=estimate, problem=problem)

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.compiling import call_compiled
 from ..._methods.problem import Problem
-from ..._model.inputs import AbstractInputs, Time
-from ..._steps.smoothing import PenalizedSpline, smooth_runs
+from ..._model.driving import driven
+from ..._model.inputs import AbstractInputs
+from ..scales import data_rate
 
 # A step of this many fastest time scales leaves a fifth-order error far below any noise.
 LONGEST_STEP = 0.5
@@ -47,57 +48,6 @@ class Grid(eqx.Module):
     linked: Bool[Array, " segment"]
     run: Int[Array, " segment"]
     inputs: tuple[AbstractInputs, ...]
-
-
-@final
-class _InputsOfRun(AbstractInputs):
-    every: tuple[AbstractInputs, ...]
-    run: Int[Array, ""]
-    names: tuple[str, ...] = eqx.field(static=True)
-
-    def __call__(self, t: Time) -> Float[Array, " input"]:
-        return jnp.stack([inputs(t) for inputs in self.every])[self.run]
-
-
-def is_inputs(node: Any) -> bool:
-    return isinstance(node, AbstractInputs)
-
-
-def driven(model: Any, inputs: tuple[AbstractInputs, ...], run: Any) -> Any:
-    """`model` with the inputs of one run, whose number may be traced, in place of its own."""
-    if not inputs:
-        return model
-    chosen = (
-        inputs[0]
-        if len(inputs) == 1
-        else _InputsOfRun(every=inputs, run=run, names=tuple(inputs[0].names))
-    )
-    return jax.tree.map(lambda node: chosen if is_inputs(node) else node, model, is_leaf=is_inputs)
-
-
-def smoothed_states(problem: Problem) -> np.ndarray:
-    """States at the samples from the data alone; with `order=2`, slopes serve as velocities."""
-    values, slopes, _ = call_compiled(
-        smooth_runs, PenalizedSpline(), problem.t, problem.y, problem.run_lengths
-    )
-    states = np.stack([values, slopes][: problem.order], axis=-1)
-    return states.reshape(len(states), -1)
-
-
-def spread(values: np.ndarray) -> np.ndarray:
-    """Each column's standard deviation, or for a constant column its size, or one."""
-    deviation, size = np.std(values, axis=0), np.max(np.abs(values), axis=0)
-    varies = deviation > np.sqrt(np.finfo(values.dtype).eps) * size
-    return np.where(varies, deviation, np.where(size > 0, size, 1))
-
-
-def data_rate(problem: Problem, states: np.ndarray) -> float:
-    """The inverse of the time in which the fastest state typically crosses its spread."""
-    t, scaled = np.asarray(problem.t), states / spread(states)
-    steps = np.concatenate([np.diff(t[run]) for run in problem.runs])[:, None]
-    changes = np.concatenate([np.diff(scaled[run], axis=0) for run in problem.runs])
-    rate = np.sqrt(np.max(np.sum(changes**2 / steps, axis=0)) / steps.sum())
-    return float(max(rate, 1 / steps.sum()))
 
 
 def lay_out(

@@ -10,7 +10,8 @@ from jaxtyping import Array
 
 from ..._base.compiling import call_compiled
 from ..._methods.problem import Problem
-from .grid import SEGMENT_STEPS, Grid, UntrainableError, data_rate, lay_out, spread
+from ..scales import data_rate, spread
+from .grid import SEGMENT_STEPS, Grid, UntrainableError, lay_out
 from .parameters import Parameters
 from .shooting import Scales, Shot, shoot
 

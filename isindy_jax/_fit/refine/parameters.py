@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._methods.problem import Restrictions
+from ..._model.driving import is_inputs
 from ..._model.ode import SparseODE
-from .grid import is_inputs
 
 # Each parameter that is rescaled costs one evaluation of the loss. More than this many, beside
 # the coefficients, are a network's weights, which suit optimisers as they are.

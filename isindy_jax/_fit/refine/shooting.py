@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .grid import SEGMENT_STEPS, Grid, driven
+from ..._model.driving import driven
+from .grid import SEGMENT_STEPS, Grid
 
 # The starts have settled when a further step would gain less than this share of the loss.
 SETTLED = 1e-7

@@ -22,7 +22,7 @@ _MOST_PIECES = 8
 _MOST_STEPS = 32
 
 # Beyond this many samples, memory allows only one of Simpson's panels to an interval.
-_LONG_RECORD = 50_000
+_ONE_PANEL_SAMPLES = 50_000
 
 # One panel is within 1e-5 while a piece times the fastest rate is below this.
 _PANEL_TURN = 0.2
@@ -145,7 +145,7 @@ def resolve(
 
 
 def _most_pieces(time: int) -> int:
-    return _MOST_PIECES if time <= _LONG_RECORD else 2
+    return _MOST_PIECES if time <= _ONE_PANEL_SAMPLES else 2
 
 
 def flow(

@@ -10,9 +10,10 @@ from jaxtyping import Array, Float
 from ..._base.status import Status, flag
 from ..._base.tracing import held_fixed, is_concrete
 from ..._linalg.kernels import one_at_a_time
-from ..._steps.smoothing import PenalizedSpline, smooth_runs
+from ..._steps.smoothing import PenalizedSpline
 from ..base import AbstractMethod, Estimate
-from ..problem import Problem, Restrictions, interleave
+from ..problem import Problem, Restrictions
+from ..smoothed import smoothed
 from . import prior
 from .derivative import converged
 from .iteration import iterate
@@ -100,11 +101,7 @@ class MaximumLikelihood(AbstractMethod):
 
     def _begin(self, problem: Problem, prepared: Any) -> tuple[Setting, Point]:
         """Lay the problem out, and start from a smoothing spline and no dynamics."""
-        frozen = held_fixed(problem)
-        values, slopes, std = smooth_runs(
-            PenalizedSpline(), frozen.t, frozen.y, problem.run_lengths, prepared
-        )
-        states = values if problem.order == 1 else interleave(values, slopes)
+        states, std = smoothed(PenalizedSpline(), held_fixed(problem), prepared)
         record = as_record(problem, states)
         known = self.noise_std
         known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])

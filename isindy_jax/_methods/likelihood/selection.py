@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._linalg.inverses import pseudo_inverse
 from ..._steps.subsets import Subsets
 from ..problem import Restrictions
 from .prior import Prior
@@ -85,7 +86,7 @@ class Selection(eqx.Module):
         """Scaled coefficients that meet the equalities, and a root `R` of their covariance RᵀR."""
         values, root = self.subsets.solve(support)
         if len(self.rules):
-            inverse = jnp.linalg.pinv(self.rules @ root.T)
+            inverse = pseudo_inverse(self.rules @ root.T, None)
             values = values + root.T @ (inverse @ (self.targets - self.rules @ values))
             root = root - inverse @ (self.rules @ root.T @ root)
         return values, root
@@ -97,7 +98,7 @@ class Selection(eqx.Module):
         return fixed + (values / self.lengths).reshape(*values.shape[:-1], *fixed.shape)
 
     def with_slope(self, slope: Float[Array, " column"]) -> "Selection":
-        """This problem with half the gradient of χ² given anew, and no derivative in its Hessian."""
+        """This problem with half the gradient of χ² given anew, and its Hessian held fixed."""
         subsets = self.subsets
         breach = self.rules @ subsets.centre - self.targets
         slope = slope * subsets.free / self.lengths + breach @ self.rules

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.tracing import is_concrete
-from .base import AbstractSymbolicLibrary, Point, Points, as_float
+from .base import AbstractSymbolicLibrary, Point, as_float
 from .function import Function
 from .terms import Opaque, Term, parameter_text
 
@@ -45,9 +45,6 @@ class Custom(AbstractSymbolicLibrary):
         point = as_float(x)
         pairs = zip(self.names, self.functions, strict=True)
         return jnp.stack([_evaluate(name, function, point) for name, function in pairs])
-
-    def columns(self, x: Points) -> Float[Array, "term time"]:
-        return jax.vmap(self, in_axes=1, out_axes=1)(x)
 
     def symbolic(self, names: Sequence[str]) -> tuple[Term, ...]:
         terms = []
