@@ -1,10 +1,16 @@
 """Running integrals of sampled values, in linear time."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._linalg.derivatives import with_derivatives
 from .._linalg.kernels import single_kernel
+
+# A CPU multiplies matrices a quarter faster when their rows are a multiple of this.
+_PRODUCT_ROWS = 8
 
 
 def cumulative_trapezoid(t: ArrayLike, values: ArrayLike) -> Float[Array, "time *rest"]:
@@ -40,7 +46,22 @@ def running_euler(
 
 
 def _accumulate(areas: Float[Array, "*rest interval"]) -> Float[Array, "*rest interval+1"]:
-    return jnp.cumsum(jnp.pad(areas, [(0, 0)] * (areas.ndim - 1) + [(1, 0)]), axis=-1)
+    areas = jnp.pad(areas, [(0, 0)] * (areas.ndim - 1) + [(1, 0)])
+    cumsum = functools.partial(jnp.cumsum, axis=-1)
+    if jax.default_backend() != "cpu":
+        return cumsum(areas)
+    return with_derivatives(cumsum, _add_up(jax.lax.stop_gradient(areas)), (areas,))
+
+
+@single_kernel
+def _add_up(areas: Array) -> Array:
+    # On a CPU one pass of additions takes a fraction of the time of `cumsum`, which is built for
+    # parallel hardware.
+    def add(total: Array, area: Array) -> tuple[Array, Array]:
+        return total + area, total + area
+
+    by_time = jnp.moveaxis(areas, -1, 0)
+    return jnp.moveaxis(jax.lax.scan(add, jnp.zeros_like(by_time[0]), by_time)[1], 0, -1)
 
 
 def integral_moments(
@@ -54,20 +75,20 @@ def integral_moments(
     # An interval's area counts towards the mean once for every sample after it.
     shares = half_steps * jnp.linspace(1.0, 0.0, len(half_steps), endpoint=False, dtype=t.dtype)
     means = values @ (jnp.pad(shares, (1, 0)) + jnp.pad(shares, (0, 1)))
-    other_means = others[:, 1:].mean(axis=1)
+    other_means, size = others[:, 1:].mean(axis=1), len(values) + len(others)
     if jax.default_backend() == "cpu":
-        rows = jnp.pad(others[:, 1:] - other_means[:, None], ((len(values), 0), (0, 0)))
+        padding = (len(values), -size % _PRODUCT_ROWS)
+        rows = jnp.pad(others[:, 1:] - other_means[:, None], (padding, (0, 0)))
         rows = _integrate_into(rows, values, half_steps, -means[:, None])
     else:
         integrals = running_trapezoid(2 * half_steps, values) - means[:, None]
         rows = jnp.concatenate([integrals, others - other_means[:, None]])[:, 1:]
-    return jnp.concatenate([means, other_means]), rows @ rows.T
+    return jnp.concatenate([means, other_means]), (rows @ rows.T)[:size, :size]
 
 
 @single_kernel
 def _integrate_into(rows: Array, values: Array, half_steps: Array, start: Array) -> Array:
-    # On a CPU one pass of additions takes a quarter of the time of `cumsum`, which is built for
-    # parallel hardware.
+    # `_add_up`, with the areas formed and the sums stored in the same pass.
     def step(index: Array, carry: tuple) -> tuple:
         rows, total = carry
         ends = jax.lax.dynamic_slice_in_dim(values, index, 2, 1, allow_negative_indices=False)
