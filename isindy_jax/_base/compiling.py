@@ -16,22 +16,17 @@ from .programs import launcher
 from .tracing import is_concrete
 
 # JAX 0.10 still has its earlier code generator, which compiles these programs three times faster
-# and runs them no slower. Later releases have dropped it and gained a preset.
-_CANDIDATES = (
-    {"xla_cpu_use_fusion_emitters": False},
-    {"xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE"},
-)
+# and runs them no slower. Later releases have dropped it.
+_EARLIER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    for options in _CANDIDATES:
-        try:
-            jax.jit(lambda: None, compiler_options=options).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            continue
-        return options
-    return {}
+    try:
+        jax.jit(lambda: None, compiler_options=_EARLIER_GENERATOR).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _EARLIER_GENERATOR
 
 
 def _options(level: int) -> dict[str, Any]:
