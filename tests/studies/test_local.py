@@ -36,7 +36,8 @@ def test_trials_are_sharded_over_all_devices_with_the_same_results(tmp_path):
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"},
         check=True,
     )
-    assert_same(ij.load(tmp_path / "study.npz"), toy_sweep(method=REAL_METHODS, trials=50), 1e-7)
+    # Rounding can cost the default method one more round, which moves it by its own tolerance.
+    assert_same(ij.load(tmp_path / "study.npz"), toy_sweep(method=REAL_METHODS, trials=50), 1e-6)
 
 
 def test_single_precision_warns_and_draws_the_same_noise():
