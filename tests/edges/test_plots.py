@@ -88,6 +88,12 @@ def test_an_unbounded_band_fills_the_axes(fit, draws):
     np.testing.assert_allclose(np.unique(band[band[:, 0] == 2, 1]), ax.get_ylim())
 
 
+def test_a_simulation_that_blows_up_says_when():
+    explosive = ij.SparseODE(ij.Polynomial(2), [[0, 0, 1]])
+    (ax,) = ij.plot.simulation(ij.simulate(explosive, [1.0], np.linspace(0, 2, 21)))
+    assert ax.get_legend().get_texts()[0].get_text() == "stopped at t = 1: diverged"
+
+
 def test_overview_and_simulation(fit):
     axes = ij.plot.overview(fit)
     np.testing.assert_allclose(axes[2, 1].lines[-1].get_ydata(), (Y - STATES)[:, 2])

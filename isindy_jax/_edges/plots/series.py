@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ..._base.status import Status
 from ..._fit.bootstrap import Bootstrap
 from ..._fit.forecast import run_slice
 from ..._fit.names import channel_names, position
@@ -144,7 +145,7 @@ def phase(fit: Fit, states: Sequence[str] | None = None, *, run: Any = 0, ax: An
 
 
 def simulation(result: Simulation, *, names: Any = None, ax: Any = None) -> np.ndarray:
-    """A simulation alone, on one axes per state."""
+    """A simulation alone, on one axes per state. A line marks where it stopped early."""
     ts, ys = np.asarray(result.ts), np.asarray(result.ys)
     if ys.ndim != 2:
         raise ValueError("This is a batch of simulations: pick one with jax.tree.map.")
@@ -153,6 +154,11 @@ def simulation(result: Simulation, *, names: Any = None, ax: Any = None) -> np.n
     for one, name, values in zip(axes, labels, ys.T, strict=True):
         one.plot(ts, values, **_LINE)
         style.label(one, ylabel=name)
+    if status := Status(int(result.status)):
+        stop = float(result.stop_time)
+        marks = [one.axvline(stop, color=style.VERMILION, linestyle=":") for one in axes]
+        cause = str(status.name).lower().replace("_", " ")
+        style.legend(axes[0], {f"stopped at t = {stop:.4g}: {cause}": marks[0]}, above=True)
     style.label(axes[-1], xlabel="time")
     return axes
 
