@@ -113,6 +113,17 @@ def driven(rng: np.random.Generator) -> Case:
     return Case(TIMES, noisy(rng, x), terms, {"inputs": u(TIMES)})
 
 
+def switched(rng: np.random.Generator) -> Case:
+    """A logged on/off input that switches between samples, and 2% noise"""
+    t = 2.0 * np.arange(120)
+    switches = np.cumsum(rng.uniform(20, 60, 12))
+    # T' = 1.05 - 0.05 T + 0.2 P, from rest at 21, where each switch changes P by 10.
+    signs, since = (-1) ** np.arange(len(switches)), t[:, None] - switches
+    x = 21 - 40 * np.expm1(-0.05 * np.maximum(since, 0)) @ signs
+    terms = ({"1", "x0", "u0"},)
+    return Case(t, noisy(rng, x, 0.02), terms, {"inputs": 10.0 * (since >= 0) @ signs})
+
+
 def autocorrelated(rng: np.random.Generator) -> Case:
     """Autocorrelated noise, lag-one 0.7"""
     x = _orbit()
@@ -184,6 +195,7 @@ CASES = (
     proportional,
     short_runs,
     driven,
+    switched,
     autocorrelated,
     quantised,
     process_noise,

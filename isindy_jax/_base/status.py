@@ -45,7 +45,8 @@ _MESSAGES = {
     ),
     Status.COLLINEAR: (
         "Some terms are linearly dependent on this data, so their coefficients are not unique. "
-        "Remove one of them from the library, or add a run from another initial condition."
+        "Remove one of them from the library, or add a run from another initial condition. If "
+        "states add up to a constant, fit all but one of them."
     ),
     Status.AMBIGUOUS: (
         "The model is not identifiable: the data cannot tell it from another. Add a run from "

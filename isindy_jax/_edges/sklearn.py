@@ -180,6 +180,8 @@ def _times(x: Any, t: Any) -> Any:
             return [t] * len(x)
         each = [t] * len(x) if rank(t) == 0 else t
         return None if t is None else [_times(*pair) for pair in zip(x, each, strict=True)]
+    if t is None and not is_pandas(x, "DataFrame", "Series"):
+        raise ValueError("The times are missing: pass them, or their step, as t after x.")
     if t is None or rank(t) > 0:
         return t
     if not float(t) > 0:

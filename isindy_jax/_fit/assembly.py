@@ -1,5 +1,6 @@
 """From `fit`'s arguments to a checked `Problem`."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from .clock import Clock
 from .constraints import AbstractConstraint
 from .data import Run, read_runs
 from .limits import check_data_size, check_library_size
-from .names import channel_names, check_distinct, state_names
+from .names import RUN_LABELS, channel_names, check_distinct, state_names
 from .restrictions import Ledger
 
 
@@ -38,6 +39,13 @@ def pose(
     check_data_size(n_samples, n_channels * order)
     channels = channel_names(names, runs[0].names, n_channels)
     check_runs(runs, channels)
+    for name in channels if names is None and n_channels > 1 else ():
+        if name.casefold() in RUN_LABELS:
+            warnings.warn(
+                f"The column {name!r} is fitted as a state. If it labels runs, index the table by "
+                "it and by time.",
+                stacklevel=3,
+            )
 
     signals = read_inputs(runs)
     states, input_names = state_names(channels, order), signals[0].names if signals else ()

@@ -10,6 +10,20 @@ import numpy as np
 # Seconds in each unit that a record may be counted in, longest first.
 UNITS = {"days": 86_400.0, "hours": 3_600.0, "minutes": 60.0, "seconds": 1.0}
 
+# Every unit that a file's heading may state, with its abbreviations.
+UNIT_NAMES = {
+    "nanoseconds": ("ns",),
+    "microseconds": ("us", "µs", "μs"),
+    "milliseconds": ("ms", "msec"),
+    "seconds": ("s", "sec", "secs"),
+    "minutes": ("min", "mins"),
+    "hours": ("h", "hr", "hrs"),
+    "days": ("d",),
+    "weeks": (),
+    "months": (),
+    "years": ("yr", "yrs"),
+}
+
 # A logger that aims at an hour may fall a little short of it.
 _JITTER = 1.1
 
@@ -20,7 +34,7 @@ class Clock:
     """How dates or durations were turned into the numbers that were fitted.
 
     Attributes:
-        unit: A key of `UNITS`.
+        unit: A key of `UNIT_NAMES`.
         origin: The date at time zero in ISO 8601, or None if the times were durations.
     """
 
@@ -45,6 +59,8 @@ class Clock:
         """Dates or durations as floats in this clock's unit; NaN where one is missing."""
         import pandas as pd
 
+        if self.unit not in UNITS:
+            raise ValueError(f"The fit's times are numbers of {self.unit}: use numbers.")
         index = _as_index(times)
         if isinstance(index, pd.DatetimeIndex):
             if self.origin is None:
@@ -54,6 +70,12 @@ class Clock:
                 raise ValueError("Some dates have a time zone and others none: give all or none.")
             index = index - origin
         return np.asarray(index / pd.Timedelta(seconds=UNITS[self.unit]), float)
+
+
+def unit_name(text: str) -> str | None:
+    """The key of `UNIT_NAMES` that `text` spells, if any."""
+    text = text.lower()
+    return next((n for n, short in UNIT_NAMES.items() if text in (n, n[:-1], *short)), None)
 
 
 def unit_for(steps: Any) -> str:

@@ -5,9 +5,10 @@ from typing import Any, final
 
 import numpy as np
 
-from .arrays import as_floats, namespace
+from .._model.labels import check_indexes
+from .arrays import as_floats, is_pandas, namespace
 from .checks import check_times
-from .clock import UNITS, Clock, is_temporal
+from .clock import UNIT_NAMES, Clock, is_temporal
 from .forms import Piece, rank, unpack
 from .limits import check_data_size
 
@@ -59,24 +60,27 @@ def read_times(t: Any, clock: Clock | None) -> Any:
         if clock is None:
             raise ValueError("These times are dates, but the fit was made on numbers: use numbers.")
         t = clock.count(t)
-    t = as_floats(t, "t")
+    try:
+        t = as_floats(t, "t")
+    except ValueError as error:
+        raise ValueError(f"{error} Dates written as text need pandas.to_datetime.") from None
     if t.ndim == 2 and t.shape[1] == 1:
         t = t[:, 0]
     if t.ndim != 1:
         raise ValueError(
-            f"t must be a vector with one time per sample, but has shape {t.shape}. "
-            "The arguments are (t, y); for a fixed step pass t = step * np.arange(len(y))."
+            f"t must be a vector of times, but has shape {t.shape}. For a fixed step pass "
+            "step * np.arange(count). Where there is data too, the arguments are (t, y)."
         )
     return t
 
 
 def _stated_clock(units: list[str | None], clock: Clock | None) -> Clock | None:
     """`read` counts each file's dates in a unit of its own choice, and those must agree."""
-    stated = UNITS.keys() & {*units, clock.unit if clock else None}
+    stated = UNIT_NAMES.keys() & {*units, clock.unit if clock else None}
     if len(stated) > 1:
         raise ValueError(
-            f"The times are in different units, {sorted(stated)}: read every file with the same "
-            "time_unit=."
+            f"The times are in different units, {sorted(stated)}. Convert them to one; for dates, "
+            "read every file with the same time_unit=."
         )
     return clock or (Clock(stated.pop()) if stated else None)
 
@@ -85,6 +89,8 @@ def _assemble(pieces: list[Piece], inputs: Any, clock: Clock | None) -> Run:
     shared = all(piece.t is pieces[0].t for piece in pieces)
     times = [_read_within_limits(piece.t, clock) for piece in (pieces[:1] if shared else pieces)]
     blocks = [_read_values(piece, len(times[0 if shared else i])) for i, piece in enumerate(pieces)]
+    if not is_pandas(pieces[0].y, "Series"):
+        check_indexes(inputs, times[0], lambda index: read_times(index, clock))
     names = tuple(piece.name for piece in pieces if piece.name is not None) or None
     if not shared:
         return Run(*_merge(times, blocks, [str(piece.name) for piece in pieces]), names, inputs)

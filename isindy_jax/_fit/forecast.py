@@ -12,6 +12,7 @@ from .._base.tracing import is_concrete
 from .._methods.problem import Problem
 from .._model.driving import driven, input_names, with_inputs
 from .._model.inputs import as_inputs
+from .._model.labels import check_indexes
 from .._model.ode import SparseODE
 from .._model.simulation import Simulation, simulate
 from .arrays import take
@@ -47,6 +48,7 @@ class Forecaster:
                 start = np.asarray(t)[0]
         if inputs is None:
             return Forecaster(driven(model, problem.inputs, run), t, start)
+        check_indexes(inputs, t, lambda index: read_times(index, clock))
         return Forecaster(with_inputs(model, as_inputs(inputs, t, input_names(model))), t, start)
 
     def from_state(self, state: Any, **options: Any) -> Simulation:

@@ -1,6 +1,7 @@
 """The containers that data comes in: lists of runs, tables, and channels with their own times."""
 
 import dataclasses
+import os
 from collections.abc import Mapping
 from typing import Any, final
 
@@ -111,6 +112,8 @@ def _unpack(t: Any, y: Any, inputs: Any) -> tuple[list[Piece], Any]:
         return _unpack_frame(t, y, inputs)
     if isinstance(y, Mapping):
         return _unpack_mapping(t, y, inputs)
+    if isinstance(y, str | os.PathLike):
+        raise ValueError(f"To fit a file, read it first: fit(read({os.fspath(y)!r})).")
     if t is None or isinstance(t, str):
         raise ValueError(
             "The times are missing: call fit(t, y) with arrays, or pass a DataFrame or Series "

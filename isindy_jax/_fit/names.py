@@ -6,6 +6,19 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+# What a column that labels runs is usually called.
+RUN_LABELS = {
+    "run",
+    "trial",
+    "experiment",
+    "replicate",
+    "rep",
+    "trajectory",
+    "traj",
+    "series",
+    "batch",
+}
+
 # Enough to list a cubic library of three states in an error message.
 _MAX_LISTED = 20
 

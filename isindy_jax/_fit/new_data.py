@@ -9,6 +9,7 @@ from .._base.compiling import call_compiled
 from .._methods.problem import Problem
 from .._methods.smoothed import smoothed
 from .._model.driving import input_names, inputs_of
+from .._model.inputs import AbstractInputs, JoinedInputs
 from .._model.ode import SparseODE
 from .._steps.libraries import Polynomial, default_names
 from .._steps.smoothing import PenalizedSpline
@@ -23,6 +24,9 @@ def pose_for(model: Any, runs: list[Run], order: Any) -> Problem:
     sparse = next((node for node in nodes if isinstance(node, SparseODE)), None)
     if order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, not {order!r}.")
+    own = inputs_of(model)
+    if len(own) == 1:
+        runs = [_with_own_inputs(run, own[0]) for run in runs]
     count = runs[0].y.shape[1]
     channels = sparse.names[::order] if sparse else default_names(count)
     if sparse and len(sparse.names) != count * order:
@@ -35,7 +39,6 @@ def pose_for(model: Any, runs: list[Run], order: Any) -> Problem:
         runs = [in_order(run, channels, "The data") for run in runs]
     check_runs(runs, channels)
 
-    own = inputs_of(model)
     if any(run.inputs is not None for run in runs):
         signals = read_inputs(runs, input_names(model))
     elif any(inputs.records for inputs in own):
@@ -50,6 +53,18 @@ def pose_for(model: Any, runs: list[Run], order: Any) -> Problem:
         signals,
         order=order,
     )
+
+
+def _with_own_inputs(run: Run, own: AbstractInputs) -> Run:
+    """A table that holds the model's sampled inputs among its columns supplies them."""
+    sampled = [name for record in own.records for name in record.names]
+    if run.inputs is not None or not sampled or not run.names or not set(sampled) < set(run.names):
+        return run
+    parts = own.parts if isinstance(own, JoinedInputs) else ()
+    inputs = {part.names[0]: part for part in parts}
+    inputs |= {name: run.y[:, run.names.index(name)] for name in sampled}
+    kept = [i for i, name in enumerate(run.names) if name not in sampled]
+    return Run(run.t, run.y[:, kept], tuple(run.names[i] for i in kept), inputs)
 
 
 def smoothed_states(problem: Problem) -> np.ndarray:

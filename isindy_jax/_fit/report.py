@@ -21,7 +21,7 @@ _NOTEBOOK_WIDTH = 96
 def details(
     names: tuple[str, ...], estimate: Estimate, problem: Problem, clock: Clock | None
 ) -> list[str]:
-    """The initial conditions, the noise levels and the unit of time, a line each."""
+    """The initial conditions, the noise levels, any restarts and the unit of time, a line each."""
     t, values = np.asarray(problem.t), np.asarray(estimate.initial_conditions)
     uncertainty = estimate.uncertainty
     errors = None if uncertainty is None else np.asarray(uncertainty.initial_conditions)
@@ -36,9 +36,23 @@ def details(
         lines.append(f"... and {len(runs) - _MAX_RUNS_SHOWN} more runs")
     noise = zip(names[:: problem.order], np.asarray(estimate.noise_std), strict=True)
     lines.append("Noise level: " + ", ".join(f"{name} {level:.3g}" for name, level in noise))
+    if (later := later_restarts(estimate, problem)).size:
+        more = f" and {len(later) - _MAX_RUNS_SHOWN} more" * (len(later) > _MAX_RUNS_SHOWN)
+        causes = "a gap or a step in an input" if problem.inputs else "a gap"
+        lines.append(
+            f"The fit starts afresh after {causes}, at t = "
+            f"{', '.join(f'{time:.10g}' for time in t[later[:_MAX_RUNS_SHOWN]])}{more}"
+        )
     if clock is not None:
         lines.append(f"Time is in {clock}")
     return [printable(line) for line in lines]
+
+
+def later_restarts(estimate: Estimate, problem: Problem) -> np.ndarray:
+    """The positions within runs at which the estimated states do not follow from earlier ones."""
+    restarts = np.flatnonzero(False if estimate.restarts is None else np.asarray(estimate.restarts))
+    # A stretch of missing values is reported once, where it ends.
+    return np.setdiff1d(restarts, [*(run.start for run in problem.runs), *(restarts - 1)])
 
 
 def _start_time(t: np.ndarray) -> str:

@@ -55,6 +55,7 @@ class Estimate(eqx.Module):
         collinear: Terms found to depend linearly on others, from methods that test for it.
         score: The model-selection criterion, lower being better, from methods that have one.
             It compares fits of the same data by the same method.
+        restarts: The samples that no equation ties to the one before, such as each run's first.
     """
 
     coefficients: Float[Array, "state term"]
@@ -66,6 +67,7 @@ class Estimate(eqx.Module):
     alternatives: Alternatives | None = None
     collinear: Bool[Array, "state term"] | None = None
     score: Float[Array, ""] | None = None
+    restarts: Bool[Array, " time"] | None = None
 
 
 class AbstractMethod(eqx.Module):

@@ -91,7 +91,13 @@ class ISINDy(AbstractThresholded):
             found = with_derivatives(_identify, found, (self, problem, states))
         coefficients, initial_conditions, collinear, status = found
         return Estimate(
-            coefficients, initial_conditions, states, noise_std, status, collinear=collinear
+            coefficients,
+            initial_conditions,
+            states,
+            noise_std,
+            status,
+            collinear=collinear,
+            restarts=~stretches_of(problem).follows,
         )
 
 

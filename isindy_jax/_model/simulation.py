@@ -12,6 +12,8 @@ from .._base.compiling import call_compiled
 from .._base.tracing import is_concrete
 from .driving import input_names, inputs_of, with_inputs
 from .inputs import as_inputs
+from .labels import check_indexes, state_in_order
+from .ode import SparseODE
 
 # Far below the error of any fitted coefficient, and cheap for a fifth-order solver.
 DEFAULT_RTOL = 1e-8
@@ -75,13 +77,21 @@ def simulate(
 
     from .solve import Settings, solve
 
+    if isinstance(model, SparseODE):
+        initial_condition = state_in_order(initial_condition, model.names)
     x0 = _as_vector(initial_condition, "The initial condition")
+    if isinstance(model, SparseODE) and len(x0) != len(model.names):
+        raise ValueError(
+            f"The initial condition has shape {x0.shape}, but needs one number for each of "
+            f"{list(model.names)}."
+        )
     t = _as_vector(t, "The times")
     t0 = t[0] if t0 is None else _as_vector(t0, "t0")[0]
     _check_values(x0, t, t0)
     if not callable(model):
         raise ValueError("The model must be a SparseODE, such as fit.model, or f(t, x, args).")
     if inputs is not None:
+        check_indexes(inputs, t)
         model = with_inputs(model, as_inputs(inputs, t, input_names(model)))
 
     solver = diffrax.Tsit5() if solver is None else solver

@@ -74,7 +74,8 @@ def sweep(
     if not isinstance(system, System):
         raise ValueError(
             "system must be a System, such as systems.lorenz() or "
-            f"systems.System(model, t, initial_condition), not a {type(system).__name__}."
+            f"systems.System(model, t, initial_condition), not a {type(system).__name__}. "
+            "A fit's are its model, times and initial_condition."
         )
     if as_count("trials", trials) > _MAX_TRIALS:
         raise ValueError(f"trials must be at most {_MAX_TRIALS:,}. Run sweeps with several keys.")

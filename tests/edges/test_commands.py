@@ -280,3 +280,13 @@ def test_a_kept_program_is_not_traced_again_nor_used_for_other_settings(tmp_path
 )
 def test_remedies_are_given_as_flags(status, flag):
     assert flag in console.with_flags(status.messages[0])
+
+
+def test_inputs_in_another_unit_of_time_are_refused(tmp_path):
+    data = pd.DataFrame({"Time (s)": T, "x": np.sin(T), "u": np.cos(T)})
+    flags = ["--inputs", "u", "--degree", 1, "--threshold", 0.3, "--save", tmp_path / "fit.json"]
+    assert isindy("fit", "-", *flags, stdin=data.to_csv(index=False)).exit_code == 0
+    data.rename(columns={"Time (s)": "t (min)"}).to_csv(tmp_path / "u.csv", index=False)
+    result = isindy("simulate", tmp_path / "fit.json", "--inputs", tmp_path / "u.csv")
+    assert result.exit_code == 2
+    assert "in minutes, but the model's are in seconds" in result.stderr

@@ -176,7 +176,7 @@ def test_what_is_ambiguous_or_broken_is_refused_by_cause(content, options, messa
         ("x\n5\n3\n4\n", {"dt": 0.5}, [0, 0.5, 1], ""),
         ("T,hour\n20,0\n21,2\n22,5\n", {}, [0, 2, 5], "hours"),
         ("t,date\n20,2024-01-01\n9,2024-01-02\n22,2024-01-03\n", {}, [0, 1, 2], "days"),
-        ("x,t_ms\n20,0\n21,2\n22,5\n", {}, [0, 2, 5], "ms"),
+        ("x,t_ms\n20,0\n21,2\n22,5\n", {}, [0, 2, 5], "milliseconds"),
         (
             workbook(a=[["when", "x"], *([datetime.time(9, m), m] for m in (0, 2))]),
             {},
@@ -241,7 +241,7 @@ def test_read_gives_a_frame_and_speaks_of_arguments(tmp_path, monkeypatch):
     frame = read(path, run="DISH", states="X")
     assert frame.index.names == ["dish", "t"]
     assert frame.loc["b"]["x"].to_dict() == {0: 5, 2: 7}
-    assert (frame.attrs["time_unit"], frame.attrs["units"]) == ("s", {"x": "m"})
+    assert (frame.attrs["time_unit"], frame.attrs["units"]) == ("seconds", {"x": "m"})
 
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(CLEAN.encode("utf-16"))))
     assert_array_equal(read("-"), Y)
@@ -290,3 +290,21 @@ def test_measured_files_need_no_options():
     swings = read(MEASURED / "pendulum.csv")
     assert list(swings.columns) == ["theta"]
     assert swings.groupby("run").size().tolist() == [917] * 3
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit"),
+    [("Time (s)", "seconds"), ("t_min", "minutes"), ("t [ms]", "milliseconds"), ("hr", "hours")],
+)
+def test_a_unit_of_time_has_one_spelling(heading, unit):
+    assert table(timed(0, 1, 2, name=heading)).time_unit == unit
+
+
+def test_labels_that_change_only_across_gaps_are_pointed_out():
+    def warnings(labels):
+        rows = zip([0, 1, 2, 100, 101, 102], labels, strict=True)
+        content = "t,x,flask\n" + "".join(f"{t},{t % 7}.5,{label}\n" for t, label in rows)
+        return table(content).remarks.warnings
+
+    assert "--run 'flask'" in warnings("aaabbb")[0]
+    assert warnings("aabbbb") == warnings("aaaaaa") == []

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy import stats
 from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
@@ -174,6 +175,29 @@ def test_runs_with_inputs_and_dates():
         found.simulate(run=2)
     with pytest.raises(ValueError, match="Pass the values of"):
         found.score(dates[0], ys[0])
+    table = pd.DataFrame({"u0": inputs[1], "x0": ys[1]}, dates[1])
+    assert found.score(table).r2 > 0.99
+    again = found.simulate(dates[1], run=1, inputs=table[["u0"]])
+    np.testing.assert_allclose(again.ys[:, 0], ys[1], atol=0.5)
+    with pytest.raises(ValueError, match="indexed by other times"):
+        found.simulate(dates[1], run=1, inputs=table["u0"].shift(1, "h"))
+
+
+def test_a_restart_after_a_gap_is_printed_drawn_and_saved(tmp_path):
+    t = np.concatenate([np.arange(30), 1000 + np.arange(30)]) / 10
+    found = ij.fit(t, np.exp(-(t % 100)), library=ij.Polynomial(1), method=ij.ISINDy(0.1, None))
+    found.save(tmp_path / "fit.json")
+    assert "starts afresh after a gap, at t = 100\n" in str(ij.load(tmp_path / "fit.json")) + "\n"
+    (ax,) = ij.plot.trajectories(found, ax=Figure().subplots())
+    assert np.flatnonzero(np.isnan(ax.lines[1].get_ydata())).tolist() == [30]
+
+
+def test_a_column_that_may_label_runs_is_not_fitted_in_silence():
+    table = pd.DataFrame({"x": Y[:, 0], "Run": 1.0}, T)
+    with pytest.warns(UserWarning, match="'Run' is fitted as a state"):
+        ij.fit(table, method=Line(), library=ij.Polynomial(0))
+    with pytest.raises(ValueError, match="read it first"):
+        ij.fit("data.csv")
 
 
 def test_intervals_follow_students_law(exact):

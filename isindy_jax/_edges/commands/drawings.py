@@ -25,13 +25,18 @@ def draw_fit(path: str, fit: Fit, table: Table) -> None:
     for ax in axes.flat:
         if ax.get_xlabel() and table.time_unit:
             style.label(ax, xlabel=f"time ({table.time_unit})")
+    for ax, name in zip(axes[:: fit.problem.order, 0], table.states, strict=True):
+        if name in table.units:
+            style.label(ax, ylabel=f"{name} ({table.units[name]})")
     if len(table.runs) > 1:
         axes[0, 0].figure.suptitle(f"The first of {len(table.runs)} runs")
     _save(path, axes[0, 0].figure)
 
 
 def draw_simulation(path: str, fit: Fit, simulation: Simulation) -> None:
-    _save(path, series.simulation(simulation, names=fit.names)[0].figure)
+    axes = series.simulation(simulation, names=fit.names)
+    style.label(axes[-1], xlabel=series.time_label(fit))
+    _save(path, axes[0].figure)
 
 
 def draw_study(path: str, study: Any) -> None:

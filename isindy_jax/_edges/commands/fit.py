@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._base.status import Status
 from ..._fit import report
-from ..._fit.clock import UNITS, Clock
+from ..._fit.clock import UNIT_NAMES, Clock
 from ..._fit.fit import fit
 from ..._fit.result import Fit
 from ..._methods.base import AbstractMethod
@@ -49,7 +49,7 @@ def run(options: Any) -> int:
     warnings = [console.with_flags(text) for text in result.warnings]
     try:
         dated = result
-        if table.time_unit in UNITS:
+        if table.time_unit in UNIT_NAMES:
             date = table.time_origin if "-" in (table.time_origin or "") else None
             dated = dataclasses.replace(result, clock=Clock(table.time_unit, date))
         if options.save is not None:

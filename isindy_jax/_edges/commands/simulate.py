@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.status import Status
+from ..._fit.clock import UNIT_NAMES
 from ..._fit.forecast import run_slice
 from ..._fit.result import Fit
 from ..._fit.storage import load_fit
@@ -98,6 +99,11 @@ def _other_inputs(path: str, fit: Fit) -> tuple[np.ndarray, AbstractInputs]:
         raise ValueError(f"{path} holds {len(table.runs)} runs, but --inputs takes one.")
     if table.time_origin is not None:
         raise ValueError(f"{path} has dates or clock times. Give the model's times, as numbers.")
+    if fit.clock and table.time_unit in UNIT_NAMES and table.time_unit != fit.clock.unit:
+        raise ValueError(
+            f"{path} has its times in {table.time_unit}, but the model's are in "
+            f"{fit.clock.unit}. Convert them."
+        )
     for text in table.remarks.warnings:
         console.warn(text)
     (record,) = table.runs

@@ -32,6 +32,8 @@ def run(options: Any) -> int:
         "window": None if options.window is None else _windows(options.window),
         "step": _axis(options.step, "--step"),
     }
+    if "%" not in options.noise and (most := max(axes["noise"])) >= 1:
+        console.warn(f"--noise {most:g} is {100 * most:g}%. For {most:g} percent, write {most:g}%.")
     system = _system(options.system)
     study = sweep(
         system,

@@ -9,6 +9,9 @@ from ..._fit.result import Fit
 from . import style
 from .series import residuals, trajectories
 
+# The columns share their ticks, which must fit under the narrower one.
+_TIME_TICKS = 6
+
 
 def overview(fit: Fit, *, run: Any = 0, ax: Any = None) -> np.ndarray:
     """`trajectories` beside `residuals`, on axes of shape `(state, 2)`."""
@@ -21,6 +24,7 @@ def overview(fit: Fit, *, run: Any = 0, ax: Any = None) -> np.ndarray:
     axes = style.stacked_axes(ax, 2 * count).reshape(count, 2)
     trajectories(fit, run=run, ax=axes[:, 0])
     residuals(fit, run=run, ax=axes[::order, 1])
+    axes[-1, 1].locator_params(axis="x", nbins=_TIME_TICKS)
     if order == 2:
         # A velocity is not measured, so it has no residuals.
         for unused in axes[1::2, 1]:

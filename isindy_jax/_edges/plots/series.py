@@ -11,6 +11,7 @@ from ..._base.status import Status
 from ..._fit.bootstrap import Bootstrap
 from ..._fit.forecast import run_slice
 from ..._fit.names import channel_names, position
+from ..._fit.report import later_restarts
 from ..._fit.result import Fit
 from ..._model.simulation import Simulation
 from . import style
@@ -32,6 +33,7 @@ class _Run:
     t: np.ndarray
     observed: np.ndarray
     states: np.ndarray
+    restarts: np.ndarray
 
     @staticmethod
     def of(fit: Fit, run: Any) -> "_Run":
@@ -40,7 +42,13 @@ class _Run:
         states = np.asarray(fit.estimate.states)[rows]
         observed = np.full_like(states, np.nan)
         observed[:, :: fit.problem.order] = np.asarray(fit.problem.y)[rows]
-        return _Run(np.asarray(fit.problem.t)[rows], observed, states)
+        restarts = later_restarts(fit.estimate, fit.problem)
+        restarts = restarts[(rows.start < restarts) & (restarts < rows.stop)] - rows.start
+        return _Run(np.asarray(fit.problem.t)[rows], observed, states, restarts)
+
+    def curve(self, *coordinates: np.ndarray) -> list[np.ndarray]:
+        """A line through the samples, broken where the fit starts afresh."""
+        return [style.thin(np.insert(values, self.restarts, np.nan)) for values in coordinates]
 
     def fine_times(self) -> np.ndarray:
         count = np.clip(len(self.t), _MIN_CURVE_POINTS, style.MAX_POINTS)
@@ -79,7 +87,7 @@ def trajectories(
     for state, (one, name) in enumerate(zip(axes, fit.names, strict=True)):
         entries = {
             "data": style.dots(one, data.t, data.observed[:, state]),
-            "denoised": one.plot(*map(style.thin, (data.t, data.states[:, state])), **_DENOISED)[0],
+            "denoised": one.plot(*data.curve(data.t, data.states[:, state]), **_DENOISED)[0],
             "simulated": one.plot(ts, ys[:, state], **_SIMULATED)[0],
         }
         # A forecast may rightly leave the data's range; only a failed one is cut off.
@@ -96,7 +104,7 @@ def trajectories(
         style.label(one, ylabel=name)
         if state == 0:
             style.legend(one, entries, above=True)
-    style.label(axes[-1], xlabel=_time_label(fit))
+    style.label(axes[-1], xlabel=time_label(fit))
     return axes
 
 
@@ -114,7 +122,7 @@ def residuals(fit: Fit, *, run: Any = 0, ax: Any = None) -> np.ndarray:
         style.label(one, ylabel=name)
         if one is axes[0]:
             style.legend(one, entries, above=True)
-    style.label(axes[-1], xlabel=_time_label(fit))
+    style.label(axes[-1], xlabel=time_label(fit))
     return axes
 
 
@@ -137,7 +145,7 @@ def phase(fit: Fit, states: Sequence[str] | None = None, *, run: Any = 0, ax: An
     entries = {}
     if np.isfinite(data.observed[:, chosen]).all(axis=1).any():
         entries["data"] = style.dots(ax, *data.observed[:, chosen].T)
-    entries["denoised"] = ax.plot(*style.thin(data.states[:, chosen]).T, **_DENOISED)[0]
+    entries["denoised"] = ax.plot(*data.curve(*data.states[:, chosen].T), **_DENOISED)[0]
     entries["simulated"] = ax.plot(*path.T, **_SIMULATED)[0]
     style.label(ax, **dict(zip(("xlabel", "ylabel", "zlabel"), states, strict=False)))
     style.legend(ax, entries, above=True)
@@ -163,5 +171,5 @@ def simulation(result: Simulation, *, names: Any = None, ax: Any = None) -> np.n
     return axes
 
 
-def _time_label(fit: Fit) -> str:
+def time_label(fit: Fit) -> str:
     return "time" if fit.clock is None else f"time ({fit.clock})"

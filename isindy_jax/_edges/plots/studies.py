@@ -37,7 +37,7 @@ def recovery(study: Study, *, ax: Any = None) -> Axes:
             **style.series_style(number),
         )
     ax.set_ylim(-0.03, 1.03)
-    ax.xaxis.set_major_formatter(lambda level, _: f"{100 * level:g}%")
+    ax.xaxis.set_major_formatter(lambda level, _: _percent(level))
     style.label(ax, title=study.name, xlabel="noise", ylabel="share with exactly the true terms")
     if axes:
         style.legend(ax, entries)
@@ -79,10 +79,10 @@ def heatmap(
     for (row, column), number in np.ndenumerate(grid if grid.size <= _MAX_CELLS_NUMBERED else []):
         colour = "white" if np.isfinite(number) and image.norm(number) < 0.5 else "black"
         ax.text(column, row, f"{number:.3g}", ha="center", va="center", color=colour, size="small")
-    across = [_text(label) for label in axes[x]]
+    across = _tick_labels(x, axes[x])
     slant = {"rotation": 30, "ha": "right"} if max(map(len, across)) > _MAX_UPRIGHT_LABEL else {}
     style.label_ticks(ax.xaxis, across, **slant)
-    style.label_ticks(ax.yaxis, [_text(label) for label in axes[y]])
+    style.label_ticks(ax.yaxis, _tick_labels(y, axes[y]))
     title = ", ".join([study.name, *(f"{name} {_text(label)}" for name, label in at.items())])
     style.label(ax, title=title, xlabel=x.replace("_", " "), ylabel=y.replace("_", " "))
     return ax
@@ -96,6 +96,14 @@ def _pick(axis: str, labels: tuple[Any, ...], at: dict[str, Any]) -> int:
             f"The study also sweeps {axis}: choose with at={{{axis!r}: {labels[0]!r}}}."
         )
     return 0
+
+
+def _tick_labels(axis: str, labels: tuple[Any, ...]) -> list[str]:
+    return [_percent(label) if axis == "noise" else _text(label) for label in labels]
+
+
+def _percent(level: Any) -> str:
+    return f"{100 * level:g}%"
 
 
 def _text(label: Any) -> str:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._fit.clock import UNIT_NAMES
+
 _MISSING = {
     *("", "-", "--", "---", "–", "—", ".", "..", "?", "\\n"),
     *("na", "n/a", "n.a.", "<na>", "nan", "-nan", "+nan", "nat", "nd", "n.d.", "n/d"),
@@ -14,12 +16,11 @@ _MISSING = {
     *("#n/a", "#na", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"),
 }
 
-_TIME_UNIT_STEMS = (
-    *("millisecond", "second", "sec", "minute", "hour", "hr"),
-    *("day", "week", "month", "year", "yr"),
-)
-TIME_UNIT_WORDS = {word + plural for word in _TIME_UNIT_STEMS for plural in ("", "s")}
-TIME_UNIT_SYMBOLS = {"ns", "us", "µs", "μs", "ms", "s", "min", "mins", "h", "d"}
+_ABBREVIATIONS = {short for shorts in UNIT_NAMES.values() for short in shorts}
+_ALSO_WORDS = {"sec", "secs", "hr", "hrs", "yr", "yrs"}
+# A word may name a column of times on its own. A symbol, such as "h" or "min", may not.
+TIME_UNIT_WORDS = {*UNIT_NAMES, *(name[:-1] for name in UNIT_NAMES), *_ALSO_WORDS}
+TIME_UNIT_SYMBOLS = _ABBREVIATIONS - _ALSO_WORDS
 
 _SIMPLE_UNIT = (
     r"(?:[pnuµμmcdhkMG]?(?:m|g|s|l|L|M|A|V|W|N|J|K|C|F|T|Hz|Pa|mol|bar|rad|Ω|[oO]hm|eV)"

@@ -3,13 +3,14 @@
 import re
 import unicodedata
 
+from ..._fit.clock import unit_name
+from ..._fit.names import RUN_LABELS
 from .cells import TIME_UNIT_SYMBOLS, TIME_UNIT_WORDS
 from .columns import Column, some
 
 _TIME = {"time", "times", "timestamp", "datetime", "elapsed", "zeit", "temps", "tiempo", "tempo"}
 _CALENDAR = {"date", "datum", "jahr", *TIME_UNIT_WORDS}
 _TIME_UNITS = TIME_UNIT_WORDS | TIME_UNIT_SYMBOLS
-_RUN = {"run", "trial", "experiment", "replicate", "rep", "trajectory", "traj", "series", "batch"}
 _COUNTER = {"", "unnamed", "index", "idx", "id", "row", "no", "nr", "sample", "frame", "step"}
 _NUMBERING = {"id", "no", "nr", "number", "index", "name"}
 
@@ -35,10 +36,9 @@ def time_rank(name: str) -> int | None:
 
 def time_unit(column: Column) -> str:
     """The unit of a column of times as its heading gives it: "time (s)", "t_ms" or "hour"."""
-    last = "".join(_words(column.name)[-1:])
-    if column.unit or last not in _TIME_UNITS:
-        return column.unit
-    return last.removesuffix("s") + "s" if last in TIME_UNIT_WORDS else last
+    if column.unit:
+        return unit_name(column.unit) or column.unit
+    return unit_name("".join(_words(column.name)[-1:])) or ""
 
 
 def names_own_time(name: str) -> bool:
@@ -48,7 +48,7 @@ def names_own_time(name: str) -> bool:
 
 def names_runs(name: str) -> bool:
     words = [word for word in _words(name) if word not in _NUMBERING]
-    return len(words) == 1 and words[0] in _RUN
+    return len(words) == 1 and words[0] in RUN_LABELS
 
 
 def names_counter(name: str) -> bool:

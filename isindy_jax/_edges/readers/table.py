@@ -19,6 +19,9 @@ from .roles import Roles, assign, run_labels
 # Loggers write these for "no reading". They are suspect when no other value comes near.
 _SENTINELS = (-999.0, -999.9, -999.25, -9999.0, -99999.0, 9999.0, 99999.0, 9.9e37)
 
+# A pause of this many usual steps may lie between two experiments.
+_RUN_GAP = 5
+
 
 @dataclasses.dataclass(frozen=True)
 class Run:
@@ -75,6 +78,8 @@ def build_table(sheet: Sheet, options: ReadOptions, remarks: Remarks) -> Table:
             "column of labels with --run, or if it is a state, name it in --states."
         )
     t, unit, origin = _times(sheet, roles, list(groups.values()), options, numbers, remarks)
+    if roles.run is None:
+        _suggest_runs(sheet, t, remarks)
     used = roles.states + roles.inputs
     values = np.column_stack([t if column in roles.time else numbers(column) for column in used])
     _report_gaps(t, values, used, sheet.lines, remarks)
@@ -147,7 +152,7 @@ def _times(
         options.date_format is None or isinstance(column.cells, np.ndarray)
     ):
         t, unit = numbers(column), time_unit(column)
-        if options.time_unit and unit:
+        if unit and options.time_unit not in (None, unit):
             raise ValueError(
                 f"--time-unit converts only dates and clock times; {column} is in {unit}."
             )
@@ -192,6 +197,23 @@ def _are_packed_dates(t: np.ndarray) -> bool:
     year, month, day = t // 10000, t // 100 % 100, t % 100
     valid = (t % 1 == 0) & (year >= 1800) & (year <= 2200) & (month >= 1) & (month <= 12)
     return bool((valid & (day >= 1) & (day <= 31)).all() and len(np.unique(t // 100)) > 1)
+
+
+def _suggest_runs(sheet: Sheet, t: np.ndarray, remarks: Remarks) -> None:
+    """Point out a column of text that changes only across long gaps in time."""
+    steps = np.abs(np.diff(t))
+    if not (steps > 0).any():
+        return
+    long = steps > _RUN_GAP * np.median(steps[steps > 0])
+    for column in sheet.columns if long.any() else ():
+        if column_kind(column.cells) == Kind.TEXT:
+            cells = np.asarray(column.cells)
+            changes = (cells[1:] != cells[:-1]) & (cells[1:] != "")
+            if changes.any() and long[changes].all():
+                remarks.warnings.append(
+                    f"The rows were read as one run, but {column} changes only across long gaps. "
+                    f"If it labels separate runs, give --run {column.label!r}."
+                )
 
 
 def _report_gaps(

@@ -8,7 +8,7 @@ from ..._methods.base import Alternatives, Estimate, Uncertainty
 from ..._methods.problem import Problem, Restrictions
 from ..._model.ode import SparseODE
 from ..arrays import to_device
-from ..clock import UNITS, Clock
+from ..clock import UNIT_NAMES, Clock
 from ..result import Fit
 from . import inputs
 from .libraries import read_library, write_library
@@ -48,6 +48,7 @@ def write_fit(fit: Fit) -> dict[str, Any]:
             "rivals": encode(others.rivals),
         },
         "collinear": encode(estimate.collinear),
+        "restarts": encode(estimate.restarts),
         "constraints": rules
         and {
             "free": encode(rules.free),
@@ -138,6 +139,7 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Fit:
         alternatives=_alternatives(entry, shape),
         collinear=entry.optional("collinear", shape, bool),
         score=entry.entry("score").array("value", ()) if entry.has("score") else None,
+        restarts=entry.optional("restarts", y.shape[:1], bool) if "restarts" in entry else None,
     )
     return Fit(model, estimate, problem, read_method(entry.entry("method")), _clock(entry))
 
@@ -185,6 +187,6 @@ def _clock(entry: Entry) -> Clock | None:
     if not entry.has("time"):
         return None
     time = entry.entry("time")
-    if time.get("unit", str) not in UNITS:
+    if time.get("unit", str) not in UNIT_NAMES:
         raise Damaged("its unit of time is not known")
     return Clock(time.get("unit"), time.get("origin", str, None))

@@ -39,6 +39,9 @@ class Entry:
             raise Damaged("an entry is not an object")
         self.content = content
 
+    def __contains__(self, key: str) -> bool:
+        return key in self.content
+
     def get(self, key: str, *types: type | None) -> Any:
         if key not in self.content:
             raise Damaged(f"{key!r} is missing")

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._linalg.kalman import product
 from ..._linalg.loops import scan_first
 from ..problem import Problem
+from .breaks import within
 from .field import vector_field
 from .record import Record
 
@@ -166,11 +167,14 @@ def flow(
     identity = jnp.broadcast_to(jnp.eye(size, dtype=h.dtype)[..., None], (size, size, time))
     scan = functools.partial(scan_first, reversible=reversible)
 
+    def times(offset: Array) -> Array:
+        return problem.t + within(offset, record.steps)
+
     # A bundle is the state, and its derivative in the state that it began at.
     def substep(bundle: _Bundle, index: Array) -> tuple[_Bundle, None]:
         def stage(sums: tuple[_Bundle, _Bundle], rule: tuple[Array, Array]) -> tuple[tuple, None]:
             x, move = _plus(bundle, rule[0] * h, sums[0])
-            value, jacobian = field(problem.t + (index + rule[0]) * h, x)
+            value, jacobian = field(times((index + rule[0]) * h), x)
             slope = value, _compose(jacobian, move)
             return (slope, _plus(sums[1], rule[1], slope)), None
 
@@ -196,7 +200,7 @@ def flow(
         # The path is bent to end on the next state. While the model is still poor, that keeps
         # the library near the data: the first round is a regression on the data's integrals.
         bent = node - j / pieces * defects
-        values = problem.library.columns(problem.variables(problem.t + j * width, bent))
+        values = problem.library.columns(problem.variables(times(j * width), bent))
         usable = linked & jnp.isfinite(values).all(axis=0) & jnp.isfinite(transition).all((0, 1))
         transition = jnp.where(usable, transition, 0)
         carry = (simpson * transition).transpose(2, 0, 1)

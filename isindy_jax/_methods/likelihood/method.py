@@ -97,6 +97,7 @@ class MaximumLikelihood(AbstractMethod):
             alternatives=others,
             collinear=collinear & setting.restrictions.free,
             score=summary.score,
+            restarts=~jnp.roll(outcome.choices.resolution.linked, 1),
         )
 
     def _begin(self, problem: Problem, prepared: Any) -> tuple[Setting, Point]:

@@ -9,14 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..problem import Problem, interleave
+from .breaks import breaks
 
 # Noise is not believed to be below this share of a state's spread: clean data still carries
 # the errors of its solver and of its printed digits.
 NOISE_FLOOR = 1e-4
-
-# A stretch without observations is a gap when it is this many times the mean step. No equation
-# is written across a gap, since the flow there is too far from linear to be fitted safely.
-_GAP_STEPS = 12
 
 
 @final
@@ -56,7 +53,7 @@ def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:
     within = np.ones(len(values), bool)
     within[[run.stop - 1 for run in problem.runs]] = False
     steps = jnp.where(within, jnp.roll(problem.t, -1) - problem.t, 0)
-    linked = ~_ends_a_gap(steps, observed.any(axis=1)) & within
+    linked = ~breaks(problem, steps)
     mean_step = jnp.sum(steps * linked) / jnp.maximum(linked.sum(), 1)
 
     centre, spread, reach = _scales(values, observed, jnp.ones((), values.dtype))
@@ -82,15 +79,3 @@ def _scales(values: Array, observed: Array, fallback: Array) -> tuple[Array, Arr
     constant = jnp.where(centre == 0, fallback, jnp.abs(centre))
     spread = jnp.where(varies, jnp.sqrt(jnp.where(varies, variance, 1)), constant)
     return centre, spread, 2 * jnp.maximum(jnp.abs(deviations).max(axis=0), spread)
-
-
-def _ends_a_gap(steps: Float[Array, " time"], seen: Bool[Array, " time"]) -> Bool[Array, " time"]:
-    """The intervals that lead to the first observation after a long time without any."""
-    clock = jnp.cumsum(jax.lax.stop_gradient(steps))
-    last_seen = jax.lax.cummax(jnp.where(seen, clock - steps, 0))
-    waits = jnp.where(jnp.roll(seen, -1) & (steps > 0), clock - last_seen, 0)
-    usual = waits > 0
-    # Twice, because one enormous gap inflates the mean that the others are judged by.
-    for _ in range(2):
-        usual &= waits * usual.sum() <= _GAP_STEPS * jnp.sum(waits * usual)
-    return (waits > 0) & ~usual

@@ -64,6 +64,11 @@ def _evaluate(name: str, function: Function, x: Array) -> Array:
             f"The term {name!r} cannot be traced by JAX. Write it with jax.numpy instead of "
             "NumPy or math, and with jnp.where instead of `if`."
         ) from error
+    except TypeError as error:
+        raise ValueError(
+            f"The term {name!r} failed ({error}). It is given one argument, the vector of all "
+            "variables: write lambda x: x[0] * x[1]."
+        ) from error
     if value.size != 1:
         raise ValueError(
             f"The term {name!r} must return a scalar, not shape {value.shape}. It is given the "

@@ -52,6 +52,11 @@ def _as_field(model: Any, n_states: int) -> Any:
                 "JAX cannot trace the vector field. Write it with jax.numpy, and with jnp.where "
                 "in place of `if`."
             ) from error
+        except (IndexError, TypeError) as error:
+            raise ValueError(
+                f"The vector field failed ({error}). It is called as f(t, x), with the time first "
+                f"and x of shape ({n_states},)."
+            ) from error
         if shape != (n_states,):
             raise ValueError(
                 f"The vector field returns shape {shape}, but initial_condition has {n_states} "

@@ -2,8 +2,10 @@
 
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import isindy_jax as ij
 from benchmarks import lab_data as lab
@@ -39,6 +41,26 @@ def test_correlated_noise_widens_the_errors_as_theory_says():
     assert correlated.status & ij.Status.MISFIT
     widening = np.sqrt((1 + 0.7) / (1 - 0.7))
     np.testing.assert_allclose(correlated.standard_errors, widening * white.standard_errors, 0.25)
+
+
+@pytest.mark.slow
+def test_steps_in_a_sampled_input_bias_nothing_and_are_reported():
+    fits = [lab.switched(np.random.default_rng(seed)).fit() for seed in range(20)]
+    rates = np.array([[fit.coefficients[0, 1], fit.standard_errors[0, 1]] for fit in fits])
+    assert abs(np.mean((rates[:, 0] + 0.05) / rates[:, 1])) < 3 / np.sqrt(len(fits))
+    assert "starts afresh after a gap or a step in an input" in str(fits[0])
+
+
+@pytest.mark.slow
+def test_a_held_input_is_integrated_exactly():
+    t, levels = np.arange(60.0), np.random.default_rng(0).normal(size=60)
+    x = lfilter([0, 2 * (1 - np.exp(-0.5))], [1, -np.exp(-0.5)], levels)  # x' = u - x / 2
+
+    def held(time):
+        return jnp.asarray(levels)[jnp.searchsorted(t, time, side="right") - 1]
+
+    fit = ij.fit(t, x, inputs=held, library=ij.Polynomial(2))
+    assert equation(fit, 0) == pytest.approx({"x0": -0.5, "u0": 1}, rel=1e-4)
 
 
 @needs_data
