@@ -148,10 +148,10 @@ def simulate(
     context: typer.Context,
     model: Annotated[str, typer.Argument(help="A fit saved by 'isindy fit --save'.")],
     start: Annotated[
-        float | None, _option("--start", "T", "The first time; by default the data's.")
+        str | None, _option("--start", "T", "The first time or date; by default the data's.")
     ] = None,
     end: Annotated[
-        float | None, _option("--end", "T", "The last time; by default the data's.")
+        str | None, _option("--end", "T", "The last time or date; by default the data's.")
     ] = None,
     step: Annotated[
         float | None, _option("--step", "STEP", "Between rows; by default the data's.")

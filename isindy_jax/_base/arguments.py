@@ -1,12 +1,36 @@
 """Checks of arguments that several entry points share."""
 
+import functools
+import inspect
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def with_usage(usage: str) -> Callable[[_Function], _Function]:
+    """Decorate a function that is often called as PySINDy's is, to say how ours differs."""
+
+    def decorate(function: _Function) -> _Function:
+        signature = inspect.signature(function)
+
+        @functools.wraps(function)
+        def checked(*args: Any, **kwargs: Any) -> Any:
+            try:
+                signature.bind(*args, **kwargs)
+            except TypeError as error:
+                raise TypeError(f"{error}. {usage}") from None
+            return function(*args, **kwargs)
+
+        return cast(_Function, checked)
+
+    return decorate
 
 
 def as_key(key: Any) -> PRNGKeyArray:

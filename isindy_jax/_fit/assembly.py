@@ -44,7 +44,7 @@ def pose(
             warnings.warn(
                 f"The column {name!r} is fitted as a state. If it labels runs, index the table by "
                 "it and by time.",
-                stacklevel=3,
+                stacklevel=4,
             )
 
     signals = read_inputs(runs)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arguments import with_usage
 from .._base.compiling import call_compiled
 from .._base.status import has_failed
 from .._base.tracing import is_concrete
@@ -18,6 +19,10 @@ from .result import Fit
 from .run import nonfinite_terms, run_compiled
 
 
+@with_usage(
+    "The call is fit(t, y, names=..., inputs=..., library=..., method=ISINDy(threshold)), "
+    "with the times first. isindy_jax.sklearn.SINDyRegressor takes PySINDy's arguments."
+)
 def fit(
     t: Any,
     y: Any = None,
@@ -66,7 +71,7 @@ def fit(
         warnings.warn(
             "Fitting in float32, which is too coarse to select terms reliably. "
             "Set JAX_ENABLE_X64=1, or leave it unset.",
-            stacklevel=2,
+            stacklevel=3,
         )
     first_inputs = problem.inputs[0] if problem.inputs else None
     variables = states + (first_inputs.names if first_inputs else ())

@@ -42,7 +42,7 @@ class Resampler(eqx.Module):
     def of(signal: np.ndarray, residuals: np.ndarray, problem: Problem) -> "Resampler":
         """From the two parts of a problem's data."""
         observed = np.isfinite(residuals)
-        run_of = np.repeat(np.arange(len(problem.runs)), problem.run_lengths)
+        run_of = problem.run_numbers
         innovations, carried = np.zeros_like(residuals), np.ones_like(residuals)
         block = 1
         for channel, seen in enumerate(observed.T):

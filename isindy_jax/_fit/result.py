@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._base.arguments import with_usage
 from .._base.tracing import is_concrete
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
@@ -129,6 +130,7 @@ class Fit(eqx.Module):
             )
         return normal_theory_intervals(self.estimate, self.estimate.uncertainty, level)
 
+    @with_usage("The call is fit.simulate(t, initial_condition=x0).")
     def simulate(
         self,
         t: Any = None,

@@ -6,6 +6,7 @@ from typing import Any, final
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._base.arguments import with_usage
 from .._linalg.guards import ratio
 from .._steps.quadrature import running_euler
 from .._steps.stls import as_threshold
@@ -27,6 +28,7 @@ class AbstractBaseline(AbstractThresholded):
 
     threshold: Float[Array, "..."]
 
+    @with_usage("This is a method: pass it to a fit, as in fit(t, y, method=SINDy(threshold)).")
     def __init__(self, threshold: Any) -> None:
         self.threshold = as_threshold(threshold)
 

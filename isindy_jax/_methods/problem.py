@@ -6,6 +6,7 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._model.inputs import AbstractInputs
@@ -84,6 +85,18 @@ class Problem(eqx.Module):
         """Where each run lies along the time axis."""
         edges = (0, *itertools.accumulate(self.run_lengths))
         return tuple(slice(start, stop) for start, stop in itertools.pairwise(edges))
+
+    @property
+    def run_numbers(self) -> np.ndarray:
+        """The run that each sample belongs to."""
+        return np.repeat(np.arange(len(self.run_lengths)), self.run_lengths)
+
+    @property
+    def steps(self) -> Float[Array, " time"]:
+        """The time from each sample to the next in its run, and zero at the run's end."""
+        inside = np.ones(len(self.t), bool)
+        inside[[run.stop - 1 for run in self.runs]] = False
+        return jnp.where(inside, jnp.roll(self.t, -1) - self.t, 0)
 
     def inputs_at(self, t: Float[Array, " time"]) -> Float[Array, "time input"]:
         """The inputs at one time per sample, each taken from that sample's run."""

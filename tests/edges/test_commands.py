@@ -94,6 +94,10 @@ def test_dates_keep_their_unit_in_the_saved_fit(tmp_path):
     result = isindy("fit", "-", "--save", tmp_path / "fit.json", stdin=table.to_csv())
     assert "in hours since 2024-02-28 20:00:00" in result.stdout
     assert_allclose(ij.load(tmp_path / "fit.json").clock.count(table.index), np.arange(19))
+    flags = ["--start", 1, "--end", "2024-02-29 15:00", "--json"]
+    assert_allclose(
+        strict_json(isindy("simulate", tmp_path / "fit.json", *flags))["t"], range(1, 20)
+    )
 
 
 def test_simulate_follows_the_logistic_curve(yeast):

@@ -348,3 +348,15 @@ assert not {"diffrax", "pandas", "matplotlib", "sympy", "optax"} & set(sys.modul
     subprocess.run(
         [sys.executable, "-c", script], env=os.environ | {"JAX_ENABLE_X64": "0"}, check=True
     )
+
+
+def test_calls_in_the_manner_of_pysindy_are_shown_ours(exact):
+    for call, usage in [
+        (lambda: ij.fit(Y, t=T), "with the times first"),
+        (lambda: ij.fit(T, Y, feature_names=["a", "b"]), "names="),
+        (lambda: exact.simulate(Y[0], T), "initial_condition=x0"),
+        (lambda: ij.Polynomial(2, include_bias=False), "bias=True"),
+        (ij.SINDy, "method=SINDy"),
+    ]:
+        with pytest.raises(TypeError, match=usage):
+            call()

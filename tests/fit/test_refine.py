@@ -75,6 +75,15 @@ def test_new_dates_are_counted_in_the_unit_of_the_fit():
     np.testing.assert_allclose(refined.coefficients, [[0, -0.5]], rtol=1e-4)
 
 
+def test_steps_in_a_sampled_input_and_gaps_bias_nothing():
+    t = np.concatenate([np.arange(40.0), 1000 + np.arange(40.0)])
+    since = np.maximum(t[:, None] % 1000 - [10.9, 25.1], 0)
+    x = np.exp(-0.3 * (t % 1000)) - np.expm1(-0.3 * since) @ [1, -1]
+    rough = ij.SparseODE(ij.Polynomial(1), [[0, -0.2, 0.4]], inputs=jnp.cos)
+    result = ij.refine(rough, t, x, inputs=(since > 0) @ [1.0, -1.0])
+    np.testing.assert_allclose(result.model.coefficients, [[0, -0.3, 0.3]], rtol=1e-4)
+
+
 def test_any_optimiser_trains_and_none_makes_things_worse():
     trained = ij.refine(ROUGH, T, Y, optimizer=optax.adam(0.05), steps=100)
     np.testing.assert_allclose(

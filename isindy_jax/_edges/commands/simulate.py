@@ -1,5 +1,7 @@
 """`isindy simulate`."""
 
+import contextlib
+import datetime
 import math
 import sys
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.status import Status
-from ..._fit.clock import UNIT_NAMES
+from ..._fit.clock import UNIT_NAMES, Clock
 from ..._fit.forecast import run_slice
 from ..._fit.result import Fit
 from ..._fit.storage import load_fit
@@ -40,7 +42,7 @@ def run(options: Any) -> int:
         import diffrax
 
         settings["solver"] = diffrax.Kvaerno5()
-    simulation = fit.simulate(_times(options, t), **settings)
+    simulation = fit.simulate(_times(options, t, fit.clock), **settings)
 
     ts, ys = np.asarray(simulation.ts), np.asarray(simulation.ys)
     status, stop = Status(int(np.asarray(simulation.status))), np.asarray(simulation.stop_time)
@@ -70,12 +72,27 @@ def run(options: Any) -> int:
     return STOPPED_EARLY if status else 0
 
 
-def _times(options: Any, own: np.ndarray) -> np.ndarray:
+def _time(text: str, flag: str, clock: Clock | None) -> float:
+    """A number, or for a fit of dates a date as well."""
+    with contextlib.suppress(ValueError):
+        return float(text)
+    if clock is None or clock.origin is None:
+        raise ValueError(f"{flag} takes a number, not {text!r}.")
+    try:
+        date = datetime.datetime.fromisoformat(text)
+    except ValueError:
+        raise ValueError(
+            f"{flag} takes a number of {clock}, or a date written like that one, not {text!r}."
+        ) from None
+    return float(clock.count([date])[0])
+
+
+def _times(options: Any, own: np.ndarray, clock: Clock | None) -> np.ndarray:
     """The times `own`, unless the flags ask for others."""
     if options.start is None and options.end is None and options.step is None:
         return own
-    start = float(own[0]) if options.start is None else options.start
-    end = float(own[-1]) if options.end is None else options.end
+    start = float(own[0]) if options.start is None else _time(options.start, "--start", clock)
+    end = float(own[-1]) if options.end is None else _time(options.end, "--end", clock)
     step = float(f"{np.median(np.diff(own)):.12g}") if options.step is None else options.step
     if not (math.isfinite(step) and step > 0):
         raise ValueError(f"--step must be a positive number, not {step}.")

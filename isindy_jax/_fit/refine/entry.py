@@ -172,6 +172,7 @@ def _updated(fit: Fit, model: SparseODE, objective: Objective, best: Point) -> F
         jnp.asarray(objective.noise_std(best)),
         fit.estimate.status & int(KEPT_STATUS),
         collinear=fit.estimate.collinear,
+        restarts=jnp.asarray(objective.restarts),
     )
     model = driven(model, problem.inputs, 0)
     return dataclasses.replace(fit, model=model, estimate=estimate, problem=problem)

@@ -1,5 +1,6 @@
 """The solver's steps through a record, cut into the segments of multiple shooting."""
 
+import itertools
 from typing import Any, final
 
 import equinox as eqx
@@ -31,7 +32,7 @@ class UntrainableError(ValueError):
 
 @final
 class Grid(eqx.Module):
-    """Segments of equally many steps. A run's last segment is padded with steps of no length.
+    """Segments of equally many steps. The last before a break is padded with empty steps.
 
     Attributes:
         times: The ends of the steps.
@@ -51,30 +52,33 @@ class Grid(eqx.Module):
 
 
 def lay_out(
-    model: Any, problem: Problem, states: np.ndarray, weights: np.ndarray
+    model: Any, problem: Problem, states: np.ndarray, weights: np.ndarray, restarts: np.ndarray
 ) -> tuple[Grid, np.ndarray, np.ndarray]:
     """The grid, the state at each segment's start, and the place of each sample among the steps."""
     t = np.asarray(problem.t)
     rate = max(_model_rate(model, problem, states), data_rate(problem, states))
+    edges = [*np.flatnonzero(restarts), len(t)]
+    pieces = [slice(*ends) for ends in itertools.pairwise(edges)]
     # Powers of two keep the shapes, and so the compiled program, the same for similar models.
     counts = [
-        2 ** np.ceil(np.log2(np.maximum(np.diff(t[run]) * rate / LONGEST_STEP, 1)))
-        for run in problem.runs
+        2 ** np.ceil(np.log2(np.maximum(np.diff(t[piece]) * rate / LONGEST_STEP, 1)))
+        for piece in pieces
     ]
     if sum(map(np.sum, counts)) > max(MOST_STEPS, MOST_STEPS_PER_SAMPLE * len(t)):
         raise UntrainableError(
             f"The model is too stiff to refine: its fastest time scale, {1 / rate:.3g}, is far "
             "below the sampling interval. Check its coefficients, or drop its fastest term."
         )
-    times, nodes, places, runs = [], [], [], []
-    for number, (run, count) in enumerate(zip(problem.runs, counts, strict=True)):
+    times, nodes, places, origins = [], [], [], []
+    for piece, count in zip(pieces, counts, strict=True):
         place = np.append(0, np.cumsum(count)).astype(int)
         starts = np.arange(0, place[-1] + 1, SEGMENT_STEPS)
-        ends = np.interp(starts[:, None] + np.arange(SEGMENT_STEPS + 1), place, t[run])
-        places.append(place + len(runs) * SEGMENT_STEPS)
+        ends = np.interp(starts[:, None] + np.arange(SEGMENT_STEPS + 1), place, t[piece])
+        places.append(place + len(origins) * SEGMENT_STEPS)
         times.append(ends)
-        nodes.append(np.stack([np.interp(ends[:, 0], t[run], x) for x in states[run].T], axis=1))
-        runs += [number] * len(starts)
+        nodes.append(np.stack([np.interp(ends[:, 0], t[piece], x) for x in states[piece].T], 1))
+        origins += [piece.start] * len(starts)
+    runs = problem.run_numbers[origins]
     place = np.concatenate(places)
 
     def on_steps(values: np.ndarray) -> Array:
@@ -86,8 +90,8 @@ def lay_out(
         jnp.asarray(np.concatenate(times)),
         on_steps(np.asarray(problem.y)),
         on_steps(weights),
-        jnp.asarray(np.append(np.diff(runs) == 0, False)),
-        jnp.asarray(np.array(runs)),
+        jnp.asarray(np.append(np.diff(origins) == 0, False)),
+        jnp.asarray(runs),
         problem.inputs,
     )
     return grid, np.concatenate(nodes), place
@@ -96,7 +100,7 @@ def lay_out(
 def _model_rate(model: Any, problem: Problem, states: np.ndarray) -> float:
     """The largest eigenvalue of the model's Jacobian along the states."""
     rows = np.linspace(0, len(states) - 1, min(len(states), RATE_SAMPLES)).astype(int)
-    runs = np.repeat(np.arange(len(problem.run_lengths)), problem.run_lengths)[rows]
+    runs = problem.run_numbers[rows]
     t = np.asarray(problem.t)[rows]
     jacobians = call_compiled(_jacobians, model, problem.inputs, runs, t, states[rows], brief=True)
     jacobians = np.where(np.isfinite(jacobians), jacobians, 0)

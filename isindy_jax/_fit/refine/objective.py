@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._base.compiling import call_compiled
+from ..._methods.breaks import breaks
 from ..._methods.problem import Problem
 from ..scales import data_rate, spread
 from .grid import SEGMENT_STEPS, Grid, UntrainableError, lay_out
@@ -46,7 +47,8 @@ class Objective:
     def __init__(self, model: Any, problem: Problem, states: np.ndarray, weights: Any) -> None:
         self.problem, self._weights = problem, weights
         self.parameters = Parameters(model, problem.order, problem.restrictions)
-        self.grid, starts, self._places = lay_out(model, problem, states, weights)
+        self.restarts = np.roll(call_compiled(breaks, problem, brief=True), 1)
+        self.grid, starts, self._places = lay_out(model, problem, states, weights, self.restarts)
         self.count = int(np.isfinite(problem.y).sum())
 
         times = np.asarray(self.grid.times)

@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._linalg.kalman import product
 from ..._linalg.loops import scan_first
+from ..breaks import within
 from ..problem import Problem
-from .breaks import within
 from .field import vector_field
 from .record import Record
 

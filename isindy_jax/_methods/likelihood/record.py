@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..breaks import breaks
 from ..problem import Problem, interleave
-from .breaks import breaks
 
 # Noise is not believed to be below this share of a state's spread: clean data still carries
 # the errors of its solver and of its printed digits.
@@ -50,10 +50,7 @@ def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:
     """Lay out `problem`. `start` is a first guess of the states, read for velocities' scales."""
     observed = ~jnp.isnan(problem.y)
     values = jnp.where(observed, problem.y, 0)
-    within = np.ones(len(values), bool)
-    within[[run.stop - 1 for run in problem.runs]] = False
-    steps = jnp.where(within, jnp.roll(problem.t, -1) - problem.t, 0)
-    linked = ~breaks(problem, steps)
+    steps, linked = problem.steps, ~breaks(problem)
     mean_step = jnp.sum(steps * linked) / jnp.maximum(linked.sum(), 1)
 
     centre, spread, reach = _scales(values, observed, jnp.ones((), values.dtype))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._base.arguments import with_usage
 from .base import AbstractSymbolicLibrary, Points, as_float, as_positions, positions, select
 from .terms import Term, Variable
 
@@ -34,6 +35,7 @@ class Polynomial(AbstractSymbolicLibrary):
     bias: bool = eqx.field(static=True)
     variables: tuple[int, ...] | None = eqx.field(static=True)
 
+    @with_usage("The call is Polynomial(degree, bias=True).")
     def __init__(self, degree: Any, bias: Any = True, *, variables: Any = None) -> None:
         if isinstance(degree, bool) or not isinstance(degree, numbers.Integral) or int(degree) < 0:
             raise ValueError(f"The degree must be a whole number, 0 or more, not {degree!r}.")

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._base.tracing import held_fixed
-from ..problem import Problem
+from .._base.tracing import held_fixed
+from .problem import Problem
 
 # A stretch without observations is a gap when it is this many times the mean step. No equation
 # is written across a gap, since the flow there is too far from linear to be fitted safely.
@@ -28,9 +28,10 @@ def within(offset: Float[Array, " time"], steps: Float[Array, " time"]) -> Float
     return offset + _INSIDE * (steps - 2 * offset)
 
 
-def breaks(problem: Problem, steps: Float[Array, " time"]) -> Bool[Array, " time"]:
-    """Whether the interval after each sample is broken. A step of zero ends a run."""
-    problem, steps = held_fixed((problem, steps))
+def breaks(problem: Problem) -> Bool[Array, " time"]:
+    """Whether the interval after each sample is broken, as that after a run's last one is."""
+    problem = held_fixed(problem)
+    steps = problem.steps
     broken = (steps == 0) | _ends_a_gap(steps, ~jnp.isnan(problem.y).all(axis=1))
     return broken | _holds_a_step(problem, steps) if problem.inputs else broken
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import isindy_jax as ij
-from isindy_jax._methods.likelihood.breaks import breaks
+from isindy_jax._methods.breaks import breaks
 from isindy_jax._methods.problem import Problem
 from isindy_jax._model.inputs import as_inputs
 
@@ -40,5 +40,5 @@ NOISE = np.random.default_rng(0).normal(size=T.shape)
 def test_only_unresolved_steps_break_the_record(signal, expected):
     inputs = (as_inputs(signal, T),)
     problem = Problem(jnp.asarray(T), jnp.ones((len(T), 1)), ij.Polynomial(1), T.shape, inputs)
-    broken = jax.jit(breaks)(problem, jnp.asarray(np.diff(T, append=T[-1])))
+    broken = jax.jit(breaks)(problem)
     assert np.flatnonzero(broken).tolist() == [*expected, len(T) - 1]
