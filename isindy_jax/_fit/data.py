@@ -49,7 +49,7 @@ def read_runs(
     elif True in temporal:
         raise ValueError("Some times are dates or durations and others numbers: use one kind.")
     else:
-        clock = _stated_clock([piece.unit for pieces, _ in unpacked for piece in pieces], clock)
+        clock = stated_clock([piece.unit for pieces, _ in unpacked for piece in pieces], clock)
     runs = [_assemble(pieces, spec, clock) for pieces, spec in unpacked]
     return [_align(run, runs[0], number) for number, run in enumerate(runs)], clock
 
@@ -74,8 +74,8 @@ def read_times(t: Any, clock: Clock | None) -> Any:
     return t
 
 
-def _stated_clock(units: list[str | None], clock: Clock | None) -> Clock | None:
-    """`read` counts each file's dates in a unit of its own choice, and those must agree."""
+def stated_clock(units: list[str | None], clock: Clock | None) -> Clock | None:
+    """The clock of tables whose times are in these units, which must agree with `clock`'s."""
     stated = UNIT_NAMES.keys() & {*units, clock.unit if clock else None}
     if len(stated) > 1:
         raise ValueError(
@@ -89,13 +89,15 @@ def _assemble(pieces: list[Piece], inputs: Any, clock: Clock | None) -> Run:
     shared = all(piece.t is pieces[0].t for piece in pieces)
     times = [_read_within_limits(piece.t, clock) for piece in (pieces[:1] if shared else pieces)]
     blocks = [_read_values(piece, len(times[0 if shared else i])) for i, piece in enumerate(pieces)]
-    if not is_pandas(pieces[0].y, "Series"):
-        check_indexes(inputs, times[0], lambda index: read_times(index, clock))
     names = tuple(piece.name for piece in pieces if piece.name is not None) or None
     if not shared:
-        return Run(*_merge(times, blocks, [str(piece.name) for piece in pieces]), names, inputs)
-    y = blocks[0] if len(blocks) == 1 else namespace(blocks).concatenate(blocks, axis=1)
-    return Run(times[0], y, names, inputs)
+        t, y = _merge(times, blocks, [str(piece.name) for piece in pieces])
+    else:
+        t = times[0]
+        y = blocks[0] if len(blocks) == 1 else namespace(blocks).concatenate(blocks, axis=1)
+    rows = pieces[0].y.index if shared and is_pandas(pieces[0].y, "Series") else None
+    check_indexes(inputs, t, lambda index: read_times(index, clock), rows=rows)
+    return Run(t, y, names, inputs)
 
 
 def _read_within_limits(t: Any, clock: Clock | None) -> Any:

@@ -17,7 +17,8 @@ from .._model.ode import SparseODE
 from .._model.simulation import Simulation, simulate
 from .arrays import take
 from .clock import Clock
-from .data import read_times
+from .data import read_times, stated_clock
+from .forms import stated_unit
 
 # A time this little before the run's start, as a share of its first step, is the start.
 _ROUNDING = 1e-6
@@ -48,6 +49,7 @@ class Forecaster:
                 start = np.asarray(t)[0]
         if inputs is None:
             return Forecaster(driven(model, problem.inputs, run), t, start)
+        stated_clock([stated_unit(inputs)], clock)
         check_indexes(inputs, t, lambda index: read_times(index, clock))
         return Forecaster(with_inputs(model, as_inputs(inputs, t, input_names(model))), t, start)
 

@@ -5,11 +5,16 @@ import os
 from collections.abc import Mapping
 from typing import Any, final
 
+import numpy as np
+
 from .arrays import is_pandas
 from .clock import is_temporal
 from .names import position
 
 _TIME_COLUMNS = ("t", "time")
+
+# More than shifting the times can change a step by, and less than any change of unit.
+_ROUNDING = 1.5
 
 
 @final
@@ -107,7 +112,8 @@ def _unpack(t: Any, y: Any, inputs: Any) -> tuple[list[Piece], Any]:
         _check_same_rows(y, inputs)
     if is_pandas(y, "Series"):
         t = _index_times(y) if t is None else t
-        return [Piece(t, y, y.name if isinstance(y.name, str) else None)], inputs
+        name = y.name if isinstance(y.name, str) else None
+        return [Piece(t, y, name, stated_unit(y) if t is y.index else None)], inputs
     if is_pandas(y, "DataFrame"):
         return _unpack_frame(t, y, inputs)
     if isinstance(y, Mapping):
@@ -137,10 +143,27 @@ def _unpack_frame(t: Any, frame: Any, inputs: Any) -> tuple[list[Piece], Any]:
         t = t.name
     pieces, inputs = _unpack_mapping(t, columns, inputs)
     if t is frame.index:
-        pieces = [dataclasses.replace(p, unit=frame.attrs.get("time_unit")) for p in pieces]
+        pieces = [dataclasses.replace(p, unit=stated_unit(frame)) for p in pieces]
     if list(frame.columns) == list(range(len(labels))):
         pieces = [dataclasses.replace(piece, name=None) for piece in pieces]
     return pieces, inputs
+
+
+def stated_unit(table: Any) -> str | None:
+    """The unit of time that `read` noted on a table, unless its times have been rescaled since."""
+    notes = table.attrs if is_pandas(table, "Series", "DataFrame") else {}
+    if "time_extent" in notes and table.index.dtype.kind in "fiu":
+        (step, span), (old_step, old_span) = time_extent(table.index), notes["time_extent"]
+        if step * _ROUNDING < old_step or span > old_span * _ROUNDING:
+            return None
+    return notes.get("time_unit")
+
+
+def time_extent(times: Any) -> tuple[float, float]:
+    """The shortest step and the span. Taking some of the rows cannot widen that range."""
+    distinct = np.unique(np.asarray(times, float))
+    steps = np.diff(distinct)
+    return float(steps.min(initial=np.inf)), float(steps.sum())
 
 
 def _unpack_mapping(t: Any, mapping: Mapping, inputs: Any) -> tuple[list[Piece], Any]:

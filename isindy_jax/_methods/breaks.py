@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._base.tracing import held_fixed
+from .._linalg.guards import ratio
 from .problem import Problem
 
 # A stretch without observations is a gap when it is this many times the mean step. No equation
@@ -15,12 +16,15 @@ _GAP_STEPS = 12
 # a sample time gives each interval its own value.
 _INSIDE = 1e-6
 
-# A change in an input is a step if it is this share of the input's range, and this many times
-# both its usual change and the changes nearby. When it happened within the interval is not known,
-# and spurious terms would be selected to make up for the error.
-_STEP_SHARE = 0.02
-_STEP_RATIO = 6.0
-_NEIGHBOURS = (-2, -1, 1, 2)
+# When a step happened within its interval is not known, and spurious terms would be selected to
+# make up for the error. A change below this share of the input's range is a tick of its rounding.
+_LEAST_STEP = 0.075
+
+# Noise and smooth motion stay below this many times the lower quartile of an input's changes.
+_STEP_RATIO = 12.0
+
+# Values of an input count as one level within about its range over this number.
+_LEVELS = 32
 
 
 def within(offset: Float[Array, " time"], steps: Float[Array, " time"]) -> Float[Array, " time"]:
@@ -38,12 +42,22 @@ def breaks(problem: Problem) -> Bool[Array, " time"]:
 
 def _holds_a_step(problem: Problem, steps: Float[Array, " time"]) -> Bool[Array, " time"]:
     first, last = (problem.inputs_at(problem.t + within(end * steps, steps)) for end in (0, 1))
-    changes = jnp.abs(last - first)
-    # The second smallest, so that the other edge of a short pulse does not hide this one.
-    nearby = jnp.sort(jnp.stack([jnp.roll(changes, k, axis=0) for k in _NEIGHBOURS]), axis=0)[1]
-    usual = jnp.maximum(nearby, jnp.median(changes, axis=0))
-    least = jnp.maximum(_STEP_RATIO * usual, _STEP_SHARE * jnp.ptp(first, axis=0))
-    return (changes > least).any(axis=1)
+    return jax.vmap(_steps_between_levels, (1, 1, None))(first, last, steps > 0).any(axis=0)
+
+
+def _steps_between_levels(first: Array, last: Array, real: Array) -> Bool[Array, " time"]:
+    """The large changes of one input, between values that it holds somewhere in the record.
+
+    Without that condition a brief pulse would be cut out whole, and its effect never seen.
+    """
+    changes, low, span = jnp.abs(last - first), first.min(), jnp.ptp(first)
+    least = jnp.maximum(_STEP_RATIO * jnp.quantile(changes, 0.25), _LEAST_STEP * span)
+    start, end = (
+        (_LEVELS * ratio(x - low, span)).astype(int).clip(0, _LEVELS) for x in (first, last)
+    )
+    held = jnp.zeros(_LEVELS + 3, bool).at[start + 1].max(real & (changes <= least / 2))
+    held = held[:-2] | held[1:-1] | held[2:]
+    return (changes > least) & held[start] & held[end]
 
 
 def _ends_a_gap(steps: Float[Array, " time"], seen: Bool[Array, " time"]) -> Bool[Array, " time"]:

@@ -24,14 +24,21 @@ def state_in_order(state: Any, names: tuple[str, ...]) -> Any:
     raise ValueError(f"The initial condition names {labels}, but the states are {list(names)}.")
 
 
-def check_indexes(inputs: Any, t: Any, as_times: Callable[[Any], Any] = np.asarray) -> None:
-    """Refuse sampled inputs that are indexed by other times than `t`, where they will be placed."""
+def check_indexes(
+    inputs: Any, t: Any, as_times: Callable[[Any], Any] = np.asarray, *, rows: Any = None
+) -> None:
+    """Refuse sampled inputs that are indexed by other times than `t`, where they will be placed.
+
+    An input may instead share the index `rows` of the table that `t` belongs to.
+    """
     if not is_concrete(t):
         return
     for spec in inputs.values() if isinstance(inputs, Mapping) else [inputs]:
         index = spec.index if hasattr(spec, "to_numpy") and hasattr(spec, "iloc") else None
         # Whole numbers without a name are the rows' own.
         if index is None or index.dtype.kind not in ("fmM" if index.name is None else "fmMiu"):
+            continue
+        if index.equals(rows):
             continue
         try:
             times = np.asarray(as_times(index), float)

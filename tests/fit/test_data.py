@@ -1,6 +1,7 @@
 """Every form of input gives the same problem as plain arrays, or an error that names the cause."""
 
 import datetime
+import io
 import tracemalloc
 
 import numpy as np
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 import isindy_jax as ij
 from isindy_jax._fit.assembly import pose
 from isindy_jax._fit.clock import Clock
+from isindy_jax._fit.data import read_runs
 from isindy_jax._fit.limits import check_data_size, check_library_size
 
 T = np.arange(1.0, 9.0)
@@ -230,3 +232,16 @@ def test_where_the_limits_lie():
         check_library_size(1000, 20, 231, joint=True)
     with pytest.raises(ValueError, match="fewer samples"):
         check_library_size(10**6, 20, 231, joint=False)
+
+
+def test_a_file_s_unit_of_time_lasts_until_its_times_are_rescaled():
+    table = ij.read(io.StringIO("t (min),x\n" + "".join(f"{t},{t * t}\n" for t in range(20))))
+
+    def unit(data):
+        clock = read_runs(data, None)[1]
+        return clock and clock.unit
+
+    for same in (table, table["x"], table[3::2], table.set_axis(table.index - 5)):
+        assert unit(same) == "minutes"
+    for factor in (60, 1 / 60):
+        assert unit(table.set_axis(factor * table.index)) is None

@@ -24,7 +24,7 @@ def test_both_modes_agree_with_finite_differences_on_through_a_forecast(method, 
     assert np.max(list(errors.values())) < 1e-5
 
 
-def test_a_batch_has_each_member_s_gradient_under_an_equality_and_beside_bad_data():
+def test_a_batch_has_each_member_s_gradient_in_any_units_and_beside_bad_data():
     t = np.linspace(0, 4, 40)
     clean = np.stack([np.exp(-t), 1.5 - np.exp(-t)], axis=1)
     rng = np.random.default_rng(0)
@@ -33,7 +33,7 @@ def test_a_batch_has_each_member_s_gradient_under_an_equality_and_beside_bad_dat
     constraints = [ij.Conserve({"x0": 1, "x1": 1}), ij.Forbid("x0", "x1")]
 
     def rate(y):
-        fit = ij.fit(t, y, library=ij.Polynomial(1), constraints=constraints)
+        fit = ij.fit(t, y, library=ij.Polynomial(3), constraints=constraints)
         return fit.coefficients[1, 1]
 
     batched = jax.jit(jax.vmap(jax.value_and_grad(rate)))
@@ -44,6 +44,8 @@ def test_a_batch_has_each_member_s_gradient_under_an_equality_and_beside_bad_dat
     np.testing.assert_allclose((gradients * change).sum(axis=(1, 2))[:2], differences[:2], 1e-5)
     assert gradients[0, 7, 1] == 0
     np.testing.assert_array_equal(gradients[2], 0)
+    for unit in (1e-6, 1e6):
+        np.testing.assert_allclose(unit * batched(unit * ys)[1], gradients, atol=1e-5)
 
 
 def test_errors_propagated_through_the_jacobian_match_the_spread_over_draws():

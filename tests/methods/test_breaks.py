@@ -10,28 +10,33 @@ from isindy_jax._model.inputs import as_inputs
 
 T = np.arange(200.0)
 NOISE = np.random.default_rng(0).normal(size=T.shape)
+SWITCHES = NOISE > 0.3
 
 
 @pytest.mark.parametrize(
     ("signal", "expected"),
     [
         (1.0 * (T > 50.5), [50]),
-        (1e-9 * (T == 70), [69, 70]),
-        (np.sin(T / 9) + (T > 50.5) + 0.01 * NOISE, [50]),
+        (1.0 * (T % 40 == 30), []),
+        (1e-9 * np.isin(T, [20, 21, 70]), [19, 21, 69, 70]),
+        (np.cumsum(SWITCHES) % 2, np.flatnonzero(SWITCHES[1:]).tolist()),
+        (np.sin(T / 19) + (T > 50.5) + 0.01 * NOISE, [50]),
         (np.sin(T / 9) + 0.1 * NOISE, []),
-        (np.exp(-(((T - 100) / 4) ** 2)), []),
-        (np.round(T / 3), []),
+        (np.exp(-(((T - 100) / 3) ** 2)), []),
+        (np.round(10 * np.sin(T / 30)), []),
         (np.ones_like(T), []),
         (lambda t: 1.0 * (t >= 50), []),
         (lambda t: 1.0 * (t >= 50.3), [50]),
     ],
     ids=[
         "step",
-        "one-sample pulse",
+        "brief pulses only",
+        "a brief pulse to a level that is held",
+        "frequent switching",
         "step on a noisy wave",
         "noisy wave",
         "smooth pulse",
-        "rounded ramp",
+        "rounded wave",
         "constant",
         "function that switches on a sample",
         "function that switches between samples",

@@ -31,3 +31,6 @@ def test_an_input_at_other_times_is_refused(index):
             ij.simulate(DRIVEN, [0.0], T, inputs=inputs)
         with pytest.raises(ValueError, match="indexed by other times"):
             ij.fit(T, T, inputs=inputs)
+        for data in (("t", pd.DataFrame({"t": T, "x": T})), ({"x": pd.Series(T, T)},)):
+            with pytest.raises(ValueError, match="indexed by other times"):
+                ij.fit(*data, inputs=inputs)

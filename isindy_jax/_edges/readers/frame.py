@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._fit.forms import time_extent
+
 if TYPE_CHECKING:
     from pandas import DataFrame
 else:
@@ -48,7 +50,8 @@ def read(
 
     Returns:
         One column per state, indexed by increasing time, or by run and time. Its `attrs` hold
-        "time_unit", "time_origin", "units", and "notes" on what was skipped or reordered.
+        "time_unit", "time_origin", "units", "notes" on what was skipped or reordered, and
+        "time_extent", by which `fit` notices that the times have been put in another unit.
 
     Raises:
         ValueError: If the file is ambiguous or malformed, naming the place and the remedy.
@@ -93,6 +96,7 @@ def read(
     frame = pd.concat(frames, names=[table.run]) if table.run else frames[""]
     frame.attrs = {
         "time_unit": table.time_unit,
+        "time_extent": time_extent(frame.index.get_level_values(-1)),
         "time_origin": table.time_origin,
         "units": table.units,
         "notes": table.remarks.notes,

@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..._linalg.guards import ratio
 from ..._linalg.krylov import conjugate_residuals
 from .iteration import Outcome
 from .rounds import Point, Setting, begin_round
@@ -47,15 +48,16 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
         )
 
     # In units of their errors, states, coefficients and levels weigh alike in the iteration.
-    errors = outcome.summary.uncertainty.coefficients
+    # A coefficient that has no error cannot move, and takes no part.
     relative = setting.noise.relative(setting.record, outcome.point.states, outcome.point.level)
     units = jax.lax.stop_gradient(
         Point(
             setting.record.spread * relative.mean(),
-            jnp.where(errors > 0, errors, 1),
+            outcome.summary.uncertainty.coefficients,
             outcome.point.level,
         )
     )
+    inverses = jax.tree.map(lambda unit: ratio(1.0, unit), units)
     moving = jax.tree.map(lambda leaf: leaf is not None, tangents[0], is_leaf=lambda x: x is None)
     varied, held = eqx.partition(setting, moving, is_leaf=lambda x: x is None)
     _, linear = jax.linearize(
@@ -65,9 +67,9 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
 
     def contraction(scaled: Point) -> Point:
         moved, _ = linear(still[0], jax.tree.map(jnp.multiply, scaled, units))
-        return jax.tree.map(lambda z, t, unit: z - t / unit, scaled, moved, units)
+        return jax.tree.map(lambda z, t, inverse: z - t * inverse, scaled, moved, inverses)
 
-    push = jax.tree.map(jnp.divide, linear(tangents[0], still[1])[0], units)
+    push = jax.tree.map(jnp.multiply, linear(tangents[0], still[1])[0], inverses)
     scaled = jax.lax.custom_linear_solve(contraction, push, _solve, transpose_solve=_solve)
     tangent = jax.tree.map(jnp.multiply, scaled, units)
     return converged(setting, outcome), (tangent, linear(tangents[0], tangent)[1])
