@@ -82,8 +82,8 @@ def simulate(
     x0 = _as_vector(initial_condition, "The initial condition")
     if isinstance(model, SparseODE) and len(x0) != len(model.names):
         raise ValueError(
-            f"The initial condition has shape {x0.shape}, but needs one number for each of "
-            f"{list(model.names)}."
+            f"The initial condition has shape {x0.shape}, but needs shape ({len(model.names)},): "
+            f"one number for each of {list(model.names)}."
         )
     t = _as_vector(t, "The times")
     t0 = t[0] if t0 is None else _as_vector(t0, "t0")[0]
