@@ -143,7 +143,8 @@ def _unpack_frame(t: Any, frame: Any, inputs: Any) -> tuple[list[Piece], Any]:
         t = t.name
     pieces, inputs = _unpack_mapping(t, columns, inputs)
     if t is frame.index:
-        pieces = [dataclasses.replace(p, unit=stated_unit(frame)) for p in pieces]
+        unit = stated_unit(frame)
+        pieces = [dataclasses.replace(piece, unit=unit) for piece in pieces]
     if list(frame.columns) == list(range(len(labels))):
         pieces = [dataclasses.replace(piece, name=None) for piece in pieces]
     return pieces, inputs

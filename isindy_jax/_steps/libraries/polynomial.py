@@ -89,10 +89,8 @@ def differentiate(
     used = positions(library.variables, n_variables)
     lower = Polynomial(max(library.degree - 1, 0), variables=library.variables)
     places = {each: i for i, each in enumerate(_products(used, library.degree)[not library.bias :])}
-    raised = [
-        [tuple(sorted((*each, variable))) for each in _products(used, lower.degree)]
-        for variable in range(n_variables)
-    ]
+    below = _products(used, lower.degree)
+    raised = [[tuple(sorted((*each, i))) for each in below] for i in range(n_variables)]
     sources = np.array([[places.get(each, 0) for each in row] for row in raised])
     powers = [[each.count(i) * (each in places) for each in row] for i, row in enumerate(raised)]
     return lower, coefficients[:, sources] * np.array(powers, coefficients.dtype)
