@@ -19,12 +19,12 @@ def measure(batches: int) -> dict[str, Any]:
     import numpy as np
 
     import isindy_jax as ij
-    from isindy_jax._fit.run import run_method
-    from isindy_jax._linalg.kernels import one_at_a_time
+    from isindy_jax._compile.kernels import one_at_a_time
     from isindy_jax._methods.problem import Problem
-    from isindy_jax._steps.quadrature import integral_moments
-    from isindy_jax._steps.smoothing.grid import GRID_SIZE
+    from isindy_jax._methods.run import run_method
+    from isindy_jax._steps.spline.gcv import GRID_SIZE
     from isindy_jax._steps.stls import select_from_gram
+    from isindy_jax._steps.trapezoid import integral_moments
 
     lorenz, library, method = ij.systems.lorenz(), ij.Polynomial(3, bias=False), ij.ISINDy(0.8)
     t, (samples, states) = jnp.asarray(lorenz.t), lorenz.states.shape

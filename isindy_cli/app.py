@@ -1,4 +1,4 @@
-"""The commands' arguments. The work is in `isindy_jax._edges.commands`."""
+"""The commands' arguments. The work is in a module for each, imported when it runs."""
 
 import gc
 import os
@@ -46,7 +46,7 @@ def _run(command: str, context: typer.Context) -> None:
     # Equinox's run-time errors call back into Python, which keeps a program out of the compile
     # cache. The commands check their arguments themselves.
     os.environ.setdefault("EQX_ON_ERROR", "nan")
-    from isindy_jax._edges.commands import execute
+    from .execution import execute
 
     raise typer.Exit(execute(command, context.params))
 

@@ -6,21 +6,12 @@ import typing as _typing
 from . import systems
 from ._base import precision as _precision
 from ._base.status import Status
-from ._edges.loading import load
-from ._edges.readers import read
-from ._fit.bootstrap import Bootstrap
-from ._fit.constraints import Conserve, Equality, Fix, Forbid, Require, Restrict
-from ._fit.fit import fit
-from ._fit.learn import learn
-from ._fit.refine import Refinement, refine
-from ._fit.result import Fit
-from ._fit.score import Score
-from ._methods.baselines import InSINDy, SINDy
-from ._methods.isindy import ISINDy
-from ._methods.likelihood import MaximumLikelihood
-from ._model.ode import SparseODE
-from ._model.simulation import Simulation, simulate
-from ._steps.libraries import (
+from ._data.constraints import Conserve, Equality, Fix, Forbid, Require, Restrict
+from ._data.files import read
+from ._identify.fit import fit
+from ._identify.learn import learn
+from ._identify.refine import Refinement, refine
+from ._libraries import (
     AbstractLibrary,
     Custom,
     Exponential,
@@ -29,12 +20,21 @@ from ._steps.libraries import (
     Saturation,
     Trigonometric,
 )
-from ._steps.quadrature import cumulative_trapezoid
-from ._steps.smoothing import PenalizedSpline, Spline
+from ._load import load
+from ._methods.baselines import InSINDy, SINDy
+from ._methods.isindy import ISINDy
+from ._methods.likelihood import MaximumLikelihood
+from ._model.ode import SparseODE
+from ._model.simulation import Simulation, simulate
+from ._results.bootstrap import Bootstrap
+from ._results.fit import Fit
+from ._results.score import Score
+from ._steps.spline import PenalizedSpline, Spline
 from ._steps.stls import STLS
-from ._studies.noise import add_noise
+from ._steps.trapezoid import cumulative_trapezoid
 from ._studies.study import Study
 from ._studies.sweep import sweep
+from ._systems.noise import add_noise
 
 if _typing.TYPE_CHECKING:
     from . import plot as plot

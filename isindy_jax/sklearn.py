@@ -1,5 +1,224 @@
-"""A scikit-learn estimator with PySINDy's method names. It needs the `sklearn` extra."""
+"""`fit` as a scikit-learn estimator, with PySINDy's method names. It needs the `sklearn` extra."""
 
-from ._edges.sklearn import SINDyRegressor
+import sys
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ._base.arrays import as_floats, is_pandas
+from ._base.status import Status
+from ._data.containers import rank
+from ._identify.fit import fit
+from ._libraries import Polynomial
+from ._methods.isindy import ISINDy
+from ._results.fit import Fit
+
+try:
+    from sklearn.base import BaseEstimator
+    from sklearn.metrics import r2_score
+    from sklearn.utils.validation import check_is_fitted
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "isindy_jax.sklearn needs scikit-learn: pip install scikit-learn", name=error.name
+    ) from None
 
 __all__ = ["SINDyRegressor"]
+
+# A simulation that diverges has an R² of minus infinity, which a search cannot average.
+WORST_SCORE = -1.0
+
+
+class SINDyRegressor(BaseEstimator):
+    """Sparse identification of differential equations, for `clone` and `GridSearchCV`.
+
+    In a search, pass the times where scikit-learn expects the targets, `search.fit(x, t)`, so
+    that each fold keeps its own.
+
+    Args:
+        threshold: Short for `method=ISINDy(threshold)`.
+        degree: Short for `library=Polynomial(degree)`.
+        library: As for `fit`, and so are `method`, `order` and `constraints`.
+
+    Attributes:
+        result_: The `Fit`, with its uncertainty, warnings and exports.
+        n_features_in_: The number of columns of `x`.
+    """
+
+    def __init__(
+        self,
+        *,
+        threshold: Any = None,
+        degree: Any = None,
+        library: Any = None,
+        method: Any = None,
+        order: Any = 1,
+        constraints: Any = (),
+    ) -> None:
+        self.threshold = threshold
+        self.degree = degree
+        self.library = library
+        self.method = method
+        self.order = order
+        self.constraints = constraints
+
+    def fit(self, x: Any, t: Any = None, *, u: Any = None, feature_names: Any = None) -> Any:
+        """Fit the observations `x`, or a list of trajectories.
+
+        Args:
+            x: Of shape `(time, state)`.
+            t: The times, or the step between them. A DataFrame may have them as its index.
+            u: Known inputs, as samples or as a function of time.
+            feature_names: Of the states, and optionally then of the inputs.
+        """
+        for short, long in (("threshold", "method"), ("degree", "library")):
+            if getattr(self, short) is not None and getattr(self, long) is not None:
+                raise ValueError(f"Give either {short} or {long}, not both.")
+        first = x[0] if _is_several(x) else x
+        width = np.shape(first)[1] if rank(first) == 2 else 1
+        names = None if feature_names is None else list(feature_names)
+        if names is not None and u is not None and len(names) > width:
+            names, u = names[:width], _named(u, names[width:], _is_several(x))
+        self.result_ = fit(
+            _times(x, t),
+            x,
+            library=self.library if self.degree is None else Polynomial(self.degree),
+            method=self.method if self.threshold is None else ISINDy(self.threshold),
+            names=names,
+            inputs=u,
+            order=self.order,
+            constraints=self.constraints,
+        )
+        self.n_features_in_ = self.result_.problem.y.shape[1]
+        self._step = t if rank(t) == 0 else None
+        return self
+
+    def predict(self, x: Any, u: Any = None) -> Any:
+        """The derivative at each row of states `x` and inputs `u`; a list for a list."""
+        model = self._result().model
+        if _is_several(x):
+            return [
+                self.predict(*pair)
+                for pair in zip(x, [None] * len(x) if u is None else u, strict=True)
+            ]
+        inputs = model.variables[len(model.names) :]
+        if (u is None) == bool(inputs):
+            raise ValueError(
+                f"The model needs the inputs {list(inputs)}: pass their values as u."
+                if inputs
+                else "The model was fitted without inputs, so it takes no u."
+            )
+        parts = [_matrix(x, model.names, "x")] + ([_matrix(u, inputs, "u")] if inputs else [])
+        if len(parts[0]) != len(parts[-1]):
+            raise ValueError(f"x has {len(parts[0])} rows but u has {len(parts[-1])}.")
+        terms = np.asarray(model.library.columns(jax.device_put(np.hstack(parts).T)))
+        # A term that an equation lacks may be NaN at these states.
+        rows = [row[row != 0] @ terms[row != 0] for row in self.coefficients()]
+        return np.column_stack(rows)
+
+    def simulate(self, x0: Any, t: Any, u: Any = None, **options: Any) -> np.ndarray:
+        """The trajectory from `x0` at `t[0]`. `options` are those of `isindy_jax.simulate`."""
+        simulation = self._result().simulate(t, initial_condition=x0, inputs=u, **options)
+        for message in Status(int(simulation.status)).messages:
+            stop = float(simulation.stop_time)
+            warnings.warn(f"The result is NaN after t = {stop:.6g}. {message}", stacklevel=2)
+        return np.array(simulation.ys)
+
+    def score(self, x: Any, t: Any = None, *, x_dot: Any = None, u: Any = None) -> float:
+        """R² of the re-simulated trajectories against `x`, and no lower than -1.
+
+        With `x_dot` it is PySINDy's score: R² of `predict(x, u)` against those derivatives.
+        """
+        result = self._result()
+        if x_dot is None:
+            times = _times(x, self._step if t is None else t)
+            return max(result.score(times, x, inputs=u).r2, WORST_SCORE)
+        predicted = self.predict(x, u)
+        if _is_several(x):
+            x_dot, predicted = np.concatenate(x_dot), np.concatenate(predicted)
+        return float(r2_score(x_dot, predicted))
+
+    def coefficients(self) -> np.ndarray:
+        """One row per state and one column per term."""
+        return np.array(self._result().coefficients)
+
+    def get_feature_names(self) -> list[str]:
+        """The terms, in the order of the columns of `coefficients()`."""
+        return list(self._result().terms)
+
+    def equations(self, precision: int = 4) -> list[str]:
+        """The right-hand sides, to `precision` significant digits."""
+        model = self._result().model
+        # A name may itself hold " = ".
+        return [
+            line.split(" = ", name.count(" = ") + 1)[-1]
+            for name, line in zip(model.names, model.equations(precision), strict=True)
+        ]
+
+    def print(self, lhs: Any = None, precision: int = 4) -> None:
+        """Print the equations, with the left-hand sides `lhs` if they are given."""
+        lines = self._result().equations(precision)
+        if lhs is not None:
+            lines = [f"{a} = {b}" for a, b in zip(lhs, self.equations(precision), strict=True)]
+        sys.stdout.write("\n".join(lines) + "\n")
+
+    def _result(self) -> Fit:
+        check_is_fitted(self)
+        return self.result_
+
+
+def _is_several(x: Any) -> bool:
+    """Whether `x` is a list of trajectories, and not one written as a list of rows."""
+    first: Any = x[0] if isinstance(x, list | tuple) and x else None
+    return rank(x) == 3 or (getattr(first, "ndim", 0) == 1 and len(x) < len(first))
+
+
+def _times(x: Any, t: Any) -> Any:
+    """The times of `x`, from a step if that is what `t` is."""
+    if _is_several(x):
+        if rank(t) == 1 and len(t) != len(x):
+            return [t] * len(x)
+        each = [t] * len(x) if rank(t) == 0 else t
+        return None if t is None else [_times(*pair) for pair in zip(x, each, strict=True)]
+    if t is None and not is_pandas(x, "DataFrame", "Series"):
+        raise ValueError("The times are missing: pass them, or their step, as t after x.")
+    if t is None or rank(t) > 0:
+        return t
+    if not float(t) > 0:
+        raise ValueError(f"t must be the times or a positive step, not {t!r}.")
+    return float(t) * np.arange(len(x))
+
+
+def _named(u: Any, names: list[str], several: bool) -> Any:
+    """Inputs as a dictionary, which is how `fit` takes their names."""
+    if several and not callable(u):
+        return [_named(one, names, False) for one in u]
+    if callable(u):
+        return {name: _Component(u, i) for i, name in enumerate(names)}
+    return dict(zip(names, _matrix(np.asarray(u), tuple(names), "u").T, strict=True))
+
+
+class _Component:
+    """One output of a function of time. Unlike a closure, it can be pickled."""
+
+    def __init__(self, function: Any, index: int) -> None:
+        self.function, self.index = function, index
+
+    def __call__(self, t: Any) -> Any:
+        return jnp.unstack(jnp.ravel(jnp.asarray(self.function(t))))[self.index]
+
+
+def _matrix(values: Any, names: tuple[str, ...], what: str) -> np.ndarray:
+    """`values` with one column per name, in their order."""
+    if is_pandas(values, "DataFrame") and set(values.columns) == set(names):
+        values = values[list(names)]
+    array = np.asarray(as_floats(values, what))
+    if array.ndim == 1:
+        array = array[:, None] if len(names) == 1 else array[None]
+    if array.ndim != 2 or array.shape[1] != len(names):
+        raise ValueError(
+            f"{what} needs a column for each of {list(names)}, not shape {array.shape}."
+        )
+    return array

@@ -1,6 +1,6 @@
 """Systems whose equations are known: the paper's, a textbook catalogue, and random ones."""
 
-from ._studies.systems.catalogue import (
+from ._systems.catalogue import (
     get,
     logistic,
     lorenz,
@@ -10,8 +10,8 @@ from ._studies.systems.catalogue import (
     sine,
     textbook,
 )
-from ._studies.systems.generator import random_system
-from ._studies.systems.system import System
+from ._systems.random import random_system
+from ._systems.system import System
 
 __all__ = [
     "System",

@@ -1,1 +1,1 @@
-"""What every layer shares: status codes, precision, compilation, files and text."""
+"""What every layer shares: status codes, arguments, arrays, files and terminals."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -48,3 +48,28 @@ def as_count(name: str, value: Any, *, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
+
+
+def as_numbers(name: str, values: Any) -> Float[np.ndarray, "..."]:
+    """`values` as a new array of finite floats."""
+    try:
+        if np.asarray(values).dtype.kind not in "iufO":
+            raise TypeError
+        array = np.array(values, float)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must hold real numbers, in rows of equal length, not {values!r}."
+        ) from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but holds NaN or infinity.")
+    return array
+
+
+def as_times(t: Any) -> Float[np.ndarray, " time"]:
+    """`t` as at least two increasing times."""
+    times = as_numbers("t", t)
+    if times.ndim != 1 or times.size < 2:
+        raise ValueError(f"t must be a vector of at least two times, not shape {times.shape}.")
+    if not (np.diff(times) > 0).all():
+        raise ValueError("t must be strictly increasing. Sort it and remove repeated times.")
+    return times

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .kernels import one_at_a_time
+from .._compile.kernels import one_at_a_time
 
 
 @jax.custom_jvp

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._compile.kernels import single_kernel
 from .inverses import inverse_root
-from .kernels import single_kernel
 
 # Up to this size a product written out term by term fuses with its neighbours, which beats a
 # call to a matrix routine. Above it the written-out form only slows compilation.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .guards import ratio
+from .derivatives import ratio
 
 # Directions that are remembered: several times the iterations that such a system needs.
 _MEMORY = 20

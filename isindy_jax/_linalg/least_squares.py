@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .guards import ratio
+from .._compile.kernels import one_at_a_time
+from .derivatives import ratio
 from .inverses import pseudo_inverse
-from .kernels import one_at_a_time
 
 # Entries factorised at a time. Above 8,192 OpenBLAS wakes its own threads, which then spin and take
 # the cores from a sweep's.

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.arguments import with_usage
-from .._linalg.guards import ratio
-from .._steps.quadrature import running_euler
+from .._linalg.derivatives import ratio
 from .._steps.stls import as_threshold
-from .._steps.stretches import Stretches
+from .._steps.trapezoid import running_euler
 from .base import Estimate
 from .problem import Problem
+from .stretches import Stretches
 from .thresholded import (
     AbstractThresholded,
     library_columns,

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._base.tracing import held_fixed
-from .._linalg.guards import ratio
+from .._base.arrays import held_fixed
+from .._linalg.derivatives import ratio
 from .problem import Problem
 
 # A stretch without observations is a gap when it is this many times the mean step. No equation

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.status import Status, flag
+from .._compile.kernels import one_at_a_time
 from .._linalg.derivatives import with_derivatives
-from .._linalg.kernels import one_at_a_time
-from .._steps.quadrature import integral_moments, running_trapezoid
-from .._steps.smoothing import PenalizedSpline
+from .._steps.spline import PenalizedSpline
 from .._steps.stls import as_threshold, select_from_gram
-from .._steps.stretches import LONG_RECORD, find_stretches, shorten
+from .._steps.trapezoid import integral_moments, running_trapezoid
 from .base import Estimate
 from .problem import Problem
 from .smoothed import smoothed
+from .stretches import LONG_RECORD, find_stretches, shorten
 from .thresholded import (
     AbstractThresholded,
     library_columns,

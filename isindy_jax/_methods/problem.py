@@ -9,8 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._libraries import AbstractLibrary
 from .._model.inputs import AbstractInputs
-from .._steps.libraries import AbstractLibrary
+
+# A cubic spline needs four samples, and a fifth leaves something to estimate the noise from.
+MIN_SAMPLES_PER_RUN = 4
+MIN_SAMPLES = 5
 
 
 @final

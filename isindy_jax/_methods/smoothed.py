@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
 from jaxtyping import Array, Float
 
-from .._steps.smoothing import PenalizedSpline, smooth_runs
+from .._compile.programs import call_compiled
+from .._libraries import Polynomial
+from .._steps.spline import PenalizedSpline, smooth_runs
 from .problem import Problem, interleave
 
 
@@ -14,3 +17,9 @@ def smoothed(
     """The states at the samples, and the noise levels. A velocity is its spline's slope."""
     values, slopes, std = smooth_runs(smoother, problem.t, problem.y, problem.run_lengths, prepared)
     return values if problem.order == 1 else interleave(values, slopes), std
+
+
+def smoothed_states(problem: Problem) -> np.ndarray:
+    """States at the samples from the data alone, by a program that serves every library."""
+    data = Problem(problem.t, problem.y, Polynomial(0), problem.run_lengths, order=problem.order)
+    return np.asarray(call_compiled(smoothed, PenalizedSpline(), data)[0])

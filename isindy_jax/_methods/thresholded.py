@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._base.arrays import is_concrete
 from .._base.status import Status
-from .._base.tracing import is_concrete
-from .._linalg.guards import ratio, root
+from .._linalg.derivatives import ratio, root
 from .._steps.stls import Rules, check_threshold, regress
-from .._steps.stretches import Stretches, find_stretches
 from .base import AbstractMethod
 from .problem import Problem
+from .stretches import Stretches, find_stretches
 
 
 class AbstractThresholded(AbstractMethod):

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._steps.libraries.terms import Applied, Opaque, Term, Variable
+from .._libraries.terms import Applied, Opaque, Term, Variable
 from .inputs import AbstractInputs
 
 

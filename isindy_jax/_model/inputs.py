@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from .._base.compiling import call_compiled
-from .._base.tracing import is_concrete
-from .._steps.libraries.function import Function
+from .._base.arrays import is_concrete
+from .._compile.programs import call_compiled
+from .._compile.user_code import Function
 from .interpolation import Interpolant, interpolate
 
 Time = Real[ArrayLike, ""]

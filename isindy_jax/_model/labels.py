@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.tracing import is_concrete
-from .._steps.libraries import default_names
+from .._base.arrays import is_concrete
+from .._libraries import default_names
 
 # Times this share of the record apart differ by rounding alone.
 _SAME_TIME = 1e-9

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.tracing import is_concrete
-from .._steps.libraries import AbstractLibrary, default_names
-from .._steps.libraries.base import as_float
-from .._steps.libraries.terms import Term
-from .equations import latex_equations, text_equations
+from .._base.arrays import is_concrete
+from .._libraries import AbstractLibrary, default_names
+from .._libraries.base import as_float
+from .._libraries.terms import Term
 from .export import NumpyField, sympy_expressions
 from .inputs import AbstractInputs, as_inputs
+from .text import latex_equations, text_equations
 
 
 @final

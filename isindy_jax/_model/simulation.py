@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.compiling import call_compiled
-from .._base.tracing import is_concrete
-from .driving import input_names, inputs_of, with_inputs
+from .._base.arrays import is_concrete
+from .._compile.programs import call_compiled
 from .inputs import as_inputs
 from .labels import check_indexes, state_in_order
 from .ode import SparseODE
+from .run_inputs import input_names, inputs_of, with_inputs
 
 # Far below the error of any fitted coefficient, and cheap for a fifth-order solver.
 DEFAULT_RTOL = 1e-8

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._base.arrays import held_fixed
 from .._base.status import Status, flag
-from .._base.tracing import held_fixed
-from .control import Controller, with_patient_root_finder
 from .inputs import SampledInputs
+from .step_size import Controller, with_patient_root_finder
 
 # Errors are relative to a state's current size, down to this share of its initial scale.
 NEGLIGIBLE = 1e-6

@@ -1,1 +1,1 @@
-"""Steps that methods are composed from: smoothing, libraries, quadrature, regression."""
+"""The paper's three steps: the spline, the trapezoid and STLS."""

@@ -1,1 +1,1 @@
-"""Studies: reference systems, noise, sweeps, their storage, devices and clusters."""
+"""Monte Carlo sweeps, and the studies that they give."""

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.status import has_failed
-from .records import AbstractRecords
+from .keeping.records import AbstractRecords
 
 # The standard normal quantile of a two-sided 95% interval.
 _Z95 = 1.959963984540054

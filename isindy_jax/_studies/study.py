@@ -9,9 +9,9 @@ from typing import Any, final
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._base.text import printable
-from .archive import write_archive
-from .records import AbstractRecords
+from .._base.terminal import printable
+from .keeping.archive import write_archive
+from .keeping.records import AbstractRecords
 from .statistics import Tally, medians, tally, wilson_interval
 
 _REMEDIES = {

@@ -7,19 +7,16 @@ from typing import Any
 
 import jax
 
-from .._base.arguments import as_count, as_key
-from .._base.progress import progress_bar
-from .arguments import as_numbers
-from .axes import read_axes
-from .cases import design
-from .cluster import check_client, run_on_cluster
-from .local import local_plan, run_locally
+from .._base.arguments import as_count, as_key, as_numbers
+from .._base.terminal import progress_bar
+from .._systems.system import System
+from .design import design, read_axes
+from .keeping.records import MemoryRecords
+from .keeping.store import Store, settings_of
 from .outline import Chunk
-from .records import MemoryRecords
-from .settings import settings_of
-from .store import Store
+from .running.cluster import check_client, run_on_cluster
+from .running.devices import local_plan, run_locally
 from .study import Study
-from .systems.system import System
 
 # Trials are numbered with 32-bit integers, and a batch may run past the last one.
 _MAX_TRIALS = 2_000_000_000

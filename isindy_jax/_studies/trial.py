@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
-from .._fit.run import run_method
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
+from .._methods.run import run_method
 from .._model.ode import SparseODE
 from .._model.simulation import simulate
-from .noise import add_noise
+from .._systems.noise import add_noise
 from .outline import Field
 
 # A forecast is valid until its error, in standard deviations of the states, first exceeds this.

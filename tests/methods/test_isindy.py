@@ -13,7 +13,7 @@ from scipy.linalg import block_diag, null_space
 
 import isindy_jax as ij
 from isindy_jax._methods.problem import Problem
-from isindy_jax._steps.smoothing import smooth_runs
+from isindy_jax._steps.spline import smooth_runs
 
 T = np.linspace(0, 10, 301)
 LINEAR = ij.Polynomial(1, bias=False)

@@ -12,7 +12,7 @@ import isindy_jax as ij
 from isindy_jax._studies.statistics import wilson_interval
 from tests.studies.toy import Toy, assert_same, toy_sweep
 
-KEPT = Path(__file__).parent / "formats"
+KEPT = Path(__file__).parent / "keeping" / "formats"
 
 
 @pytest.fixture(scope="module")

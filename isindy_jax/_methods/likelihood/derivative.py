@@ -11,10 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ..._linalg.guards import ratio
+from ..._linalg.derivatives import ratio
 from ..._linalg.krylov import conjugate_residuals
+from .gauss_newton import Point, Setting, begin_round
 from .iteration import Outcome
-from .rounds import Point, Setting, begin_round
 from .summary import Summary, summarise
 
 # Of the linear solve: a hundredth of the error that finite differences could show.

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._steps.libraries import AbstractLibrary
-from ..._steps.libraries.polynomial import Polynomial, differentiate
+from ..._libraries import AbstractLibrary
+from ..._libraries.polynomial import Polynomial, differentiate
 from ..problem import Problem
 
 # Samples whose library and its derivatives are held at once, which keeps them in the cache.

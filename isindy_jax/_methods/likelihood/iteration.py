@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._linalg.guards import ratio
+from ..._linalg.derivatives import ratio
 from .flow import Resolution, resolve
-from .plan import Candidate, Phase, Plan, Verdict, first_plan, next_plan, where
-from .rounds import Choices, Point, Setting, begin_round
+from .gauss_newton import Choices, Point, Setting, begin_round
 from .runners_up import RunnersUp, runners_up
+from .schedule import Candidate, Phase, Plan, Verdict, first_plan, next_plan, where
 from .selection import Effort, Selection
-from .structure import lag_one, structure
 from .summary import Summary, blank_summary, summarise
+from .whiteness import lag_one, structure
 
 # Far more than any plan that makes progress needs.
 _MOST_ROUNDS = 200

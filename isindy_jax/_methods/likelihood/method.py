@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._base.arrays import held_fixed, is_concrete
 from ..._base.status import Status, flag
-from ..._base.tracing import held_fixed, is_concrete
-from ..._linalg.kernels import one_at_a_time
-from ..._steps.smoothing import PenalizedSpline
+from ..._compile.kernels import one_at_a_time
+from ..._steps.spline import PenalizedSpline
 from ..base import AbstractMethod, Estimate
 from ..problem import Problem, Restrictions
 from ..smoothed import smoothed
 from . import prior
 from .derivative import converged
+from .gauss_newton import Point, Setting
 from .iteration import iterate
 from .noise import NoiseModel
 from .record import as_record
-from .rounds import Point, Setting
 from .runners_up import alternatives, related_states
 
 _NOISE_KINDS = ("constant", "proportional")

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._linalg.guards import ratio
+from ..._linalg.derivatives import ratio
 from ..problem import interleave
 from .record import Record, noise_floor
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base import Alternatives
-from .rounds import Point, Setting
+from .gauss_newton import Point, Setting
 from .selection import RANKED, Ranking, Selection
 
 # A model is a rival while the odds against it are below three to one.

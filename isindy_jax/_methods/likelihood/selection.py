@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._linalg.inverses import pseudo_inverse
-from ..._steps.subsets import Subsets
 from ..problem import Restrictions
+from ..subset_search import Subsets
 from .prior import Prior
 
 # The selected model and its runners-up.

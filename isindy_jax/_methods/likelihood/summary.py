@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._linalg.guards import root as safe_root
+from ..._linalg.derivatives import root as safe_root
 from ..base import Uncertainty
-from .rounds import Round, Setting, Step
+from .gauss_newton import Round, Setting, Step
 
 # Residuals overrule a given noise level when their variance is this many times its square, plus
 # this many standard deviations of chance.

@@ -1,9 +1,8 @@
 """Sequentially thresholded least squares."""
 
 from .gram import select_from_gram
-from .regression import Regression, regress
-from .rules import Rules
-from .step import STLS, as_threshold, check_threshold
+from .orthogonal import Rules
+from .regression import STLS, Regression, as_threshold, check_threshold, regress
 
 __all__ = [
     "STLS",

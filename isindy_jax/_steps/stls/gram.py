@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._linalg.kernels import single_kernel
+from ..._compile.kernels import single_kernel
 
 # Rounding in a sum grows as the root of its length. In a product of two unit vectors with this many
 # entries it is about one machine epsilon. The bound has every such error take the worst sign.

@@ -1,0 +1,74 @@
+"""Results on standard output, and everything else on standard error. No text is markup."""
+
+import csv
+import io
+import json
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from isindy_jax._base.terminal import printable
+
+# The package's messages name Python arguments; these are the same remedies as flags.
+_AS_FLAGS = {
+    "a higher degree, trigonometric terms, an input": "a higher --degree, --trig, --inputs",
+    "Raise max_steps, or use a stiff solver such as diffrax.Kvaerno5()": (
+        "Raise --max-steps, or try --stiff"
+    ),
+    "pass initial_condition=": "give --initial-condition",
+}
+# A spreadsheet would run a cell that starts with one of these as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+def show(lines: Iterable[str]) -> None:
+    sys.stdout.writelines(printable(line) + "\n" for line in lines)
+
+
+def show_json(content: dict[str, Any]) -> None:
+    sys.stdout.write(json.dumps(_strict(content), allow_nan=False) + "\n")
+
+
+def note(text: str) -> None:
+    sys.stderr.write(printable(text) + "\n")
+
+
+def warn(text: str) -> None:
+    note(f"Warning: {with_flags(text)}")
+
+
+def fail(text: str) -> None:
+    note(f"Error: {with_flags(text)}")
+
+
+def with_flags(text: str) -> str:
+    for python, flags in _AS_FLAGS.items():
+        text = text.replace(python, flags)
+    return text
+
+
+def as_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """A table whose names stay text in a terminal and in a spreadsheet."""
+    names = (printable(name) for name in header)
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(f"'{name}" if name.startswith(_FORMULA_STARTS) else name for name in names)
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN and no infinity, so they become null."""
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        array = np.asarray(value)
+        if array.dtype.kind != "f":
+            return array.tolist()
+        return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,56 @@
+"""Running a command: the compile cache around it, and its failures as exit codes."""
+
+import importlib
+import io
+import os
+import signal
+import sys
+import types
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from isindy_jax._compile.programs import launched_by
+
+from . import console
+from .cache import compile_cache
+from .launcher import launch
+
+BAD_INPUT = 2
+# The shell's convention for a process that a signal ended is 128 plus the signal's number.
+INTERRUPTED = 128 + signal.SIGINT
+PIPE_CLOSED = 141
+
+
+def execute(command: str, arguments: Mapping[str, Any]) -> int:
+    """Run `fit`, `simulate` or `sweep` with its parsed arguments, and return the exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    options = types.SimpleNamespace(**arguments)
+    run = importlib.import_module(f".{command}", __package__).run
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: console.warn(str(message))
+            with compile_cache(not options.no_cache) as folder:
+                # A sweep calls its programs many times, so it leaves them to JAX's own cache.
+                once = command != "sweep"
+                with launched_by(partial(launch, folder) if folder and once else None):
+                    code = run(options)
+        sys.stdout.flush()
+        return code
+    except BrokenPipeError:
+        # Python flushes standard output once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except ValueError as error:
+        console.fail(str(error))
+    except OSError as error:
+        named = error.filename is not None and error.strerror
+        console.fail(f"{error.filename}: {error.strerror}." if named else str(error))
+    except MemoryError:
+        console.fail("there is not enough memory. Use fewer samples, terms or trials.")
+    return BAD_INPUT

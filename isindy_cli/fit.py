@@ -1,0 +1,146 @@
+"""`isindy fit`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from isindy_jax._base.status import Status
+from isindy_jax._data.clock import UNIT_NAMES, Clock
+from isindy_jax._data.files.columns import some
+from isindy_jax._data.files.options import ReadOptions
+from isindy_jax._data.files.reading import read_table
+from isindy_jax._data.files.table import Table
+from isindy_jax._identify.fit import fit
+from isindy_jax._methods.base import AbstractMethod
+from isindy_jax._methods.isindy import ISINDy
+from isindy_jax._methods.likelihood import MaximumLikelihood
+from isindy_jax._results import printout
+from isindy_jax._results.fit import Fit
+
+from . import console, flags, outputs
+
+
+def run(options: Any) -> int:
+    outputs.check_outputs(options, (".json",), [options.file])
+    if options.order not in (1, 2):
+        raise ValueError(f"--order must be 1 or 2, not {options.order}.")
+    method = _method(options)
+    wanted = flags.names(options.inputs)
+    columns = [name for name in wanted if name.casefold() != "time"]
+    given = {field.name: getattr(options, field.name) for field in dataclasses.fields(ReadOptions)}
+    given["states"] = None if options.states is None else flags.names(options.states)
+    given |= {"inputs": columns, "missing": options.missing or ()}
+    table = read_table(options.file, ReadOptions(**given))
+    for text in table.remarks.notes:
+        console.note(text)
+    for text in table.remarks.warnings:
+        console.warn(text)
+
+    inputs = _inputs(table, timed=len(columns) < len(wanted))
+    result = fit(
+        [each.t for each in table.runs],
+        [each.y for each in table.runs],
+        library=flags.library(options, options.order * len(table.states) + len(inputs)),
+        method=method,
+        names=table.states,
+        inputs=inputs or None,
+        order=options.order,
+    )
+    warnings = [console.with_flags(text) for text in result.warnings]
+    try:
+        dated = result
+        if table.time_unit in UNIT_NAMES:
+            date = table.time_origin if "-" in (table.time_origin or "") else None
+            dated = dataclasses.replace(result, clock=Clock(table.time_unit, date))
+        if options.save is not None:
+            dated.save(options.save)
+        if options.plot is not None:
+            from .drawings import draw_fit
+
+            draw_fit(options.plot, result, table)
+    finally:
+        # A file that cannot be written must not cost the answer, nor a closed pipe the files.
+        if options.json:
+            console.show_json(_as_json(result, table, warnings))
+        else:
+            details = printout.details(result.names, result.estimate, result.problem, None)
+            console.show([*result.equations(), "", *details, *_columns_used(result, table)])
+        for text in warnings:
+            console.warn(text)
+    return 0
+
+
+def _method(options: Any) -> AbstractMethod:
+    if options.threshold is None:
+        return MaximumLikelihood(
+            noise_std=_one_or_each(options.noise_std, "--noise-std"),
+            noise="proportional" if options.proportional_noise else "constant",
+            outliers=options.outliers,
+        )
+    for name in ("outliers", "proportional_noise", "noise_std"):
+        if getattr(options, name):
+            raise ValueError(
+                f"--{name.replace('_', '-')} is for the default method, and --threshold selects "
+                "the paper's. Leave one of them out."
+            )
+    return ISINDy(_one_or_each(options.threshold, "--threshold"))
+
+
+def _one_or_each(text: str | None, flag: str) -> Any:
+    if text is None:
+        return None
+    values = flags.numbers(text, flag)
+    return values[0] if len(values) == 1 else values
+
+
+def _inputs(table: Table, timed: bool) -> dict[str, Any]:
+    """Each input's samples in each run. Time is given as such, so that it outlasts the record."""
+    inputs: dict[str, Any] = {
+        name: "time" if name == table.time else [each.inputs[:, j] for each in table.runs]
+        for j, name in enumerate(table.inputs)
+    }
+    if timed and table.time not in inputs:
+        inputs["time" if "t" in (*table.states, *inputs) else "t"] = "time"
+    return inputs
+
+
+def _columns_used(result: Fit, table: Table) -> list[str]:
+    def listed(names: tuple[str, ...]) -> str:
+        return ", ".join(f"{n} ({table.units[n]})" if n in table.units else n for n in names)
+
+    source = "a fixed step" if table.time is None else table.time
+    unit = table.time_unit or ("the unit of --dt" if table.time is None else "the file's unit")
+    since = "" if table.time_origin is None else f" since {table.time_origin}"
+    roles = [f"Time: {source}, in {unit}{since}", f"States: {listed(table.states)}"]
+    if inputs := result.model.variables[len(result.names) :]:
+        roles.append(f"Inputs: {listed(inputs)}")
+    lines = [". ".join([*roles, f"Samples: {len(result.problem.t):,}"])]
+    if table.run is not None:
+        labels = [f"run {i} is {each.label!r}" for i, each in enumerate(table.runs)]
+        lines.append(f"Runs, from column {table.run!r}: {some(labels)}")
+    return lines
+
+
+def _as_json(result: Fit, table: Table, warnings: list[str]) -> dict[str, Any]:
+    return {
+        "states": result.names,
+        "terms": result.terms,
+        "coefficients": result.coefficients,
+        "initial_condition": result.initial_condition,
+        "equations": result.equations(),
+        "standard_errors": result.standard_errors,
+        "initial_condition_errors": result.initial_condition_errors,
+        "noise_std": result.noise_std,
+        "method": type(result.method).__name__,
+        "status": [bit.name for bit in Status(int(np.asarray(result.status)))],
+        "warnings": [*table.remarks.warnings, *warnings],
+        "inputs": result.model.variables[len(result.names) :],
+        "time": {
+            "column": table.time,
+            "unit": table.time_unit or None,
+            "origin": table.time_origin,
+        },
+        "runs": [each.label for each in table.runs] if table.run else None,
+        "samples": len(result.problem.t),
+    }

@@ -1,0 +1,1 @@
+"""Compiling: every option, workaround and cache."""

@@ -1,0 +1,1 @@
+"""Files, tables, dates and constraints, in to a `Problem`."""

@@ -1,0 +1,195 @@
+"""From a user's arguments to a checked `Problem`: for a new fit, or for a model that exists."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.arrays import is_concrete, namespace, to_device
+from .._libraries import AbstractLibrary, Polynomial, Variables, default_library, default_names
+from .._methods.problem import MIN_SAMPLES, MIN_SAMPLES_PER_RUN, Problem, Restrictions
+from .._model.inputs import AbstractInputs, JoinedInputs, as_inputs
+from .._model.ode import SparseODE
+from .._model.run_inputs import input_names, inputs_of
+from .checks import (
+    check_count,
+    check_data_size,
+    check_finite,
+    check_library_size,
+    check_times,
+)
+from .clock import Clock
+from .constraints import AbstractConstraint, Ledger
+from .names import RUN_LABELS, channel_names, check_distinct, state_names
+from .runs import Run, in_order, read_runs
+
+
+def pose(
+    t: Any,
+    y: Any,
+    library: Any,
+    names: Any,
+    inputs: Any,
+    order: Any,
+    constraints: Any,
+    *,
+    joint: bool,
+) -> tuple[Problem, tuple[str, ...], Clock | None]:
+    """The problem, the states' names, and the clock if the times were dates."""
+    if not isinstance(order, int | np.integer) or order not in (1, 2):
+        raise ValueError(f"order must be 1 or 2, not {order!r}.")
+    order = int(order)
+    runs, clock = read_runs(t, y, inputs)
+    n_samples, n_channels = sum(len(run.t) for run in runs), runs[0].y.shape[1]
+    check_data_size(n_samples, n_channels * order)
+    channels = channel_names(names, runs[0].names, n_channels)
+    check_runs(runs, channels)
+    for name in channels if names is None and n_channels > 1 else ():
+        if name.casefold() in RUN_LABELS:
+            warnings.warn(
+                f"The column {name!r} is fitted as a state. If it labels runs, index the table by "
+                "it and by time.",
+                stacklevel=4,
+            )
+
+    signals = read_inputs(runs)
+    states, input_names = state_names(channels, order), signals[0].names if signals else ()
+    check_distinct(states + input_names)
+    n_variables = len(states) + len(input_names)
+    library = as_library(library, n_variables)
+    check_library_size(n_samples, len(states), library.size(n_variables), joint=joint)
+    library, restrictions = _restrict(library, states, input_names, order, constraints)
+
+    times, values = [run.t for run in runs], [run.y for run in runs]
+    y = namespace(values).concatenate(values)
+    problem = Problem(
+        t=to_device(namespace(times).concatenate(times)),
+        y=to_device(y),
+        library=library,
+        run_lengths=tuple(len(run.t) for run in runs),
+        inputs=signals,
+        restrictions=restrictions,
+        order=order,
+        complete=is_concrete(y) and not np.isnan(y).any(),
+    )
+    return problem, states, clock
+
+
+def as_library(library: Any, n_variables: int) -> AbstractLibrary:
+    """The library that was given, or else the default for this many states and inputs."""
+    if library is not None and not isinstance(library, AbstractLibrary):
+        raise ValueError(f"library must be a library such as Polynomial(3), not {library!r}.")
+    return default_library(n_variables) if library is None else library
+
+
+def check_runs(runs: list[Run], channels: tuple[str, ...]) -> None:
+    """Check every value that can be read; of traced values, only their number."""
+    totals = np.zeros(len(channels), int)
+    for number, run in enumerate(runs):
+        where = f" in run {number}" if len(runs) > 1 else ""
+        check_count(len(run.t), MIN_SAMPLES_PER_RUN, f"t{where}")
+        if is_concrete(run.t):
+            check_times(run.t, where)
+        counts = np.full(len(channels), len(run.t))
+        if is_concrete(run.y):
+            check_finite(run.y, channels, where)
+            counts = np.isfinite(run.y).sum(axis=0)
+        check_count(int(counts.min()), MIN_SAMPLES_PER_RUN, f"{channels[counts.argmin()]!r}{where}")
+        totals += counts
+    check_count(int(totals.min()), MIN_SAMPLES, repr(channels[totals.argmin()]))
+
+
+def read_inputs(
+    runs: list[Run], names: tuple[str, ...] | None = None
+) -> tuple[AbstractInputs, ...]:
+    """Each run's inputs, all under the same names."""
+    if all(run.inputs is None for run in runs):
+        return ()
+    signals = []
+    for number, run in enumerate(runs):
+        if run.inputs is None:
+            raise ValueError(f"Run {number} has no inputs, but others have: give it zeros.")
+        signals.append(as_inputs(run.inputs, run.t, names))
+        names = signals[0].names
+    return tuple(signals)
+
+
+def _restrict(
+    library: AbstractLibrary,
+    states: tuple[str, ...],
+    inputs: tuple[str, ...],
+    order: int,
+    constraints: Any,
+) -> tuple[AbstractLibrary, Restrictions | None]:
+    """The library, with the velocities that the kinematic equations need, and the restrictions."""
+    if not isinstance(constraints, list | tuple):
+        constraints = [] if constraints is None else [constraints]
+    for constraint in constraints:
+        if not isinstance(constraint, AbstractConstraint):
+            raise ValueError(
+                "constraints must be a list of Require, Forbid, Fix, Restrict, Equality and "
+                f"Conserve, but holds {constraint!r}."
+            )
+    if order == 1 and not constraints:
+        return library, None
+    terms = library.terms(states + inputs)
+    added = [i for i in range(1, len(states), 2) if order == 2 and states[i] not in terms]
+    if added:
+        library = library + Variables(added)
+    ledger = Ledger(states, inputs, library.terms(states + inputs), order)
+    for velocity in added:
+        for equation in states[1::2]:
+            ledger.fix(equation, states[velocity], 0.0)
+    for constraint in constraints:
+        constraint.enter(ledger)
+    return library, ledger.close()
+
+
+def pose_for(model: Any, runs: list[Run], order: Any) -> Problem:
+    """`runs` as a problem, with columns and inputs in the order of the model's names."""
+    nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, SparseODE))
+    sparse = next((node for node in nodes if isinstance(node, SparseODE)), None)
+    if order not in (1, 2):
+        raise ValueError(f"order must be 1 or 2, not {order!r}.")
+    own = inputs_of(model)
+    if len(own) == 1:
+        runs = [_with_own_inputs(run, own[0]) for run in runs]
+    count = runs[0].y.shape[1]
+    channels = sparse.names[::order] if sparse else default_names(count)
+    if sparse and len(sparse.names) != count * order:
+        raise ValueError(
+            f"The data has {count} columns, which does not match the model's states "
+            f"{sparse.names} with order={order}. Give a column per state, or a column per "
+            "position with order=2."
+        )
+    if channels not in (default_names(count), default_names(count * order)[::order]):
+        runs = [in_order(run, channels, "The data") for run in runs]
+    check_runs(runs, channels)
+
+    if any(run.inputs is not None for run in runs):
+        signals = read_inputs(runs, input_names(model))
+    elif any(inputs.records for inputs in own):
+        raise ValueError(f"Pass the values of {own[0].names} during this data as inputs=.")
+    else:
+        signals = tuple(own) * len(runs) if len(own) == 1 else ()
+    return Problem(
+        to_device(np.concatenate([run.t for run in runs])),
+        to_device(np.concatenate([run.y for run in runs])),
+        sparse.library if sparse else Polynomial(0),
+        tuple(len(run.t) for run in runs),
+        signals,
+        order=order,
+    )
+
+
+def _with_own_inputs(run: Run, own: AbstractInputs) -> Run:
+    """A table that holds the model's sampled inputs among its columns supplies them."""
+    sampled = [name for record in own.records for name in record.names]
+    if run.inputs is not None or not sampled or not run.names or not set(sampled) < set(run.names):
+        return run
+    parts = own.parts if isinstance(own, JoinedInputs) else ()
+    inputs = {part.names[0]: part for part in parts}
+    inputs |= {name: run.y[:, run.names.index(name)] for name in sampled}
+    kept = [i for i, name in enumerate(run.names) if name not in sampled]
+    return Run(run.t, run.y[:, kept], tuple(run.names[i] for i in kept), inputs)

@@ -1,1 +1,0 @@
-"""The edges: the only code that prints, draws or parses."""

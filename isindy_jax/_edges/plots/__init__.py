@@ -1,1 +1,0 @@
-"""Figures, drawn with matplotlib. Every function takes axes and returns them."""

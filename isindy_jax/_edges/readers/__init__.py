@@ -1,9 +1,0 @@
-"""Reading measurements from files as people save them.
-
-Bytes become a `Grid` of cells (`encoding`, `delimited`, `binary`), the grid a `Sheet` of labelled
-columns (`layout`), and the sheet a `Table` of runs (`roles`, `numbers`, `dates`, `table`).
-"""
-
-from .frame import read
-
-__all__ = ["read"]

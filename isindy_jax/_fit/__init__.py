@@ -1,1 +1,0 @@
-"""`fit`: checks the input, runs a method and returns a `Fit`."""

@@ -1,0 +1,1 @@
+"""The entry points that find a model, a file each."""

@@ -1,0 +1,108 @@
+"""`fit`: from measurements to a model."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .._base.arguments import with_usage
+from .._base.arrays import is_concrete
+from .._base.status import has_failed
+from .._compile.programs import call_compiled
+from .._data.problem import pose
+from .._libraries import Polynomial
+from .._methods.base import AbstractMethod
+from .._methods.likelihood import MaximumLikelihood
+from .._methods.problem import Problem
+from .._methods.run import nonfinite_terms, run_compiled
+from .._model.ode import SparseODE
+from .._results.fit import Fit
+
+
+@with_usage(
+    "The call is fit(t, y, names=..., inputs=..., library=..., method=ISINDy(threshold)), "
+    "with the times first. isindy_jax.sklearn.SINDyRegressor takes PySINDy's arguments."
+)
+def fit(
+    t: Any,
+    y: Any = None,
+    *,
+    library: Any = None,
+    method: Any = None,
+    names: Any = None,
+    inputs: Any = None,
+    order: Any = 1,
+    constraints: Any = (),
+) -> Fit:
+    """Find the sparse differential equations behind noisy measurements.
+
+    It works under `jax.jit`, `jax.vmap` and `jax.grad`, which holds the selected terms fixed.
+    Values cannot be checked there, so bad data gives NaN and `Status.INVALID_DATA`.
+
+    Args:
+        t: Increasing times, as numbers or dates; a list of them for several runs; or the name of
+            a column of `y`. Without `y`, a DataFrame or Series indexed by time, a list of those,
+            or a dict from names to `(times, values)` for channels with their own times.
+        y: Observations of shape `(time,)` or `(time, state)`, a DataFrame, a dict of columns, or
+            a list of these for several runs. NaN or a mask marks a missing value.
+        library: The candidate terms. The default is `Polynomial(3)` up to four states and inputs,
+            and `Polynomial(2)` above.
+        method: By default `MaximumLikelihood()`.
+        names: One per column of `y`. By default the column names, or `x0`, `x1`, ...
+        inputs: Known signals that the terms may use: samples at `t`, a function of time,
+            `"time"`, names of columns of `y`, or a dict from names to inputs. A list gives each
+            run its own.
+        order: 2 if `y` holds the positions of a second-order system. The states are then each
+            position followed by its velocity.
+        constraints: A list of `Require`, `Forbid`, `Fix`, `Restrict`, `Equality` and `Conserve`.
+
+    Raises:
+        ValueError: For input that cannot be fitted, naming the cause and the remedy.
+    """
+    method = MaximumLikelihood() if method is None else method
+    if not isinstance(method, AbstractMethod):
+        raise ValueError(
+            f"method must be a method such as ISINDy(0.1) or MaximumLikelihood(), not {method!r}."
+        )
+    joint = isinstance(method, MaximumLikelihood)
+    problem, states, clock = pose(t, y, library, names, inputs, order, constraints, joint=joint)
+    method.check(problem)
+    if problem.y.dtype == np.float32:
+        warnings.warn(
+            "Fitting in float32, which is too coarse to select terms reliably. "
+            "Set JAX_ENABLE_X64=1, or leave it unset.",
+            stacklevel=3,
+        )
+    first_inputs = problem.inputs[0] if problem.inputs else None
+    variables = states + (first_inputs.names if first_inputs else ())
+    _check_library(problem, variables)
+    estimate = run_compiled(method, problem)
+    if is_concrete(estimate) and has_failed(estimate.status):
+        raise ValueError(
+            f"{type(method).__name__} found no finite estimate. Check that the inputs are finite "
+            "and that the library stays finite near the data, or rescale very large values."
+        )
+    model = SparseODE(problem.library, estimate.coefficients, names=states, inputs=first_inputs)
+    return Fit(model, estimate, problem, method, clock)
+
+
+def _check_library(problem: Problem, variables: tuple[str, ...]) -> None:
+    """Refuse a library that is not finite on the data, before the method is compiled."""
+    library = problem.library
+    if not is_concrete(problem):
+        return
+    if isinstance(library, Polynomial):
+        y = np.asarray(problem.y)
+        largest = max(np.nanmax(y), -np.nanmin(y))
+        if largest > np.finfo(y.dtype).max ** (1 / max(library.degree, 1)):
+            raise ValueError(
+                f"The library is not finite on the data: {largest:.3g} to the power "
+                f"{library.degree} overflows. Rescale the data."
+            )
+    elif (
+        bad := np.flatnonzero(np.asarray(call_compiled(nonfinite_terms, problem, brief=True)))
+    ).size:
+        raise ValueError(
+            f"The library is not finite on the data: the term {library.terms(variables)[bad[0]]!r} "
+            "is NaN or infinite at some samples. Remove the term, or mark those samples with NaN."
+        )

@@ -1,0 +1,179 @@
+"""`refine`, and what it returns."""
+
+import dataclasses
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.arguments import as_count
+from .._base.arrays import is_concrete
+from .._base.status import Status
+from .._base.terminal import progress_bar
+from .._data.problem import pose_for
+from .._data.runs import read_runs
+from .._methods.base import Estimate
+from .._methods.problem import Problem
+from .._methods.scales import spread
+from .._methods.shooting.objective import Objective, Point
+from .._methods.shooting.training import train
+from .._methods.smoothed import smoothed_states
+from .._model.ode import SparseODE
+from .._model.run_inputs import driven
+from .._results.fit import Fit
+
+DEFAULT_STEPS = 200
+# These describe the terms, which refining does not change.
+KEPT_STATUS = Status.EMPTY_EQUATION | Status.COLLINEAR | Status.AMBIGUOUS
+# A sample this many median errors from a robust fit stays out: four standard deviations.
+OUTLIER = 6.0
+# Proportional noise is not believed to fall below this share of a channel's spread.
+LEAST_LEVEL = 1e-2
+
+
+@final
+class Refinement(eqx.Module):
+    """A trained model.
+
+    Attributes:
+        model: The best model found, which is the given one unless another has a lower loss.
+        fit: If a `Fit` was given, one with that model. It has no standard errors if it changed.
+        initial_condition: The state at the first time; with several runs, one row for each.
+        loss: The model's loss: about the share of the data's variance that it leaves unexplained.
+        initial_loss: The given model's, by the same measure. It is never below `loss`.
+        losses: The loss at the start and after each step. It rises when a stricter stage begins.
+    """
+
+    model: Any
+    fit: Fit | None
+    initial_condition: Float[Array, "*run state"]
+    loss: float
+    initial_loss: float
+    losses: Float[Array, " step"]
+
+    def __repr__(self) -> str:
+        shown = self.model if self.fit is None else self.fit
+        readable = isinstance(shown, Fit | SparseODE)
+        return (
+            f"{shown if readable else type(shown).__name__}\n"
+            f"Loss: {self.initial_loss:.4g} to {self.loss:.4g} in {len(self.losses) - 1} steps"
+        )
+
+
+def refine(
+    model: Any,
+    t: Any = None,
+    y: Any = None,
+    *,
+    inputs: Any = None,
+    order: Any = None,
+    optimizer: Any = None,
+    steps: Any = DEFAULT_STEPS,
+    progress: bool | None = None,
+) -> Refinement:
+    """Train a model so that its trajectories match the data, by multiple shooting.
+
+    Every floating-point array of the model is trained, except a `SparseODE`'s inputs and zero
+    coefficients. A `Fit`'s constraints are kept. The initial conditions are estimated too.
+
+    Args:
+        model: A `Fit`, a `SparseODE`, or any Equinox module called as `model(t, x, args)`.
+        t: With `y`, the data, in any form that `fit` takes. By default a `Fit`'s own.
+        y: The observations.
+        inputs: The inputs during this data, as for `fit`. Needed if the model's are sampled.
+        order: 2 if the data holds only the positions among the states. By default a `Fit`'s, or 1.
+        optimizer: An optax optimiser, by default L-BFGS. It sees coefficients in units in which a
+            step of one changes the loss by about half, so learning rates near 0.01 suit it.
+        steps: The most steps in each of up to three stages.
+        progress: Whether to show a progress bar. By default, only in a terminal or notebook.
+    """
+    fit = model if isinstance(model, Fit) else None
+    model = model if fit is None else fit.model
+    _check_arguments(model, fit, optimizer, (t, y))
+    steps = as_count("steps", steps)
+    if t is not None:
+        problem = _pose(model, fit, t, y, inputs, order)
+        states, weights = smoothed_states(problem), np.ones(problem.y.shape)
+    elif fit is not None and y is None and inputs is None and order is None:
+        problem, (states, weights) = fit.problem, starting_point(fit)
+    else:
+        raise ValueError("refine needs data: refine(model, t, y). Only refine(fit) has its own.")
+
+    objective = Objective(model, problem, states, weights)
+    with progress_bar(0, " steps", progress) as bar:
+
+        def report(loss: float) -> None:
+            bar.set_postfix(loss=f"{loss:.4g}", refresh=False)
+            bar.update()
+
+        best, given, losses = train(objective, optimizer, steps, report)
+
+    initial = objective.initial_conditions(best)
+    if fit is not None and best is given and t is None:
+        initial = np.asarray(fit.estimate.initial_conditions)
+    else:
+        model = objective.parameters.model(best.values)
+        fit = fit and _updated(fit, model, objective, best)
+    initial = jnp.asarray(initial[0] if len(initial) == 1 else initial)
+    model = model if fit is None else fit.model
+    return Refinement(model, fit, initial, best.loss, given.loss, jnp.asarray(np.array(losses)))
+
+
+def starting_point(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """A fit's states, and weights for the residuals that follow its model of the noise."""
+    problem, states = fit.problem, np.asarray(fit.estimate.states)
+    if not np.isfinite(states).all():
+        states = smoothed_states(problem)
+    observed = states[:, :: problem.order]
+    weights = np.ones(observed.shape)
+    if getattr(fit.method, "noise", None) == "proportional":
+        levels = np.maximum(np.abs(observed), LEAST_LEVEL * spread(observed))
+        weights = np.sqrt(np.mean(levels**2, axis=0)) / levels
+    if getattr(fit.method, "outliers", False):
+        errors = np.abs(weights * (np.asarray(problem.y) - observed))
+        weights = np.where(errors > OUTLIER * np.nanmedian(errors, axis=0), 0, weights)
+    return states, weights
+
+
+def _check_arguments(model: Any, fit: Fit | None, optimizer: Any, data: Any) -> None:
+    if not callable(model):
+        raise ValueError(
+            f"refine takes a Fit or a model f(t, x, args), not {type(model).__name__}."
+        )
+    if not is_concrete((model, data)) or (fit is not None and fit.status.ndim):
+        raise ValueError("refine takes one model at a time, outside jit, vmap and grad.")
+    if not any(map(eqx.is_inexact_array, jax.tree.leaves(model))):
+        raise ValueError(
+            "The model has nothing to train. Make it an Equinox module that holds its parameters "
+            "as JAX arrays of floats, not as Python numbers."
+        )
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ValueError(f"optimizer must be one such as optax.adam(0.01), not {optimizer!r}.")
+
+
+def _pose(model: Any, fit: Fit | None, t: Any, y: Any, inputs: Any, order: Any) -> Problem:
+    """New data as a problem. A fit brings its unit of time, order and constraints."""
+    if fit is None:
+        return pose_for(model, read_runs(t, y, inputs)[0], order or 1)
+    runs, _ = read_runs(t, y, inputs, fit.clock, fitted=True)
+    problem = pose_for(model, runs, order or fit.problem.order)
+    return dataclasses.replace(problem, restrictions=fit.problem.restrictions)
+
+
+def _updated(fit: Fit, model: SparseODE, objective: Objective, best: Point) -> Fit:
+    """Standard errors, rivals and the score belonged to the old estimate, and are dropped."""
+    problem = dataclasses.replace(objective.problem, library=model.library)
+    estimate = Estimate(
+        model.coefficients,
+        jnp.asarray(objective.initial_conditions(best)),
+        jnp.asarray(objective.states(best)),
+        jnp.asarray(objective.noise_std(best)),
+        fit.estimate.status & int(KEPT_STATUS),
+        collinear=fit.estimate.collinear,
+        restarts=jnp.asarray(objective.restarts),
+    )
+    model = driven(model, problem.inputs, 0)
+    return dataclasses.replace(fit, model=model, estimate=estimate, problem=problem)

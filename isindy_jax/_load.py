@@ -1,0 +1,49 @@
+"""`ij.load`: whatever this package has saved."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ._results.fit import Fit
+from ._results.saved import load_fit
+from ._studies.keeping.archive import HEADER, read_archive
+from ._studies.keeping.store import Store
+from ._studies.study import Study
+
+
+def load(path: str | os.PathLike[str], *, library: Any = None, inputs: Any = None) -> Any:
+    """Read the `Fit` that `fit.save` wrote, or the `Study` in a saved file or a store.
+
+    No code is run from the file, so the functions that a fit used are handed back here. They are
+    checked against values that were saved with it.
+
+    Args:
+        path: The file, or a study's store.
+        library: The fit's library, if it has custom terms. Trained parameters are restored.
+        inputs: The fit's inputs, if any were functions, as they were given to `fit`.
+
+    Raises:
+        ValueError: If the file is damaged, is from a newer release, or needs a function.
+    """
+    return _load_study(path) if _is_study(path) else Fit(*load_fit(path, library, inputs))
+
+
+def _is_study(path: str | os.PathLike[str]) -> bool:
+    """Whether `path` is for `_load_study`: a folder, or a file that starts as a zip archive."""
+    given = Path(path).expanduser()
+    if not given.is_file():
+        return given.is_dir()
+    with given.open("rb") as file:
+        return file.read(2) == b"PK"
+
+
+def _load_study(path: str | os.PathLike[str]) -> Study:
+    """The study in a file written by `Study.save`, or in a finished store."""
+    given = Path(path).expanduser()
+    if not given.is_dir():
+        return Study(read_archive(given))
+    if not (given / HEADER).is_file():
+        raise ValueError(f"{given} is a folder, but not a sweep's store: it has no {HEADER}.")
+    store = Store(given)
+    store.check_complete()
+    return Study(store)

@@ -1,0 +1,62 @@
+"""Finding and replacing the inputs of a model, which may be part of a larger module."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._base.arrays import is_concrete
+from .inputs import AbstractInputs, Time
+
+
+@final
+class _InputsOfRun(AbstractInputs):
+    every: tuple[AbstractInputs, ...]
+    run: Int[Array, ""]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, t: Time) -> Float[Array, " input"]:
+        return jnp.stack([inputs(t) for inputs in self.every])[self.run]
+
+
+def is_inputs(node: Any) -> bool:
+    return isinstance(node, AbstractInputs)
+
+
+def inputs_of(model: Any) -> list[AbstractInputs]:
+    """The inputs of every `SparseODE` in `model`."""
+    return list(filter(is_inputs, jax.tree.leaves(model, is_leaf=is_inputs)))
+
+
+def input_names(model: Any) -> tuple[str, ...]:
+    """The names under which other inputs must be given. A model that has none refuses them."""
+    if not (own := inputs_of(model)):
+        raise ValueError("inputs= replaces the inputs of a SparseODE, and this model has none.")
+    return own[0].names
+
+
+def with_inputs(model: Any, inputs: AbstractInputs) -> Any:
+    """`model` driven by other inputs of the same names."""
+
+    def replace(node: Any) -> Any:
+        if is_inputs(node) and node.names != inputs.names:
+            raise ValueError(
+                f"One part of the model takes the inputs {list(node.names)} and another "
+                f"{list(inputs.names)}. Give all parts the same inputs, in the same order."
+            )
+        return inputs if is_inputs(node) else node
+
+    return jax.tree.map(replace, model, is_leaf=is_inputs)
+
+
+def driven(model: Any, inputs: tuple[AbstractInputs, ...], run: Any) -> Any:
+    """`model` driven by the inputs of one run, whose number may be traced; as it is without any."""
+    if not inputs:
+        return model
+    if len(inputs) == 1:
+        return with_inputs(model, inputs[0])
+    if is_concrete(run):
+        return with_inputs(model, inputs[run])
+    return with_inputs(model, _InputsOfRun(every=inputs, run=run, names=inputs[0].names))

@@ -1,0 +1,1 @@
+"""`Fit`: its text, warnings, score, bootstrap and saved form."""

@@ -1,0 +1,187 @@
+"""The bootstrap: how the terms, coefficients and forecasts vary with the noise."""
+
+import dataclasses
+import functools
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.arguments import as_count, as_key
+from .._base.arrays import take, to_device
+from .._base.status import Status, has_failed
+from .._compile.programs import call_compiled
+from .._data.clock import Clock
+from .._methods.base import AbstractMethod, Estimate
+from .._methods.likelihood import MaximumLikelihood
+from .._methods.problem import Problem
+from .._methods.run import run_compiled, run_method
+from .._model.ode import SparseODE
+from .._model.simulation import simulate
+from .forecast import Forecaster, map_simulations
+from .intervals import Intervals, by_term, tail
+from .resampling import Resampler, separate
+
+# A chunk holds this many draws, or fewer if their libraries would pass `_CHUNK_VALUES` (160 MB).
+_CHUNK_DRAWS = 25
+_CHUNK_VALUES = 20_000_000
+
+
+@final
+class Band(eqx.Module):
+    """Pointwise quantiles of the simulated draws.
+
+    A draw that has diverged counts as beyond both ends, which become infinite once too many have.
+
+    Attributes:
+        diverged: How many draws stopped before the last time.
+    """
+
+    ts: Float[Array, " time"]
+    low: Float[Array, "time state"]
+    median: Float[Array, "time state"]
+    high: Float[Array, "time state"]
+    diverged: int
+
+
+@final
+class Bootstrap(eqx.Module):
+    """Fits of resampled data. Failed draws hold NaN, and are left out of every summary.
+
+    Attributes:
+        coefficients: Of each draw.
+        initial_conditions: Of each draw and run.
+        status: Of each draw.
+    """
+
+    coefficients: Float[Array, "draw state term"]
+    initial_conditions: Float[Array, "draw run state"]
+    status: Int[Array, " draw"]
+    _model: SparseODE
+    _problem: Problem
+    _clock: Clock | None = eqx.field(static=True)
+
+    @property
+    def failed(self) -> int:
+        """How many draws gave no estimate."""
+        return len(self.status) - len(self._good(self.status))
+
+    @property
+    def inclusion(self) -> Float[Array, "state term"]:
+        """The share of draws that select each term."""
+        return to_device(np.mean(self._good(self.coefficients) != 0, axis=0))
+
+    def intervals(self, level: float = 0.95) -> Intervals:
+        """Percentile intervals. A term counts as zero in the draws that leave it out."""
+        ends = [tail(level), 1 - tail(level)]
+        return Intervals.of(
+            np.quantile(self._good(self.coefficients), ends, axis=0),
+            np.quantile(self._good(self.initial_conditions), ends, axis=0),
+        )
+
+    def forecast(
+        self,
+        t: Any = None,
+        *,
+        level: float = 0.95,
+        run: Any = 0,
+        inputs: Any = None,
+        **options: Any,
+    ) -> Band:
+        """A band for the noise-free trajectory. The other arguments are `Fit.simulate`'s."""
+        share = tail(level)
+        forecaster = Forecaster.of(self._model, self._problem, self._clock, t, run, inputs)
+        forecaster.check_start()
+
+        starts = self._good(self.initial_conditions)[:, run]
+        arrays = forecaster.t, forecaster.start, self._good(self.coefficients), starts
+        paths = np.asarray(
+            call_compiled(_simulate_draws, forecaster.model, *map(to_device, arrays), options)
+        )
+        lost = ~np.isfinite(paths)
+        below, above = (np.sort(np.where(lost, end, paths), axis=0) for end in (-np.inf, np.inf))
+        edge, middle = int(share * (len(paths) - 1)), len(paths) // 2
+        median = np.ma.median(np.ma.masked_invalid(paths), axis=0).filled(np.nan)
+        median[~np.isfinite(above[middle])] = np.nan
+        curves = map(to_device, (forecaster.t, below[edge], median, above[-1 - edge]))
+        return Band(*curves, diverged=int(lost.any(axis=(1, 2)).sum()))
+
+    def summary(self, level: float = 0.95) -> Any:
+        """A DataFrame with a row per term that the fit or any draw selects."""
+        fitted, inclusion = np.asarray(self._model.coefficients), np.asarray(self.inclusion)
+        low, high = np.asarray(self.intervals(level).coefficients)
+        columns = {"coefficient": fitted, "inclusion": inclusion, "low": low, "high": high}
+        return by_term(self._model, (inclusion > 0) | (fitted != 0), columns)
+
+    def __repr__(self) -> str:
+        return f"Bootstrap(draws={len(self.status)}, failed={self.failed})"
+
+    def _good(self, draws: Array) -> np.ndarray:
+        return np.asarray(draws)[~has_failed(self.status)]
+
+
+def bootstrap(
+    model: SparseODE,
+    estimate: Estimate,
+    problem: Problem,
+    method: AbstractMethod,
+    clock: Clock | None,
+    key: Any,
+    draws: Any,
+) -> Bootstrap:
+    """Refit resampled data in chunks. A draw depends only on the key and its own number."""
+    key, draws = as_key(key), as_count("draws", draws, least=2)
+    if has_failed(estimate.status):
+        raise ValueError(f"There is no estimate to resample. {Status.INVALID_DATA.messages[0]}")
+    resampler = Resampler.of(*separate(method, estimate, problem), problem)
+    if isinstance(method, MaximumLikelihood) and jax.default_backend() == "cpu":
+        # Its loops stop early, so a batch would wait for its slowest draw. One draw at a time
+        # also reuses the fit's program, which takes longer to compile than all draws to run.
+        size, refit = 1, _refit_one
+    else:
+        size = int(np.clip(_CHUNK_VALUES // (len(problem.t) * problem.n_terms), 1, _CHUNK_DRAWS))
+        refit = functools.partial(call_compiled, _refit_chunk)
+    chunks = []
+    for first in range(0, draws, size):
+        ys = call_compiled(_draw, resampler, key, to_device(first + np.arange(size)), brief=True)
+        chunks.append(jax.device_get(refit(method, problem, ys)))
+    results = (to_device(np.concatenate(parts)[:draws]) for parts in zip(*chunks, strict=True))
+    coefficients, initial_conditions, status = results
+    result = Bootstrap(coefficients, initial_conditions, status, model, problem, clock)
+    if result.failed == draws:
+        raise ValueError(
+            "Every draw failed: the library is not finite on resampled data. Remove the terms "
+            "that are undefined within the noise of the data."
+        )
+    return result
+
+
+def _simulate_draws(
+    model: SparseODE, t: Array, t0: Array, coefficients: Array, starts: Array, options: dict
+) -> Array:
+    def one(coefficients: Array, start: Array) -> Array:
+        drawn = eqx.tree_at(lambda m: m.coefficients, model, coefficients)
+        return simulate(drawn, start, t, t0=t0, **options).ys
+
+    return map_simulations(one, coefficients, starts)
+
+
+def _draw(
+    resampler: Resampler, key: PRNGKeyArray, draws: Int[Array, " draw"]
+) -> Float[Array, "draw time channel"]:
+    return jax.vmap(lambda draw: resampler(jax.random.fold_in(key, draw)))(draws)
+
+
+def _kept(estimate: Estimate) -> tuple[Array, Array, Array]:
+    return estimate.coefficients, estimate.initial_conditions, estimate.status
+
+
+def _refit_chunk(method: AbstractMethod, problem: Problem, ys: Array) -> tuple[Array, Array, Array]:
+    return jax.vmap(lambda y: _kept(run_method(method, dataclasses.replace(problem, y=y))))(ys)
+
+
+def _refit_one(method: AbstractMethod, problem: Problem, ys: Array) -> list[np.ndarray]:
+    estimate = run_compiled(method, dataclasses.replace(problem, y=take(ys, 0)))
+    return [np.asarray(part)[None] for part in _kept(estimate)]

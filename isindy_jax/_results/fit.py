@@ -1,0 +1,248 @@
+"""`Fit`: what `fit` returns."""
+
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._base.arguments import with_usage
+from .._base.arrays import is_concrete, namespace, take, to_device
+from .._data.clock import Clock
+from .._methods.base import AbstractMethod, Estimate
+from .._methods.problem import Problem
+from .._model.ode import SparseODE
+from .._model.simulation import Simulation
+from . import printout
+from .bootstrap import Bootstrap, bootstrap
+from .forecast import Forecaster
+from .intervals import Intervals, by_term, normal_theory_intervals
+from .saved import Parts, save
+from .score import Score, score
+from .warnings import diagnose
+
+
+@final
+class Fit(eqx.Module):
+    """A fitted model with its data. It is a pytree, so `jit` and `vmap` can return it.
+
+    Attributes:
+        model: The vector field, with the first run's inputs.
+        estimate: All that the method returned.
+        problem: The data, library and constraints as the method saw them.
+        method: The method that was run.
+        clock: The unit and origin of time, if the times were dates or durations.
+    """
+
+    model: SparseODE
+    estimate: Estimate
+    problem: Problem
+    method: AbstractMethod
+    clock: Clock | None = eqx.field(static=True, default=None)
+
+    @property
+    def coefficients(self) -> Float[Array, "*batch state term"]:
+        """One row per equation and one column per term, exactly zero off the support."""
+        return self.model.coefficients
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The states' names."""
+        return self.model.names
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The name of each column of `coefficients`."""
+        return self.model.terms
+
+    @property
+    def initial_condition(self) -> Float[Array, "... state"]:
+        """The estimated state at `t[0]`; with several runs, one row for each."""
+        return self._without_single_run(self.estimate.initial_conditions)
+
+    @property
+    def states(self) -> Array | list[Array]:
+        """The denoised states at the sample times; with several runs, a list."""
+        return self._by_run(self.estimate.states)
+
+    @property
+    def residuals(self) -> Array | list[Array]:
+        """Observations less denoised states, NaN where missing; with several runs, a list."""
+        y, states = self.problem.y, self.estimate.states
+        xp = namespace(y, states)
+        return self._by_run(
+            to_device(xp.asarray(y) - xp.asarray(states)[..., :: self.problem.order])
+        )
+
+    @property
+    def noise_std(self) -> Float[Array, "*batch channel"]:
+        """The estimated standard deviation of the noise in each measured channel."""
+        return self.estimate.noise_std
+
+    @property
+    def status(self) -> Int[Array, "*batch"]:
+        """The bits of `Status` that the method set. Zero is a clean result."""
+        return self.estimate.status
+
+    @property
+    def standard_errors(self) -> Float[Array, "*batch state term"] | None:
+        """Of the coefficients, given the selected terms. None if the method has none."""
+        uncertainty = self.estimate.uncertainty
+        return None if uncertainty is None else uncertainty.coefficients
+
+    @property
+    def initial_condition_errors(self) -> Float[Array, "... state"] | None:
+        """Standard errors of `initial_condition`. None if the method has none."""
+        uncertainty = self.estimate.uncertainty
+        if uncertainty is None:
+            return None
+        return self._without_single_run(uncertainty.initial_conditions)
+
+    @property
+    def alternatives(self) -> list[tuple[SparseODE, float]]:
+        """Runner-up models, best first, each with its score less the selected model's.
+
+        A score of `s` means odds of `exp(-s / 2)` to one.
+        """
+        self._check_readable("alternatives")
+        found = self.estimate.alternatives
+        if found is None:
+            return []
+        return [
+            (eqx.tree_at(lambda m: m.coefficients, self.model, take(found.coefficients, i)), score)
+            for i, score in enumerate(np.asarray(found.scores).tolist())
+            if np.isfinite(score)
+        ]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Reasons not to trust this fit, each with what to try."""
+        self._check_readable("warnings")
+        return diagnose(self.model, self.estimate, self.problem)
+
+    def intervals(self, level: float = 0.95) -> Intervals:
+        """Confidence intervals of the coefficients and initial condition, given the terms."""
+        if self.estimate.uncertainty is None:
+            raise ValueError(
+                f"This fit by {type(self.method).__name__} has no standard errors. "
+                "Use fit.bootstrap(key).intervals(), or the default method."
+            )
+        return normal_theory_intervals(self.estimate, self.estimate.uncertainty, level)
+
+    @with_usage("The call is fit.simulate(t, initial_condition=x0).")
+    def simulate(
+        self,
+        t: Any = None,
+        *,
+        run: Any = 0,
+        initial_condition: Any = None,
+        inputs: Any = None,
+        **options: Any,
+    ) -> Simulation:
+        """Integrate the model, from the estimated initial condition at the data's first time.
+
+        Args:
+            t: Times to return the state at, by default the run's own.
+            run: Whose initial condition and inputs to use.
+            initial_condition: Another state to start from. It applies at `t[0]`.
+            inputs: Other inputs, as `fit` takes them. Samples are taken to be at `t`.
+            **options: The solver, tolerances and step limit, as for `simulate`.
+        """
+        self._check_single("simulate")
+        forecaster = Forecaster.of(self.model, self.problem, self.clock, t, run, inputs)
+        if initial_condition is not None:
+            return forecaster.from_state(initial_condition, **options)
+        return forecaster.from_run_start(take(self.estimate.initial_conditions, run), **options)
+
+    def score(
+        self, t: Any = None, y: Any = None, *, inputs: Any = None, horizon: Any = None
+    ) -> Score:
+        """Compare re-simulated trajectories with data: the fitted data, or held-out `t` and `y`.
+
+        Held-out data takes the forms that `fit` takes, and only its initial condition is
+        estimated. The simulation restarts from the data about every `horizon` units of time:
+        by default never, unless the model is chaotic.
+        """
+        self._check_readable("score")
+        return score(self.model, self.estimate, self.problem, self.clock, t, y, inputs, horizon)
+
+    def bootstrap(self, key: Any, draws: Any = 200) -> Bootstrap:
+        """Fit `draws` resampled copies of the data again, selecting the terms anew each time."""
+        self._check_readable("bootstrap")
+        return bootstrap(
+            self.model, self.estimate, self.problem, self.method, self.clock, key, draws
+        )
+
+    def equations(self, precision: int = 4) -> list[str]:
+        """One line of text per state, to `precision` significant digits."""
+        return self.model.equations(precision)
+
+    def to_latex(self, precision: int = 4) -> str:
+        """The equations as an `aligned` environment, to be placed in maths mode."""
+        return self.model.to_latex(precision)
+
+    def to_sympy(self) -> dict[Any, Any]:
+        """A dictionary from each state's SymPy symbol to its derivative."""
+        return self.model.to_sympy()
+
+    def to_numpy(self) -> Callable[[Any, Any], np.ndarray]:
+        """A NumPy function `f(t, x)`, which `scipy.integrate.solve_ivp` takes."""
+        return self.model.to_numpy()
+
+    def to_frame(self) -> Any:
+        """The coefficients as a DataFrame, with a row per state and a column per term."""
+        return self.model.to_frame()
+
+    def summary(self, level: float = 0.95) -> Any:
+        """A DataFrame with a row per selected term: coefficient, standard error and interval."""
+        self._check_readable("summary")
+        columns = {"coefficient": self.coefficients}
+        if self.standard_errors is not None:
+            low, high = self.intervals(level).coefficients
+            columns |= {"standard_error": self.standard_errors, "low": low, "high": high}
+        return by_term(self.model, np.asarray(self.coefficients) != 0, columns)
+
+    def save(self, path: Any) -> None:
+        """Write the fit as JSON, atomically. `load` reads it back."""
+        self._check_readable("save")
+        save(Parts(self.model, self.estimate, self.problem, self.method, self.clock), path)
+
+    def __repr__(self) -> str:
+        if not eqx.is_array(self.status) or not is_concrete(self):
+            return f"Fit(states={self.names}, method={type(self.method).__name__})"
+        if self.status.ndim:
+            return printout.describe_batch(self.model, self.estimate)
+        return "\n".join([*self.equations(), "", self._details()])
+
+    def _repr_latex_(self) -> str | None:
+        return self.model._repr_latex_()
+
+    def _repr_markdown_(self) -> str | None:
+        """Notebooks prefer this to LaTeX, which has no room for the warnings."""
+        latex = self._repr_latex_()
+        return latex and f"{latex}\n\n{printout.as_code(self._details())}"
+
+    def _details(self) -> str:
+        """What is printed below the equations."""
+        lines = printout.details(self.names, self.estimate, self.problem, self.clock)
+        return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
+
+    def _without_single_run(self, array: Array) -> Array:
+        return take(array, (..., 0, slice(None))) if len(self.problem.runs) == 1 else array
+
+    def _by_run(self, array: Array) -> Array | list[Array]:
+        runs = self.problem.runs
+        return array if len(runs) == 1 else [take(array, (..., run, slice(None))) for run in runs]
+
+    def _check_single(self, what: str) -> None:
+        if self.status.ndim:
+            raise ValueError(
+                f"`{what}` needs one fit, not a batch of shape {self.status.shape}. "
+                "Pick one with jax.tree.map(lambda leaf: leaf[i], fits)."
+            )
+
+    def _check_readable(self, what: str) -> None:
+        self._check_single(what)
+        if not is_concrete(self):
+            raise ValueError(f"`{what}` needs known values: use it outside jit, vmap and grad.")

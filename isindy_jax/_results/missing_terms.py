@@ -1,0 +1,97 @@
+"""A test for missing terms, for methods that have none of their own.
+
+The residuals of a re-simulation will not do: a regression method's bias alone gives them
+structure. This asks instead whether the model accounts for each state's change over short windows,
+and objects only to an error that noise cannot explain and that is large beside the change.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.arrays import to_device
+from .._compile.programs import call_compiled
+from .._methods.base import Estimate
+from .._methods.problem import Problem
+from .._model.ode import SparseODE
+
+# An error below this share of a state's change is put down to quadrature and smoothing.
+_MATERIAL = 0.1
+# Windows that span a step this many times the usual one measure the gap, not the model.
+_GAP = 4.0
+# Samples evaluated at once, which bounds the memory on long records.
+_BLOCK = 4096
+
+
+def misfit_states(model: SparseODE, estimate: Estimate, problem: Problem) -> np.ndarray:
+    """The positions of the states whose changes the model leaves unexplained."""
+    t, states = np.asarray(problem.t), np.asarray(estimate.states)
+    noise = np.repeat(np.asarray(estimate.noise_std), problem.order)
+    if problem.order == 2:
+        # A smoothed velocity is at worst as noisy as a difference over the states' time scale.
+        noise[1::2] *= _ratio(states[:, 1::2].std(axis=0), states[:, ::2].std(axis=0))
+    arguments = model, problem, estimate.states, to_device(noise)
+    slopes, jitter = map(np.asarray, call_compiled(_slopes, *arguments, brief=len(t) <= _BLOCK))
+    observed = np.asarray(np.isfinite(np.asarray(problem.y)).all(axis=1))
+
+    speed = np.sqrt(np.mean(np.concatenate([_differences(t, states, problem), slopes]) ** 2, 0))
+    # The time in which the quickest state moves by its own spread.
+    window = 1 / max(_ratio(speed, states.std(axis=0)).max(), 1 / np.ptp(t))
+    windows = [
+        _windows(t[run], states[run], slopes[run], observed[run], window) for run in problem.runs
+    ]
+    change, error, duration = (np.concatenate(parts) for parts in zip(*windows, strict=True))
+    if not len(change):
+        return np.zeros(0, int)
+    # An upper bound: as if nothing were smoothed, and the noise held still across a window.
+    from_noise = 2 * noise**2 + np.mean(duration**2) * jitter.mean(axis=0)
+    square = np.mean(error**2, axis=0)
+    material = square > _MATERIAL**2 * np.mean(change**2, axis=0)
+    return np.flatnonzero(material & (square > from_noise))
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
+
+
+def _differences(t: np.ndarray, states: np.ndarray, problem: Problem) -> np.ndarray:
+    return np.concatenate(
+        [np.diff(states[run], axis=0) / np.diff(t[run])[:, None] for run in problem.runs]
+    )
+
+
+def _windows(
+    t: np.ndarray, states: np.ndarray, slopes: np.ndarray, observed: np.ndarray, window: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The change, its unexplained part and the duration, of the window from each sample."""
+    areas = np.diff(t)[:, None] * (slopes[1:] + slopes[:-1]) / 2
+    unexplained = states - np.concatenate([np.zeros_like(states[:1]), np.cumsum(areas, axis=0)])
+    t, states, unexplained = t[observed], states[observed], unexplained[observed]
+    if len(t) < 2:
+        return states[:0], states[:0], t[:0]
+    steps = np.diff(t)
+    gaps = np.concatenate([[0], np.cumsum(steps > _GAP * np.median(steps))])
+    first = np.arange(len(t) - 1)
+    last = np.clip(np.searchsorted(t, t[:-1] + window), first + 1, len(t) - 1)
+    first, last = (end[gaps[first] == gaps[last]] for end in (first, last))
+    return states[last] - states[first], unexplained[last] - unexplained[first], t[last] - t[first]
+
+
+def _slopes(
+    model: SparseODE,
+    problem: Problem,
+    states: Float[Array, "time state"],
+    noise: Float[Array, " state"],
+) -> tuple[Float[Array, "time state"], Float[Array, "time state"]]:
+    """The vector field along the states, and its variance if they carried the full noise."""
+
+    def at(variables: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, u = variables
+
+        def field(x: Array) -> Array:
+            return model.coefficients @ model.library(jnp.concatenate([x, u]))
+
+        return field(x), jax.jacfwd(field)(x) ** 2 @ noise**2
+
+    return jax.lax.map(at, (states, problem.inputs_at(problem.t)), batch_size=_BLOCK)

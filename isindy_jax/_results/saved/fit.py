@@ -1,0 +1,268 @@
+"""A saved fit's entries, and the file around them: its format, version and checksum."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._base.arrays import to_device
+from ..._base.files import atomic_write
+from ..._data.clock import UNIT_NAMES, Clock
+from ..._methods.base import AbstractMethod, Alternatives, Estimate, Uncertainty
+from ..._methods.problem import Problem, Restrictions
+from ..._model.ode import SparseODE
+from . import inputs
+from .libraries import read_library, write_library
+from .methods import read_method, write_method
+from .values import Damaged, Entry, encode, probe_rows
+
+FORMAT = "isindy-jax fit"
+# Raise this with any change that an earlier release would misread, and keep reading the old one.
+VERSION = 1
+
+
+class Parts(NamedTuple):
+    """The fields of a `Fit`, in its order."""
+
+    model: SparseODE
+    estimate: Estimate
+    problem: Problem
+    method: AbstractMethod
+    clock: Clock | None
+
+
+def save(fit: Parts, path: str | os.PathLike[str]) -> None:
+    """Write `fit` to `path`, atomically."""
+    content = {"format": FORMAT, "version": VERSION, **write_fit(fit)}
+    content["checksum"] = _checksum(content)
+    # An entry to a line keeps the equations readable above the data.
+    lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in content.items())
+    with atomic_write(path) as file:
+        file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+
+
+def load_fit(path: str | os.PathLike[str], library: Any = None, inputs: Any = None) -> Parts:
+    """The fit that `save` wrote."""
+    data = Path(path).expanduser().read_bytes()
+    try:
+        return read_fit(_open(data), library, inputs)
+    except (Damaged, RecursionError) as error:
+        raise ValueError(
+            f"{os.fspath(path)} is damaged: {error}. Restore it from a copy, or fit and save again."
+        ) from None
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def _open(data: bytes) -> Entry:
+    try:
+        content = json.loads(data)
+    except ValueError as error:
+        if FORMAT.encode() in data[:200]:
+            raise Damaged(f"it is cut short or is not valid JSON ({error})") from None
+        content = None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(
+            "this is not a saved fit, or it is damaged from the start. A fit is saved by "
+            "fit.save(path) or `isindy fit FILE --save PATH`."
+        )
+    entry = Entry(content)
+    version = entry.get("version", int)
+    if version > VERSION:
+        raise ValueError(
+            f"it was saved by a newer isindy-jax, in format version {version}, and this release "
+            f"reads up to version {VERSION}. Upgrade isindy-jax."
+        )
+    if version < 1:
+        raise Damaged(f"there is no format version {version}")
+    if "checksum" in content and content.pop("checksum") != _checksum(content):
+        raise Damaged(
+            "its content does not match its checksum (if it was edited on purpose, remove the "
+            "'checksum' entry)"
+        )
+    return entry
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    """Of the values, so that indenting the file or changing its line ends does no harm."""
+    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def write_fit(fit: Parts) -> dict[str, Any]:
+    model, estimate, problem = fit.model, fit.estimate, fit.problem
+    errors, others, rules = estimate.uncertainty, estimate.alternatives, problem.restrictions
+    t, y, states = np.asarray(problem.t), np.asarray(problem.y), np.asarray(estimate.states)
+    return {
+        # For people and other programs: loading rebuilds these two from the library.
+        "equations": model.equations(),
+        "terms": list(model.terms),
+        "states": list(model.names),
+        "inputs": list(model.variables[len(model.names) :]),
+        "coefficients": encode(model.coefficients),
+        "initial_conditions": encode(estimate.initial_conditions),
+        "noise_std": encode(estimate.noise_std),
+        "status": encode(estimate.status),
+        "score": None if estimate.score is None else {"value": encode(estimate.score)},
+        "order": problem.order,
+        "time": fit.clock and {"unit": fit.clock.unit, "origin": fit.clock.origin},
+        "library": write_library(model.library, model.variables, _points(fit)),
+        "method": write_method(fit.method),
+        "standard_errors": errors
+        and {
+            "coefficients": encode(errors.coefficients),
+            "initial_conditions": encode(errors.initial_conditions),
+            "degrees_of_freedom": encode(errors.degrees_of_freedom),
+        },
+        "alternatives": others
+        and {
+            "coefficients": encode(others.coefficients),
+            "scores": encode(others.scores),
+            "rivals": encode(others.rivals),
+        },
+        "collinear": encode(estimate.collinear),
+        "restarts": encode(estimate.restarts),
+        "constraints": rules
+        and {
+            "free": encode(rules.free),
+            "required": encode(rules.required),
+            "fixed": encode(rules.fixed),
+            "matrix": encode(rules.matrix),
+            "values": encode(rules.values),
+        },
+        "complete": problem.complete,
+        "runs": [
+            {
+                "t": encode(t[run]),
+                "y": encode(y[run]),
+                "states": encode(states[run]),
+                "inputs": inputs.write_inputs(problem.inputs[i], t[run])
+                if problem.inputs
+                else None,
+            }
+            for i, run in enumerate(problem.runs)
+        ],
+    }
+
+
+def _points(fit: Parts) -> np.ndarray:
+    """A few of the fitted states, each with inputs, at which to record custom terms."""
+    states = np.asarray(fit.estimate.states)
+    points = states[probe_rows(len(states))]
+    # The inputs need not be the real ones: any positive values tell two functions apart.
+    stand_ins = np.linspace(0.3, 0.9, len(points) * fit.problem.n_inputs).reshape(len(points), -1)
+    return np.hstack([points, stand_ins])
+
+
+def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
+    """The fit, with the user's own `library` and input `functions` where it needs them."""
+    names, input_names = entry.names("states"), entry.names("inputs")
+    variables, terms = names + input_names, entry.names("terms")
+    order, runs = entry.get("order", int), entry.entries("runs")
+    if order not in (1, 2) or not names or len(names) % order or not runs:
+        raise Damaged("its order, states and runs do not fit together")
+    if len(set(variables)) < len(variables):
+        raise Damaged("the names of its states and inputs repeat")
+    shape, channels = (len(names), len(terms)), len(names) // order
+
+    times = [run.numpy("t", (-1,)) for run in runs]
+    if not all(len(t) > 1 and np.isfinite(t).all() and (np.diff(t) > 0).all() for t in times):
+        raise Damaged("its times do not increase")
+
+    def joined(key: str, width: int) -> Any:
+        parts = [run.numpy(key, (len(t), width)) for run, t in zip(runs, times, strict=True)]
+        return to_device(np.concatenate(parts))
+
+    signals = tuple(
+        inputs.read_inputs(run.entry("inputs"), i, functions)
+        for i, run in enumerate(runs if input_names else ())
+    )
+    if any(signal.names != input_names for signal in signals):
+        raise Damaged("the names of its inputs disagree")
+    library = read_library(entry.entry("library"), variables, library)
+    try:
+        model = SparseODE(
+            library,
+            entry.array("coefficients", shape),
+            names=names,
+            inputs=signals[0] if signals else None,
+        )
+    except ValueError:
+        raise Damaged("its library does not fit its coefficients") from None
+
+    y = joined("y", channels)
+    problem = Problem(
+        t=to_device(np.concatenate(times)),
+        y=y,
+        library=library,
+        run_lengths=tuple(map(len, times)),
+        inputs=signals,
+        restrictions=_restrictions(entry, shape),
+        order=order,
+        complete=entry.get("complete", bool) and not np.isnan(np.asarray(y)).any(),
+    )
+    starts = (len(runs), len(names))
+    estimate = Estimate(
+        coefficients=model.coefficients,
+        initial_conditions=entry.array("initial_conditions", starts),
+        states=joined("states", len(names)),
+        noise_std=entry.array("noise_std", (channels,)),
+        status=entry.array("status", (), np.int32),
+        uncertainty=_uncertainty(entry, shape, starts),
+        alternatives=_alternatives(entry, shape),
+        collinear=entry.optional("collinear", shape, bool),
+        score=entry.entry("score").array("value", ()) if entry.has("score") else None,
+        restarts=entry.optional("restarts", y.shape[:1], bool) if "restarts" in entry else None,
+    )
+    return Parts(model, estimate, problem, read_method(entry.entry("method")), _clock(entry))
+
+
+def _restrictions(entry: Entry, shape: tuple[int, int]) -> Restrictions | None:
+    if not entry.has("constraints"):
+        return None
+    rules = entry.entry("constraints")
+    values = rules.array("values", (-1,))
+    return Restrictions(
+        free=rules.array("free", shape, bool),
+        required=rules.array("required", shape, bool),
+        fixed=rules.array("fixed", shape),
+        matrix=rules.array("matrix", (len(values), *shape)),
+        values=values,
+    )
+
+
+def _uncertainty(
+    entry: Entry, shape: tuple[int, int], starts: tuple[int, int]
+) -> Uncertainty | None:
+    if not entry.has("standard_errors"):
+        return None
+    errors = entry.entry("standard_errors")
+    return Uncertainty(
+        coefficients=errors.array("coefficients", shape),
+        initial_conditions=errors.array("initial_conditions", starts),
+        degrees_of_freedom=errors.array("degrees_of_freedom", ()),
+    )
+
+
+def _alternatives(entry: Entry, shape: tuple[int, int]) -> Alternatives | None:
+    if not entry.has("alternatives"):
+        return None
+    others = entry.entry("alternatives")
+    scores = others.array("scores", (-1,))
+    return Alternatives(
+        coefficients=others.array("coefficients", (len(scores), *shape)),
+        scores=scores,
+        rivals=others.array("rivals", scores.shape, bool),
+    )
+
+
+def _clock(entry: Entry) -> Clock | None:
+    if not entry.has("time"):
+        return None
+    time = entry.entry("time")
+    if time.get("unit", str) not in UNIT_NAMES:
+        raise Damaged("its unit of time is not known")
+    return Clock(time.get("unit"), time.get("origin", str, None))

@@ -1,0 +1,38 @@
+"""The penalties to search, scaled to the sampling, and the criterion that chooses among them."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._linalg.derivatives import ratio
+
+# The spline's bandwidth goes as the fourth root of the penalty, so at 1,000 samples neighbouring
+# values differ in bandwidth by 14%, and at a million by 27%. The GCV curve is flat on that scale.
+GRID_SIZE = 64
+# In units of the step cubed. The fastest mode of an even grid then loses 0.5% of its amplitude.
+LIGHTEST = 1e-4
+# In units of the sample count times the span cubed. The slowest bend then keeps 1% of its own.
+HEAVIEST = 0.2
+
+
+def typical_step(steps: Float[Array, "interval *channel"]) -> Float[Array, "*channel"]:
+    """A mean of the positive steps that neither long gaps nor close pairs of samples can sway."""
+    positive = steps > 0
+    roots = jnp.where(positive, jnp.sqrt(jnp.sqrt(jnp.where(positive, steps, 1.0))), 0.0)
+    return (roots.sum(axis=0) / positive.sum(axis=0)) ** 4
+
+
+def default_penalties(t: Float[Array, " time"]) -> Float[Array, " penalty"]:
+    """From near interpolation to near a straight line, for times in units of the typical step."""
+    count = 1 + jnp.sum(jnp.diff(t) > 0)
+    heaviest = jnp.log(HEAVIEST * count) + 3 * jnp.log(t[-1] - t[0])
+    return jnp.exp(jnp.linspace(jnp.log(LIGHTEST), heaviest, GRID_SIZE, dtype=t.dtype))
+
+
+def gcv(squares: Array, trace: Array, count: Array | int) -> Float[Array, "channel penalty"]:
+    """The paper's criterion, from `|(I - S) y|^2`, `trace(I - S)` and the number of samples."""
+    return count * ratio(squares, trace**2)
+
+
+def best(curve: Float[Array, "channel penalty"]) -> Array:
+    """Where each channel's criterion is least."""
+    return jnp.argmin(jnp.where(jnp.isnan(curve), jnp.inf, curve), axis=1)

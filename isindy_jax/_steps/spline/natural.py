@@ -1,0 +1,156 @@
+"""The smoothing spline with a knot at every sample, by a square-root information filter.
+
+The minimiser of `sum((y - f)^2) + penalty * integral(f''^2)` is the posterior mean of an integrated
+random walk seen through white noise. Filtering it factorises the same banded system as the B-spline
+normal equations, but adds only numbers of one sign. So it keeps its accuracy at any penalty,
+however close or far apart the samples are, and a missing sample is a skipped update.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..._compile.kernels import single_kernel
+
+
+class _Belief(NamedTuple):
+    """What the samples so far cost, as a function of the present value `f` and slope `g`:
+
+    `weight * (f + lag * g - level)^2 + slope_weight * (g - slope)^2`. All zeros is ignorance.
+    """
+
+    weight: Array
+    lag: Array
+    level: Array
+    slope_weight: Array
+    slope: Array
+
+
+@jax.custom_jvp
+def _inverse(x: Array) -> Array:
+    """`1 / x`, with a derivative that needs no second division."""
+    return 1 / x
+
+
+@_inverse.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -inverse * (inverse * tangents[0])
+
+
+def _or_one(weight: Array) -> Array:
+    """Weights are zero until two samples have been seen, and so is whatever they multiply."""
+    return jnp.where(weight > 0, weight, 1.0)
+
+
+def _advance(belief: _Belief, step: Array, flexibility: Array) -> _Belief:
+    """Move on by `step`. The slope diffuses at the rate `flexibility`, the penalty's inverse."""
+    diffusion = flexibility * step
+    kept = _inverse(1 + diffusion * belief.slope_weight)
+    middle = belief.lag - step / 2
+    blur = diffusion * (step**2 / 12 + middle**2 * kept)
+    slope_weight = belief.slope_weight * kept
+    return _Belief(
+        weight=belief.weight * _inverse(1 + belief.weight * blur),
+        lag=middle * kept - step / 2,
+        level=belief.level - middle * diffusion * slope_weight * belief.slope,
+        slope_weight=slope_weight,
+        slope=belief.slope,
+    )
+
+
+def _observe(belief: _Belief, y: Array, variance: Array) -> tuple[_Belief, Array, Array]:
+    """Take in one sample. Also returns the error in predicting it, and that error's precision."""
+    seen = ~jnp.isnan(y)
+    miss = belief.level - jnp.where(seen, y, 0.0)
+    gain = jnp.where(seen, _inverse(1 + belief.weight * variance), 0.0)
+    leverage = belief.weight * gain
+    slope_weight = belief.slope_weight + leverage * belief.lag**2
+    share = leverage * _inverse(_or_one(slope_weight))
+    error = miss - belief.lag * belief.slope
+    updated = _Belief(
+        weight=belief.weight + seen * _inverse(variance),
+        lag=belief.lag * jnp.where(seen, leverage * variance, 1.0),
+        level=belief.level - gain * miss,
+        slope_weight=slope_weight,
+        slope=belief.slope + share * belief.lag * error,
+    )
+    return updated, error, share * belief.slope_weight
+
+
+def _steps(t: Float[Array, " time"]) -> Float[Array, " time"]:
+    return jnp.diff(t, prepend=t[:1])
+
+
+def residuals(
+    t: Float[Array, " time"],
+    y: Float[Array, "time channel"],
+    penalties: Float[Array, "#channel penalty"],
+) -> tuple[Float[Array, "channel penalty"], Float[Array, "channel penalty"]]:
+    """`|(I - S) y|^2` and `trace(I - S)` at each penalty, in one pass and constant memory.
+
+    They are the derivatives, with respect to the noise variance, of the two halves of the Gaussian
+    likelihood, which the filter accumulates as it goes.
+    """
+    flexibility = 1 / penalties
+    one = jnp.ones((), y.dtype)
+
+    def step(carry: tuple, sample: tuple) -> tuple[tuple, None]:
+        def update(belief: _Belief, variance: Array) -> tuple[_Belief, Array, Array]:
+            belief = _advance(belief, sample[0], flexibility)
+            belief, error, precision = _observe(belief, sample[1][:, None], variance)
+            return belief, precision * error**2, precision
+
+        belief, tangent, squares, trace = carry
+        (belief, _, precision), (tangent, d_cost, d_precision) = jax.jvp(
+            update, (belief, one), (tangent, one)
+        )
+        trace -= d_precision / _or_one(precision)
+        return (belief, tangent, squares - d_cost, trace), None
+
+    zero = jnp.zeros((y.shape[1], penalties.shape[1]), y.dtype)
+    ignorance = _Belief(*[zero] * 5)
+    (*_, squares, trace), _ = jax.lax.scan(step, (ignorance, ignorance, zero, zero), (_steps(t), y))
+    return squares, trace
+
+
+# Its reverse derivative holds sums, so this version is for values only.
+quick_residuals = single_kernel(residuals)
+
+
+def solve(
+    t: Float[Array, " time"], y: Float[Array, "time channel"], penalty: Float[Array, " channel"]
+) -> Float[Array, "4 time channel"]:
+    """The spline's value and first three derivatives at each sample, from the left."""
+    # With all three in one array nothing is broadcast inside the kernel, even under `vmap`, so
+    # that its reverse derivative holds no sum.
+    return _solve(jnp.stack(jnp.broadcast_arrays(_steps(t)[:, None], y, 1 / penalty), axis=1))
+
+
+@single_kernel
+def _solve(samples: Float[Array, "time 3 channel"]) -> Float[Array, "4 time channel"]:
+    def forward(belief: _Belief, sample: Array) -> tuple[_Belief, _Belief]:
+        step, y, flexibility = sample
+        predicted = _advance(belief, step, flexibility)
+        return _observe(predicted, y, jnp.ones((), y.dtype))[0], predicted
+
+    def backward(state: tuple, given: tuple) -> tuple[tuple, Array]:
+        (value, slope), ((step, _, flexibility), past) = state, given
+        # The past's pull on the value and slope is the shear and moment in the bent beam. Taking
+        # the higher derivatives from it avoids dividing by a step, which may be almost zero.
+        shear = past.weight * (value + past.lag * slope - past.level)
+        second = flexibility * (shear * past.lag + past.slope_weight * (slope - past.slope))
+        third = -flexibility * shear
+        earlier = (
+            value - step * (slope - step / 2 * (second - step / 3 * third)),
+            slope - step * (second - step / 2 * third),
+        )
+        return earlier, jnp.stack([value, slope, second, third])
+
+    ignorance = _Belief(*[jnp.zeros_like(samples[0, 0])] * 5)
+    last, predictions = jax.lax.scan(forward, ignorance, samples)
+    end = (last.level - last.lag * last.slope, last.slope)
+    _, derivatives = jax.lax.scan(backward, end, (samples, predictions), reverse=True)
+    return jnp.moveaxis(derivatives, 1, 0)

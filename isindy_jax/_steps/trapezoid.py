@@ -1,0 +1,99 @@
+"""Running integrals of sampled values, in linear time."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._compile.kernels import single_kernel
+from .._linalg.derivatives import with_derivatives
+
+# A CPU multiplies matrices a quarter faster when their rows are a multiple of this.
+_PRODUCT_ROWS = 8
+
+
+def cumulative_trapezoid(t: ArrayLike, values: ArrayLike) -> Float[Array, "time *rest"]:
+    """The integral of `values` from `t[0]` to each time, by the trapezoid rule.
+
+    This is the paper's operator C, after a first row of zeros.
+
+    Args:
+        t: Sample times, shape `(time,)`, evenly spaced or not.
+        values: Samples of the integrand, with time as the first axis.
+    """
+    t, values = jnp.asarray(t, float), jnp.asarray(values, float)
+    if t.ndim != 1 or values.shape[:1] != t.shape or t.size == 0:
+        raise ValueError(
+            f"values must have one row per time, but t has shape {t.shape} and values "
+            f"{values.shape}. Put time on the first axis."
+        )
+    return jnp.moveaxis(running_trapezoid(jnp.diff(t), jnp.moveaxis(values, 0, -1)), -1, 0)
+
+
+def running_trapezoid(
+    steps: Float[Array, " interval"], values: Float[Array, "*rest time"]
+) -> Float[Array, "*rest time"]:
+    """`cumulative_trapezoid` with time last. A step of zero leaves its interval out."""
+    return _accumulate(steps / 2 * (values[..., :-1] + values[..., 1:]))
+
+
+def running_euler(
+    steps: Float[Array, " interval"], values: Float[Array, "*rest time"]
+) -> Float[Array, "*rest time"]:
+    """The running integral by the rectangle rule at each interval's right end."""
+    return _accumulate(steps * values[..., 1:])
+
+
+def _accumulate(areas: Float[Array, "*rest interval"]) -> Float[Array, "*rest interval+1"]:
+    areas = jnp.pad(areas, [(0, 0)] * (areas.ndim - 1) + [(1, 0)])
+    cumsum = functools.partial(jnp.cumsum, axis=-1)
+    if jax.default_backend() != "cpu":
+        return cumsum(areas)
+    return with_derivatives(cumsum, _add_up(jax.lax.stop_gradient(areas)), (areas,))
+
+
+@single_kernel
+def _add_up(areas: Array) -> Array:
+    # On a CPU one pass of additions takes a fraction of the time of `cumsum`, which is built for
+    # parallel hardware.
+    def add(total: Array, area: Array) -> tuple[Array, Array]:
+        return total + area, total + area
+
+    by_time = jnp.moveaxis(areas, -1, 0)
+    return jnp.moveaxis(jax.lax.scan(add, jnp.zeros_like(by_time[0]), by_time)[1], 0, -1)
+
+
+def integral_moments(
+    t: Float[Array, " time"], values: Float[Array, "row time"], others: Float[Array, "other time"]
+) -> tuple[Float[Array, " row+other"], Float[Array, "row+other row+other"]]:
+    """The means and centred products of the running trapezoids of `values`, then of `others`.
+
+    The first sample is left out. This is built for speed, and not to be differentiated.
+    """
+    half_steps = jnp.diff(t) / 2
+    # An interval's area counts towards the mean once for every sample after it.
+    shares = half_steps * jnp.linspace(1.0, 0.0, len(half_steps), endpoint=False, dtype=t.dtype)
+    means = values @ (jnp.pad(shares, (1, 0)) + jnp.pad(shares, (0, 1)))
+    other_means, size = others[:, 1:].mean(axis=1), len(values) + len(others)
+    if jax.default_backend() == "cpu":
+        padding = (len(values), -size % _PRODUCT_ROWS)
+        rows = jnp.pad(others[:, 1:] - other_means[:, None], (padding, (0, 0)))
+        rows = _integrate_into(rows, values, half_steps, -means[:, None])
+    else:
+        integrals = running_trapezoid(2 * half_steps, values) - means[:, None]
+        rows = jnp.concatenate([integrals, others - other_means[:, None]])[:, 1:]
+    return jnp.concatenate([means, other_means]), (rows @ rows.T)[:size, :size]
+
+
+@single_kernel
+def _integrate_into(rows: Array, values: Array, half_steps: Array, start: Array) -> Array:
+    # `_add_up`, with the areas formed and the sums stored in the same pass.
+    def step(index: Array, carry: tuple) -> tuple:
+        rows, total = carry
+        ends = jax.lax.dynamic_slice_in_dim(values, index, 2, 1, allow_negative_indices=False)
+        total = total + half_steps[index] * (ends[:, :1] + ends[:, 1:])
+        rows = jax.lax.dynamic_update_slice(rows, total, (0, index), allow_negative_indices=False)
+        return rows, total
+
+    return jax.lax.fori_loop(0, rows.shape[1], step, (rows, start))[0]

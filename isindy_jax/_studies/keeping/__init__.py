@@ -1,0 +1,1 @@
+"""Keeping a sweep's trials: in memory, in a store, and in one file."""

@@ -1,0 +1,1 @@
+"""Running a sweep's trials: the program, local devices and clusters."""

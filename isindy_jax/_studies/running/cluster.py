@@ -1,0 +1,81 @@
+"""Running chunks on a dask.distributed cluster."""
+
+import functools
+import itertools
+import pickle
+import threading
+from collections.abc import Generator, Iterable, Sequence
+from typing import Any
+
+import jax
+
+from ..outline import Block, Chunk
+from ..trial import Case
+from .devices import QUEUED_PER_THREAD, Runner
+
+# Work to offer a cluster that has few workers yet, so that an adaptive one grows.
+_LEAST_QUEUED = 64
+
+_compiling = threading.Lock()
+
+
+def check_client(client: Any) -> None:
+    if not all(hasattr(client, name) for name in ("submit", "nthreads", "asynchronous")):
+        raise ValueError(f"client must be a dask.distributed.Client, not {client!r}.")
+    if client.asynchronous or client.status != "running":
+        raise ValueError("client must be open and synchronous. Make one with Client(cluster).")
+
+
+def run_on_cluster(
+    client: Any,
+    cases: Sequence[Case],
+    levels: Sequence[float],
+    chunks: Iterable[Chunk],
+    chunk_size: int | None,
+) -> Generator[tuple[Chunk, Block], None, None]:
+    """Each chunk with its records, as they finish. Dask reruns what a lost worker held."""
+    import cloudpickle
+    from distributed import as_completed
+
+    @functools.lru_cache(maxsize=1)
+    def parcel(case: int) -> Any:
+        # The result of a task can be made again, whereas scattered data dies with its worker.
+        return client.submit(bytes, cloudpickle.dumps(cases[case]), pure=False)
+
+    settings = (chunk_size, jax.config.read("jax_enable_x64"))
+    waiting, running = iter(chunks), {}
+    finished = as_completed(loop=client.loop)
+
+    def top_up() -> None:
+        limit = max(_LEAST_QUEUED, QUEUED_PER_THREAD * sum(client.nthreads().values()))
+        for chunk in itertools.islice(waiting, max(limit - len(running), 0)):
+            trials = (levels[chunk.level], chunk.start, chunk.stop)
+            future = client.submit(run_parcel, parcel(chunk.case), *settings, *trials, pure=False)
+            running[future] = chunk
+            finished.add(future)
+
+    try:
+        top_up()
+        # All that has finished is fetched at once, or round trips would limit a large cluster.
+        while running:
+            batch = finished.next_batch()
+            blocks, done = client.gather(batch), [running.pop(future) for future in batch]
+            top_up()
+            yield from zip(done, blocks, strict=True)
+    finally:
+        if running and client.status == "running":
+            client.cancel(list(running))
+
+
+def run_parcel(
+    parcel: bytes, chunk_size: int | None, x64: bool, level: float, start: int, stop: int
+) -> Block:
+    """A worker's task. It prepares and compiles each case once, for its own devices."""
+    with _compiling, jax.enable_x64(x64):
+        runner = _runner(parcel, chunk_size, x64)
+    return runner(level, start, stop)
+
+
+@functools.lru_cache(maxsize=2)
+def _runner(parcel: bytes, chunk_size: int | None, x64: bool) -> Runner:
+    return Runner(pickle.loads(parcel), chunk_size)

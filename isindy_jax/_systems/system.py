@@ -1,0 +1,171 @@
+"""A known model with its sample times and initial condition."""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.arguments import as_numbers, as_times
+from .._libraries import AbstractLibrary, default_library, default_names
+from .._model.ode import SparseODE
+from .noise import add_noise
+from .trajectory import reference_states
+from .truth import true_coefficients
+
+
+@final
+class _PlainField(eqx.Module):
+    """A user's `f(t, x)` or `f(t, x, args)`, called as a `SparseODE` is."""
+
+    function: Any
+    takes_args: bool = eqx.field(static=True)
+
+    def __call__(self, t: Any, x: Any, args: Any = None) -> Float[Array, "..."]:
+        slope = self.function(t, x, args) if self.takes_args else self.function(t, x)
+        return jnp.atleast_1d(jnp.asarray(slope, float))
+
+
+def _as_field(model: Any, n_states: int) -> Any:
+    if isinstance(model, SparseODE):
+        if len(model.names) != n_states:
+            raise ValueError(
+                f"The model has {len(model.names)} states, but initial_condition has {n_states}."
+            )
+        return model
+    for count in (2, 3):
+        try:
+            inspect.signature(model).bind(*[None] * count)
+        except (TypeError, ValueError):
+            continue
+        field = _PlainField(model, takes_args=count == 3)
+        try:
+            shape = jax.eval_shape(lambda t, x: field(t, x), 0.0, np.zeros(n_states)).shape  # noqa: B023
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                "JAX cannot trace the vector field. Write it with jax.numpy, and with jnp.where "
+                "in place of `if`."
+            ) from error
+        except (IndexError, TypeError) as error:
+            raise ValueError(
+                f"The vector field failed ({error}). It is called as f(t, x), with the time first "
+                f"and x of shape ({n_states},)."
+            ) from error
+        if shape != (n_states,):
+            raise ValueError(
+                f"The vector field returns shape {shape}, but initial_condition has {n_states} "
+                "states. Return one derivative per state."
+            )
+        return field
+    raise ValueError(
+        f"model must be a SparseODE or a function f(t, x) or f(t, x, args), not {model!r}."
+    )
+
+
+@final
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class System:
+    """A known model, the times at which it is sampled, and where it starts.
+
+    Attributes:
+        model: The true model, callable as `model(t, x, args=None)`.
+        t: The sample times.
+        initial_condition: The state at `t[0]`.
+        name: A label for tables and plots.
+        names: The states' names.
+    """
+
+    model: Any
+    t: Float[np.ndarray, " time"]
+    initial_condition: Float[np.ndarray, " state"]
+    name: str
+    names: tuple[str, ...]
+
+    def __init__(
+        self,
+        model: Any,
+        t: Any,
+        initial_condition: Any,
+        *,
+        name: str = "system",
+        names: Sequence[str] | None = None,
+    ) -> None:
+        """`model` is a `SparseODE`, or `f(t, x)` or `f(t, x, args)` written with `jax.numpy`."""
+        t, state = as_times(t), np.atleast_1d(as_numbers("initial_condition", initial_condition))
+        if state.ndim != 1 or state.size == 0:
+            raise ValueError(f"initial_condition must be a vector, not shape {state.shape}.")
+        model = _as_field(model, state.size)
+        if names is None:
+            names = model.names if isinstance(model, SparseODE) else default_names(state.size)
+        if isinstance(names, str) or not len(set(names)) == len(names) == state.size:
+            raise ValueError(f"names must list {state.size} different names, not {names!r}.")
+        # `states` is cached, so what it was computed from must not change.
+        t.flags.writeable = state.flags.writeable = False
+        vars(self).update(model=model, t=t, initial_condition=state, name=name, names=tuple(names))
+
+    def __repr__(self) -> str:
+        return (
+            f"System({self.name!r}, states {', '.join(self.names)}, "
+            f"{len(self.t)} samples on [{self.t[0]:g}, {self.t[-1]:g}])"
+        )
+
+    @functools.cached_property
+    def states(self) -> Float[np.ndarray, "time state"]:
+        """The noise-free trajectory at `t`, integrated to a relative tolerance of 3e-14."""
+        states = reference_states(self.model, float(self.t[0]), self.initial_condition, self.t)
+        states.flags.writeable = False
+        return states
+
+    def observe(self, key: Any, noise: Any) -> Float[Array, "time state"]:
+        """One draw of noisy observations. `noise` is as `add_noise`'s `level`: 0.1 for 10%."""
+        return add_noise(key, self.states, noise)
+
+    def replace(self, *, t: Any = None, initial_condition: Any = None) -> "System":
+        """The same model, sampled at other times or started from another state.
+
+        A new `initial_condition` holds at the result's first time. With `t` alone the
+        trajectory is the same one, so `t` may start later than this system's, but not earlier.
+        """
+        t = self.t if t is None else as_times(t)
+        if initial_condition is None:
+            initial_condition = self._state_at(float(t[0]), float(t[1] - t[0]))
+        return System(self.model, t, initial_condition, name=self.name, names=self.names)
+
+    def _state_at(self, time: float, step: float) -> Float[np.ndarray, " state"]:
+        start = float(self.t[0])
+        if time < start:
+            raise ValueError(
+                f"The system starts at t = {start:g}, after t = {time:g}. Start no earlier, or "
+                "give an initial condition for the new first time."
+            )
+        if time == start:
+            return self.initial_condition
+        return reference_states(
+            self.model, start, self.initial_condition, np.array([time, time + step])
+        )[0]
+
+    def coefficients(
+        self, library: AbstractLibrary | None = None
+    ) -> Float[np.ndarray, "state term"]:
+        """The true coefficients in `library`, by default `fit`'s, laid out as a fit's are.
+
+        Raises `ValueError` if the library cannot express the model.
+        """
+        if library is None:
+            library = default_library(len(self.variables))
+        truth = true_coefficients(self.model, library, self.t, self.states)
+        if isinstance(truth, str):
+            raise ValueError(f"{truth} Choose a library that holds each true term once.")
+        return truth
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names of what a library's terms depend on: the states, then any inputs."""
+        inputs = self.model.inputs if isinstance(self.model, SparseODE) else None
+        return self.names + (() if inputs is None else tuple(inputs.names))

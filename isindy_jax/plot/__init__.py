@@ -1,0 +1,18 @@
+"""Plots of fits and studies. Each takes `ax=`, or makes a figure, and returns the axes."""
+
+from ._studies import heatmap, recovery
+from ._terms import coefficients, gcv, inclusion
+from ._trajectories import overview, phase, residuals, simulation, trajectories
+
+__all__ = [
+    "coefficients",
+    "gcv",
+    "heatmap",
+    "inclusion",
+    "overview",
+    "phase",
+    "recovery",
+    "residuals",
+    "simulation",
+    "trajectories",
+]

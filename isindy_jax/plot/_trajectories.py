@@ -1,0 +1,200 @@
+"""Trajectories against time and against each other, and a whole fit on one page."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from .._base.status import Status
+from .._data.names import channel_names, position
+from .._model.simulation import Simulation
+from .._results.bootstrap import Bootstrap
+from .._results.fit import Fit
+from .._results.forecast import run_slice
+from .._results.printout import later_restarts
+from . import _style as style
+
+# Enough points for a simulated curve to look smooth.
+_MIN_CURVE_POINTS = 1000
+# A runaway trajectory may stretch an axis by this many times the data's range on each side.
+_HEADROOM = 1.0
+_LINE: dict[str, Any] = {"color": style.BLUE, "linewidth": 1.4}
+# Pale and wide, so that a simulation that coincides with it shows on top.
+_DENOISED: dict[str, Any] = {"color": style.SKY, "linewidth": 2.6}
+_SIMULATED: dict[str, Any] = {"color": style.VERMILION, "linewidth": 1.2, "linestyle": "--"}
+
+
+# The columns share their ticks, which must fit under the narrower one.
+_TIME_TICKS = 6
+
+
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    """One run's times, and its observations and denoised values of every state."""
+
+    t: np.ndarray
+    observed: np.ndarray
+    states: np.ndarray
+    restarts: np.ndarray
+
+    @staticmethod
+    def of(fit: Fit, run: Any) -> "_Run":
+        fit._check_readable("plot")
+        rows = run_slice(fit.problem, run)
+        states = np.asarray(fit.estimate.states)[rows]
+        observed = np.full_like(states, np.nan)
+        observed[:, :: fit.problem.order] = np.asarray(fit.problem.y)[rows]
+        restarts = later_restarts(fit.estimate, fit.problem)
+        restarts = restarts[(rows.start < restarts) & (restarts < rows.stop)] - rows.start
+        return _Run(np.asarray(fit.problem.t)[rows], observed, states, restarts)
+
+    def curve(self, *coordinates: np.ndarray) -> list[np.ndarray]:
+        """A line through the samples, broken where the fit starts afresh."""
+        return [style.thin(np.insert(values, self.restarts, np.nan)) for values in coordinates]
+
+    def fine_times(self) -> np.ndarray:
+        count = np.clip(len(self.t), _MIN_CURVE_POINTS, style.MAX_POINTS)
+        return np.linspace(self.t[0], self.t[-1], count)
+
+    def limits(self, state: int) -> tuple[float, float]:
+        """The data's range with room around it."""
+        values = np.append(self.observed[:, state], self.states[:, state])
+        low, high = np.nanmin(values), np.nanmax(values)
+        room = _HEADROOM * (high - low or abs(high) or 1)
+        return low - room, high + room
+
+
+def trajectories(
+    fit: Fit,
+    t: Any = None,
+    *,
+    bootstrap: Bootstrap | None = None,
+    level: float = 0.95,
+    run: Any = 0,
+    inputs: Any = None,
+    ax: Any = None,
+) -> np.ndarray:
+    """The data, the denoised states and the re-simulation, on one axes per state.
+
+    `t`, `run` and `inputs` are `Fit.simulate`'s: later times give a forecast. A `bootstrap` adds
+    a band that holds the share `level` of its draws.
+    """
+    data = _Run.of(fit, run)
+    if t is None:
+        t = data.fine_times() if inputs is None else data.t
+    simulated = fit.simulate(t, run=run, inputs=inputs)
+    ts, ys = np.asarray(simulated.ts), np.asarray(simulated.ys)
+    band = bootstrap and bootstrap.forecast(t, level=level, run=run, inputs=inputs)
+    axes = style.stacked_axes(ax, len(fit.names))
+    for state, (one, name) in enumerate(zip(axes, fit.names, strict=True)):
+        entries = {
+            "data": style.dots(one, data.t, data.observed[:, state]),
+            "denoised": one.plot(*data.curve(data.t, data.states[:, state]), **_DENOISED)[0],
+            "simulated": one.plot(ts, ys[:, state], **_SIMULATED)[0],
+        }
+        # A forecast may rightly leave the data's range; only a failed one is cut off.
+        if int(simulated.status) or (band and band.diverged):
+            one.set_ylim(data.limits(state))
+        if band:
+            ends = np.array([band.low, band.high])[..., state]
+            if band.diverged:
+                # An unbounded band fills the axes; matplotlib would leave it out.
+                ends = ends.clip(*one.get_ylim())
+            entries[f"{100 * level:g}% band"] = one.fill_between(
+                ts, *ends, color=style.VERMILION, alpha=0.25, linewidth=0
+            )
+        style.label(one, ylabel=name)
+        if state == 0:
+            style.legend(one, entries, above=True)
+    style.label(axes[-1], xlabel=time_label(fit))
+    return axes
+
+
+def residuals(fit: Fit, *, run: Any = 0, ax: Any = None) -> np.ndarray:
+    """Observations less denoised states, on one axes per channel."""
+    data, order = _Run.of(fit, run), fit.problem.order
+    errors = (data.observed - data.states)[:, ::order]
+    axes = style.stacked_axes(ax, errors.shape[1])
+    for one, name, error in zip(axes, fit.names[::order], errors.T, strict=True):
+        spread = 2 * np.sqrt(np.nanmean(error**2))
+        one.axhline(0, **_LINE)
+        band = one.axhspan(-spread, spread, color=style.BLUE, alpha=0.12, linewidth=0)
+        entries = {"residual": style.dots(one, data.t, error), "± 2 RMS": band}
+        one.use_sticky_edges = False
+        style.label(one, ylabel=name)
+        if one is axes[0]:
+            style.legend(one, entries, above=True)
+    style.label(axes[-1], xlabel=time_label(fit))
+    return axes
+
+
+def phase(fit: Fit, states: Sequence[str] | None = None, *, run: Any = 0, ax: Any = None) -> Axes:
+    """The phase portrait of two or three states, by default the first ones."""
+    data = _Run.of(fit, run)
+    if states is None:
+        states = fit.names[: 2 if ax is not None and ax.name != "3d" else 3]
+    chosen = [position(name, fit.names, "state") for name in states]
+    if len(chosen) not in (2, 3):
+        raise ValueError(f"A phase portrait needs two or three states, not {tuple(states)}.")
+    ax = style.one_axes(ax, height=4.8, projection="3d" if len(chosen) == 3 else None)
+    if (ax.name == "3d") != (len(chosen) == 3):
+        raise ValueError("Three states need axes made with projection='3d', and two plain axes.")
+    simulated = fit.simulate(data.fine_times(), run=run)
+    path = np.array(simulated.ys)[:, chosen]
+    if int(simulated.status):
+        low, high = np.array([data.limits(state) for state in chosen]).T
+        path[((path < low) | (path > high)).any(axis=1)] = np.nan
+    entries = {}
+    if np.isfinite(data.observed[:, chosen]).all(axis=1).any():
+        entries["data"] = style.dots(ax, *data.observed[:, chosen].T)
+    entries["denoised"] = ax.plot(*data.curve(*data.states[:, chosen].T), **_DENOISED)[0]
+    entries["simulated"] = ax.plot(*path.T, **_SIMULATED)[0]
+    style.label(ax, **dict(zip(("xlabel", "ylabel", "zlabel"), states, strict=False)))
+    style.legend(ax, entries, above=True)
+    return ax
+
+
+def simulation(result: Simulation, *, names: Any = None, ax: Any = None) -> np.ndarray:
+    """A simulation alone, on one axes per state. A line marks where it stopped early."""
+    ts, ys = np.asarray(result.ts), np.asarray(result.ys)
+    if ys.ndim != 2:
+        raise ValueError("This is a batch of simulations: pick one with jax.tree.map.")
+    labels = channel_names(names, None, ys.shape[1])
+    axes = style.stacked_axes(ax, len(labels))
+    for one, name, values in zip(axes, labels, ys.T, strict=True):
+        one.plot(ts, values, **_LINE)
+        style.label(one, ylabel=name)
+    if status := Status(int(result.status)):
+        stop = float(result.stop_time)
+        marks = [one.axvline(stop, color=style.VERMILION, linestyle=":") for one in axes]
+        cause = str(status.name).lower().replace("_", " ")
+        style.legend(axes[0], {f"stopped at t = {stop:.4g}: {cause}": marks[0]}, above=True)
+    style.label(axes[-1], xlabel="time")
+    return axes
+
+
+def time_label(fit: Fit) -> str:
+    return "time" if fit.clock is None else f"time ({fit.clock})"
+
+
+def overview(fit: Fit, *, run: Any = 0, ax: Any = None) -> np.ndarray:
+    """`trajectories` beside `residuals`, on axes of shape `(state, 2)`."""
+    count, order = len(fit.names), fit.problem.order
+    if ax is None:
+        size = (1.5 * style.WIDTH, 1.2 + style.PANEL_HEIGHT * count)
+        _, ax = plt.subplots(
+            count, 2, sharex=True, figsize=size, layout="constrained", width_ratios=(3, 2)
+        )
+    axes = style.stacked_axes(ax, 2 * count).reshape(count, 2)
+    trajectories(fit, run=run, ax=axes[:, 0])
+    residuals(fit, run=run, ax=axes[::order, 1])
+    axes[-1, 1].locator_params(axis="x", nbins=_TIME_TICKS)
+    if order == 2:
+        # A velocity is not measured, so it has no residuals.
+        for unused in axes[1::2, 1]:
+            unused.set_visible(False)
+        axes[-2, 1].tick_params(labelbottom=True)
+    return axes

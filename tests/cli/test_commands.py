@@ -1,0 +1,296 @@
+import io
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from typer.testing import CliRunner
+
+import isindy_jax as ij
+from isindy_cli import cache, console
+from isindy_cli.app import app
+from isindy_cli.launcher import launch
+
+ROOT = Path(__file__).parents[2]
+YEAST = ROOT / "examples" / "yeast.csv"
+PNG = b"\x89PNG"
+T = np.linspace(0, 6, 121)
+
+
+def isindy(*arguments, stdin=None):
+    """In this process, where the compile cache must stay off."""
+    environment = {"ISINDY_NO_CACHE": "1", "EQX_ON_ERROR": "raise"}
+    return CliRunner().invoke(app, list(map(str, arguments)), stdin, environment, False)
+
+
+def strict_json(result):
+    assert result.exit_code == 0, result.stderr
+    return json.loads(result.stdout, parse_constant=pytest.fail)
+
+
+def python(*arguments, **environment):
+    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+
+
+@pytest.fixture(scope="module")
+def yeast(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("yeast")
+    result = isindy("fit", YEAST, "--save", folder / "fit.json", "--plot", folder / "fit.png")
+    return result, folder
+
+
+@pytest.fixture(scope="module")
+def driven(tmp_path_factory):
+    """Two runs of x'' = -4 x + u, with u = sin(t)."""
+    folder = tmp_path_factory.mktemp("driven")
+    runs = [
+        pd.DataFrame(
+            {"dish": name, "t": T, "=x": a * np.cos(2 * T) + np.sin(T) / 3, "u": np.sin(T)}
+        )
+        for name, a in (("left", 1), ("right", -2))
+    ]
+    pd.concat(runs).to_csv(folder / "data.csv", index=False)
+    flags = [
+        "--run",
+        "DISH",
+        "--inputs",
+        "u",
+        "--order",
+        "2",
+        "--degree",
+        "1",
+        "--no-bias",
+        "--threshold",
+        "0.3",
+        "--json",
+    ]
+    return isindy("fit", folder / "data.csv", *flags, "--save", folder / "fit.json"), folder
+
+
+def test_yeast_gives_the_logistic_law_and_says_what_was_used(yeast):
+    result, folder = yeast
+    assert result.exit_code == 0
+    assert result.stdout.splitlines()[0] == ij.load(folder / "fit.json").equations()[0]
+    assert "Time: hour, in hours. States: yeast. Samples: 19" in result.stdout
+    assert (folder / "fit.png").read_bytes().startswith(PNG)
+
+    answer = strict_json(isindy("fit", "-", "--json", stdin=YEAST.read_bytes()))
+    assert answer["states"] == ["yeast"]
+    assert answer["terms"] == ["1", "yeast", "yeast^2", "yeast^3"]
+    assert_allclose(answer["coefficients"], [[0, 0.547, -0.000825, 0]], rtol=0.03)
+    assert_allclose(answer["initial_condition"], [9.1], rtol=0.1)
+
+
+def test_dates_keep_their_unit_in_the_saved_fit(tmp_path):
+    table = ij.read(YEAST)
+    table.index = pd.Timestamp("2024-02-28 20:00") + pd.to_timedelta(table.index, "h")
+    result = isindy("fit", "-", "--save", tmp_path / "fit.json", stdin=table.to_csv())
+    assert "in hours since 2024-02-28 20:00:00" in result.stdout
+    assert_allclose(ij.load(tmp_path / "fit.json").clock.count(table.index), np.arange(19))
+    flags = ["--start", 1, "--end", "2024-02-29 15:00", "--json"]
+    assert_allclose(
+        strict_json(isindy("simulate", tmp_path / "fit.json", *flags))["t"], range(1, 20)
+    )
+
+
+def test_simulate_follows_the_logistic_curve(yeast):
+    folder = yeast[1]
+    _, rate, crowding, _ = np.asarray(ij.load(folder / "fit.json").coefficients)[0]
+    flags = ["--start", 2, "--end", 20, "--initial-condition", 50, "--plot", folder / "x.svg"]
+    table = pd.read_csv(io.StringIO(isindy("simulate", folder / "fit.json", *flags).stdout))
+    capacity = -rate / crowding
+    exact = capacity / (1 + (capacity / 50 - 1) * np.exp(-rate * np.arange(19)))
+    assert_allclose(table[["t", "yeast"]], np.column_stack([np.arange(2, 21), exact]), rtol=1e-6)
+    assert "<svg" in (folder / "x.svg").read_text()
+
+
+def test_a_blow_up_is_strict_json_and_a_failure(yeast):
+    result = isindy("simulate", yeast[1] / "fit.json", "--initial-condition=-5", "--json")
+    answer = json.loads(result.stdout, parse_constant=pytest.fail)
+    assert (result.exit_code, answer["status"], answer["y"][-1]) == (1, ["DIVERGED"], [None])
+    assert "Warning: Stopped at t = " in result.stderr
+
+
+def test_runs_inputs_and_second_order(driven):
+    answer = strict_json(driven[0])
+    assert (answer["terms"], answer["runs"]) == (["=x", "=x'", "u"], ["left", "right"])
+    assert_allclose(answer["coefficients"], [[0, 1, 0], [-4, 0, 1]], atol=0.02)
+
+
+def test_simulate_with_other_inputs_writes_names_as_text(driven):
+    folder = driven[1]
+    pd.DataFrame({"time": T, "U": 4.0}).to_csv(folder / "push.csv", index=False)
+    flags = ["--inputs", folder / "push.csv", "--initial-condition", "0,0"]
+    result = isindy("simulate", folder / "fit.json", *flags, "--save", folder / "out.csv")
+    table = pd.read_csv(folder / "out.csv")
+    assert (result.stdout, list(table.columns)) == ("", ["t", "'=x", "'=x'"])
+    assert_allclose(table["'=x"], 1 - np.cos(2 * T), atol=0.04)
+
+
+def test_sweep_matches_the_library_and_resumes(tmp_path):
+    flags = [
+        "--noise",
+        "0,5%",
+        "--trials",
+        "4",
+        "--seed",
+        "3",
+        "--threshold",
+        "0.1,5",
+        "--no-bias",
+        "--step",
+        "0.1",
+    ]
+    flags = ["sweep", "logistic", *flags, "--store", tmp_path / "store"]
+    answer = strict_json(isindy(*flags, "--json", "--save", tmp_path / "study.npz"))
+    rates = {(cell["threshold"], cell["noise"]): cell["recovery_rate"] for cell in answer["cells"]}
+    assert (rates[0.1, 0], rates[5, 0], rates[5, 0.05]) == (1, 0, 0)
+    assert ij.load(tmp_path / "study.npz").recovery_rate.tolist() == answer["recovery_rate"]
+
+    again = isindy(*flags, "--save", tmp_path / "table.csv", "--plot", tmp_path / "rates.png")
+    assert "recovery_rate" in again.stdout
+    assert pd.read_csv(tmp_path / "table.csv")["recovery_rate"].tolist() == list(rates.values())
+    assert (tmp_path / "rates.png").read_bytes().startswith(PNG)
+    assert isindy(*flags, "--seed", 4).exit_code == 2
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit absent.csv", "absent.csv: No such file"),
+        ("fit .", "directory"),
+        ("fit data.csv --states mould", "no column 'mould'"),
+        ("fit data.csv --threshold abc", "--threshold takes numbers"),
+        ("fit data.csv --threshold 1 --outliers", "--outliers is for the default method"),
+        ("fit data.csv --order 3", "--order"),
+        ("fit data.csv --degree 99999", "too large"),
+        ("fit data.csv --save data.csv", "overwrite the input"),
+        ("fit data.csv --save link.json", "overwrite the input"),
+        ("fit absent.csv --save nowhere/fit.json", "cannot write"),
+        ("fit absent.csv --plot figure.docx", ".png"),
+        ("fit absent.csv --plot .", "folder"),
+        ("simulate data.csv", "not a saved fit"),
+        ("simulate fit.json --end=-1", "--end"),
+        ("simulate fit.json --step 1e-12", "rows"),
+        ("simulate fit.json --initial-condition 1,2", "one number each for yeast"),
+        ("simulate fit.json --inputs data.csv", "no sampled inputs"),
+        ("simulate fit.json --run 1", "from 0 to 0"),
+        ("sweep lorentz", "Did you mean 'lorenz'"),
+        ("sweep lorenz --trials 0", "trials"),
+        ("sweep lorenz --method sindy", "needs a --threshold"),
+        ("sweep lorenz --window 3", "start:end"),
+        ("sweep lorenz --seed=-1", "--seed"),
+    ],
+)
+def test_bad_input_exits_2_and_harms_nothing(command, message, yeast, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("data.csv").write_bytes(YEAST.read_bytes())
+    Path("fit.json").write_bytes((yeast[1] / "fit.json").read_bytes())
+    os.link("data.csv", "link.json")
+    result = isindy(*command.split())
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert result.stderr.startswith("Error: ")
+    assert message in result.stderr
+    assert Path("data.csv").read_bytes() == YEAST.read_bytes()
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_help_imports_neither_jax_nor_the_package():
+    result = python("-X", "importtime", "-m", "isindy_cli", "fit", "--help")
+    assert "--threshold" in result.stdout
+    assert "typer" in result.stderr
+    assert "jax" not in result.stderr.replace("isindy_cli", "")
+
+
+def test_the_cache_is_filled_then_used_and_mends_itself(tmp_path):
+    def run():
+        command = ["-X", "importtime", "-m", "isindy_cli", "fit", YEAST, "--threshold", "1e-4"]
+        result = python(*command, ISINDY_CACHE_DIR=str(tmp_path), ISINDY_NO_CACHE="0")
+        imported = {line.split()[-1] for line in result.stderr.splitlines()}
+        assert not imported & {"pandas", "diffrax", "matplotlib", "optax"}
+        assert "cache" not in "".join(x for x in result.stderr.splitlines() if "import" not in x)
+        return result.stdout, {p: p.stat().st_mtime_ns for p in tmp_path.glob("*/program-*")}
+
+    answer, entries = run()
+    assert len(entries) > 1
+    damaged = min(entries, key=lambda path: path.stat().st_size)
+    size = damaged.stat().st_size
+    os.truncate(damaged, size // 2)
+    again, after = run()
+    assert again == answer
+    assert damaged.stat().st_size > 0.9 * size
+    assert [path for path in after if after[path] != entries.get(path)] == [damaged]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs permission bits")
+def test_no_cache_where_it_cannot_be_made_or_others_can_write(tmp_path, monkeypatch):
+    monkeypatch.setenv("ISINDY_CACHE_DIR", str(tmp_path))
+    cache.folder().chmod(0o777)
+    assert cache.folder() is None
+    monkeypatch.setenv("ISINDY_CACHE_DIR", str(YEAST))
+    assert cache.folder() is None
+
+
+def test_trimming_keeps_the_newest_entries_and_other_files(tmp_path):
+    for age, name in enumerate([new := f"f-{'a' * 64}", f"g-{'b' * 64}-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(bytes(10))
+        os.utime(tmp_path / name, (1000 - age, 1000 - age))
+    cache.trim(tmp_path, 15)
+    assert sorted(path.name for path in tmp_path.iterdir()) == [new, "notes.txt"]
+
+
+def test_a_damaged_entry_of_jaxs_own_cache_is_replaced_in_silence(tmp_path):
+    script = """
+import jax, numpy
+from isindy_cli.cache import compile_cache
+
+with compile_cache(True) as folder:
+    for _ in range(2):
+        jax.clear_caches()
+        print(jax.jit(lambda x: x + 1)(numpy.float32(2)))
+        (entry,) = folder.iterdir()
+        assert entry.read_bytes() != b"cut"
+        entry.write_bytes(b"cut")
+"""
+    result = python("-c", script, ISINDY_CACHE_DIR=str(tmp_path))
+    assert (result.stdout, result.stderr) == ("3.0\n3.0\n", "")
+
+
+TRACED = []
+
+
+def evaluate(library, x):
+    TRACED.append(library.degree)
+    return {"terms": library(x)}
+
+
+def test_a_kept_program_is_not_traced_again_nor_used_for_other_settings(tmp_path):
+    for degree, x in [(2, [2.0]), (2, [3.0]), (3, [3.0]), (2, [1.0, 3.0])]:
+        result = launch(tmp_path, evaluate, (ij.Polynomial(degree), np.array(x)), dict)
+        assert result["terms"][-1] == x[-1] ** degree
+    assert TRACED == [2, 3, 2]
+    assert launch(tmp_path, lambda x: 2 * x, (np.array(4.0),), dict) == 8
+
+
+@pytest.mark.parametrize(
+    ("status", "flag"), [(ij.Status.MISFIT, "--degree"), (ij.Status.STEP_LIMIT, "--max-steps")]
+)
+def test_remedies_are_given_as_flags(status, flag):
+    assert flag in console.with_flags(status.messages[0])
+
+
+def test_inputs_in_another_unit_of_time_are_refused(tmp_path):
+    data = pd.DataFrame({"Time (s)": T, "x": np.sin(T), "u": np.cos(T)})
+    flags = ["--inputs", "u", "--degree", 1, "--threshold", 0.3, "--save", tmp_path / "fit.json"]
+    assert isindy("fit", "-", *flags, stdin=data.to_csv(index=False)).exit_code == 0
+    data.rename(columns={"Time (s)": "t (min)"}).to_csv(tmp_path / "u.csv", index=False)
+    result = isindy("simulate", tmp_path / "fit.json", "--inputs", tmp_path / "u.csv")
+    assert result.exit_code == 2
+    assert "in minutes, but the model's are in seconds" in result.stderr

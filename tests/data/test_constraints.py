@@ -1,0 +1,79 @@
+"""Constraints by name become the right positions, and contradictions are refused."""
+
+import numpy as np
+import pytest
+
+import isindy_jax as ij
+from isindy_jax._data.problem import pose
+
+T = np.arange(8.0)
+Y = np.column_stack([T, T**2])
+QUADRATIC = ij.Polynomial(2, bias=False)  # a, b, a^2, a b, b^2
+
+
+def problem_with(*constraints, y=Y, library=QUADRATIC, order=1):
+    return pose(T, y, library, ["a", "b"][: y.shape[1]], None, order, constraints, joint=True)[0]
+
+
+def test_positions():
+    found = problem_with(
+        ij.Require("a", "a b"),
+        ij.Forbid("a'", "b", "b^2"),
+        ij.Fix("b", "b", -2),
+        ij.Restrict("b", ij.Polynomial(1, bias=False)),
+    ).restrictions
+    np.testing.assert_array_equal(found.free, [[1, 0, 1, 1, 0], [1, 0, 0, 0, 0]])
+    np.testing.assert_array_equal(found.required, [[0, 0, 0, 1, 0], [0, 0, 0, 0, 0]])
+    np.testing.assert_array_equal(found.fixed, [[0, 0, 0, 0, 0], [0, -2, 0, 0, 0]])
+    assert found.matrix.shape == (0, 2, 5)
+
+
+def test_equalities_are_independent_and_still_hold():
+    found = problem_with(
+        ij.Conserve({"a": 1, "b": 2}),
+        ij.Conserve({"a": 3, "b": 6}),
+        ij.Fix("a", "b", 4),
+        ij.Forbid("a", "b^2"),
+        ij.Forbid("b", "b^2"),
+    ).restrictions
+    matrix = np.reshape(found.matrix, (4, 10))
+    assert np.linalg.matrix_rank(matrix) == 4
+    coefficients = (np.linalg.pinv(matrix) @ found.values).reshape(2, 5) + found.fixed
+    np.testing.assert_allclose(coefficients[:, 1], [4, -2])
+    np.testing.assert_allclose(np.array([1, 2]) @ coefficients, 0, atol=1e-12)
+
+
+def test_second_order_adds_a_velocity_for_the_kinematic_equation_alone():
+    problem = problem_with(
+        ij.Require("a''", "sin(a)"),
+        y=Y[:, :1],
+        library=ij.Trigonometric([1], variables=[0]),
+        order=2,
+    )
+    assert problem.library.terms(("a", "a'")) == ("sin(a)", "cos(a)", "a'")
+    np.testing.assert_array_equal(problem.restrictions.free, [[0, 0, 0], [1, 1, 0]])
+    np.testing.assert_array_equal(problem.restrictions.fixed, [[0, 0, 1], [0, 0, 0]])
+    np.testing.assert_array_equal(problem.restrictions.required, [[0, 0, 0], [1, 0, 0]])
+
+
+@pytest.mark.parametrize(
+    ("constraints", "message"),
+    [
+        ([ij.Require("a", "b*a")], "Did you mean 'a b'"),
+        ([ij.Require("a", "b**2")], r"Did you mean 'b\^2'"),
+        ([ij.Forbid("A", "b")], "no equation 'A'. Did you mean 'a'"),
+        ([ij.Require("a", "b"), ij.Forbid("a", "b")], "both required and forbidden"),
+        ([ij.Fix("a", "b", 1), ij.Fix("a", "b", 2)], "both 1 and 2"),
+        ([ij.Fix("a", "a b", 1), ij.Restrict("a", ij.Polynomial(1, bias=False))], "both 1 and 0"),
+        ([ij.Restrict("a", ij.Polynomial(1))], "'1', which the fit's library lacks"),
+        ([ij.Fix("a", "b", 1), ij.Fix("b", "b", 1), ij.Conserve({"a": 1, "b": 1})], "cannot hold"),
+        ([ij.Equality({("a", "b"): 1}, 1), ij.Equality({("a", "b"): 2}, 1)], "cannot hold"),
+        ([ij.Require("a", "b"), ij.Forbid("b", "b"), ij.Conserve({"a": 1, "b": 1})], "set it to 0"),
+        ([ij.Fix("a", "b", np.nan)], "finite number"),
+        ([ij.Equality({"a": 1})], r"\(equation, term\)"),
+        (["a"], "constraints must be"),
+    ],
+)
+def test_refusals(constraints, message):
+    with pytest.raises(ValueError, match=message):
+        problem_with(*constraints)

@@ -1,0 +1,63 @@
+import contextlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from isindy_jax._studies.keeping.store import Store
+from tests.studies.toy import REAL_METHODS, assert_same, toy_sweep
+
+distributed = pytest.importorskip("distributed")
+
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+
+@contextlib.contextmanager
+def worker_process(scheduler):
+    """A worker without a nanny, so that one that is killed stays dead."""
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler, *LOOPBACK]
+    command += ["--no-nanny", "--nthreads", "2"]
+    with subprocess.Popen(command, cwd=Path(__file__).parents[3]) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.mark.slow
+def test_a_worker_killed_midway_loses_no_trial(tmp_path, monkeypatch):
+    options = {"trials": 500, "chunk_size": 7}
+    cluster = distributed.LocalCluster(
+        n_workers=0,
+        host="127.0.0.1",
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    )
+    with (
+        cluster,
+        distributed.Client(cluster) as client,
+        worker_process(cluster.scheduler_address) as first,
+        worker_process(cluster.scheduler_address) as second,
+    ):
+        client.wait_for_workers(2, timeout=120)
+        processes = {process.pid: process for process in (first, second)}
+        pids, write, killed = client.run(os.getpid), Store.write, []
+
+        def write_and_kill(store, chunk, block):
+            write(store, chunk, block)
+            if not killed:
+                # The worker that holds the case itself is the worst one to lose.
+                holders = client.who_has()
+                parcel = next(key for key in holders if key.startswith("bytes"))
+                killed.append(holders[parcel][0])
+                processes[pids[killed[0]]].kill()
+
+        monkeypatch.setattr(Store, "write", write_and_kill)
+        study = toy_sweep(client=client, store=tmp_path, **options)
+        assert set(client.nthreads()) == set(pids) - {killed[0]}
+        real = toy_sweep(client=client, method=REAL_METHODS)
+    assert_same(study, toy_sweep(**options))
+    assert_same(real, toy_sweep(method=REAL_METHODS))
+    with pytest.raises(ValueError, match="must be open"):
+        toy_sweep(client=client)
