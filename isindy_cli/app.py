@@ -1,7 +1,6 @@
 """The commands' arguments. The work is in a module for each, imported when it runs."""
 
 import gc
-import os
 from typing import Annotated, Any
 
 import typer
@@ -43,9 +42,6 @@ NoCache = Annotated[
 
 
 def _run(command: str, context: typer.Context) -> None:
-    # Equinox's run-time errors call back into Python, which keeps a program out of the compile
-    # cache. The commands check their arguments themselves.
-    os.environ.setdefault("EQX_ON_ERROR", "nan")
     from .execution import execute
 
     raise typer.Exit(execute(command, context.params))

@@ -1,5 +1,6 @@
 """Running a command: the compile cache around it, and its failures as exit codes."""
 
+import contextlib
 import importlib
 import io
 import os
@@ -8,14 +9,11 @@ import sys
 import types
 import warnings
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
-from isindy_jax._compile.programs import launched_by
+from isindy_jax._compile import cache
 
 from . import console
-from .cache import compile_cache
-from .launcher import launch
 
 BAD_INPUT = 2
 # The shell's convention for a process that a signal ended is 128 plus the signal's number.
@@ -33,11 +31,8 @@ def execute(command: str, arguments: Mapping[str, Any]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: console.warn(str(message))
-            with compile_cache(not options.no_cache) as folder:
-                # A sweep calls its programs many times, so it leaves them to JAX's own cache.
-                once = command != "sweep"
-                with launched_by(partial(launch, folder) if folder and once else None):
-                    code = run(options)
+            with cache.switched_off() if options.no_cache else contextlib.nullcontext():
+                code = run(options)
         sys.stdout.flush()
         return code
     except BrokenPipeError:

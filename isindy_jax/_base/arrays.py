@@ -21,6 +21,8 @@ def is_concrete(tree: Any) -> bool:
 
 def held_fixed(tree: Any) -> Any:
     """`jax.lax.stop_gradient` for a pytree that may hold other things than arrays."""
+    if is_concrete(tree):
+        return tree
     arrays, rest = eqx.partition(tree, eqx.is_array)
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
 

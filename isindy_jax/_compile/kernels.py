@@ -7,9 +7,25 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.custom_batching
-from jax.experimental.xla_metadata import set_xla_metadata
+
+from .devices import on_cpu
+from .stages import is_directed
 
 _FIRST_RELEASE_WITHOUT = (0, 11)
+
+
+@functools.cache
+def _marker() -> Callable | None:
+    """JAX's experimental way to set XLA's attributes, where it is needed and still works."""
+    if tuple(map(int, jax.__version__.split(".")[:2])) >= _FIRST_RELEASE_WITHOUT:
+        return None
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+
+        with set_xla_metadata(inlineable="true"):
+            return set_xla_metadata
+    except Exception:
+        return None
 
 
 def single_kernel(function: Callable) -> Callable:
@@ -24,23 +40,24 @@ def single_kernel(function: Callable) -> Callable:
     reverse derivative of a broadcast is a sum, so derivatives go through the plain function.
     """
 
+    def mark(**attributes: str) -> Any:
+        return _marker()(**attributes)  # pyright: ignore[reportOptionalCall]
+
     @jax.jit
     def body(*args: Any) -> Any:
-        with set_xla_metadata(xla_cpu_small_call="false", inlineable="true"):
+        with mark(xla_cpu_small_call="false", inlineable="true"):
             return function(*args)
 
     @jax.custom_jvp
     def marked(*args: Any) -> Any:
-        with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
+        with mark(xla_cpu_small_call="true", inlineable="false"):
             return body(*args)
 
     marked.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
 
     @functools.wraps(function)
     def wrapped(*args: Any) -> Any:
-        if jax.__version_info__ >= _FIRST_RELEASE_WITHOUT or jax.default_backend() != "cpu":
-            return function(*args)
-        return marked(*args)
+        return marked(*args) if on_cpu() and _marker() else function(*args)
 
     return wrapped
 
@@ -50,12 +67,14 @@ def one_at_a_time(function: Callable, *args: Any) -> Any:
 
     Each member's work then stays in the cache, and its own loops stop as soon as it is done.
     """
+    if is_directed():
+        return function(*args)
     arrays, static = eqx.partition(args, eqx.is_array)
 
     def call(arrays: Any) -> Any:
         return function(*eqx.combine(arrays, static))
 
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         return jax.custom_batching.sequential_vmap(call)(jax.lax.stop_gradient(arrays))
     return call(jax.lax.stop_gradient(arrays))
 

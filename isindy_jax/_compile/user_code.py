@@ -30,13 +30,11 @@ class Function(eqx.Module):
         return self.original(*args)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A module's tree structure does not survive pickling, and lambdas need cloudpickle.
-        try:
-            return _unpickled, (pickle.dumps(self.original),)
-        except (pickle.PicklingError, AttributeError):
-            import cloudpickle
+        # A module's tree structure does not survive pickling. Plain pickle would refuse a lambda,
+        # and give only the name of a notebook's function, which no other process can find.
+        import cloudpickle
 
-            return _unpickled, (cloudpickle.dumps(self.original),)
+        return _unpickled, (cloudpickle.dumps(self.original),)
 
     def __deepcopy__(self, memo: Any) -> "Function":
         return self

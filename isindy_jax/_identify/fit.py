@@ -100,7 +100,9 @@ def _check_library(problem: Problem, variables: tuple[str, ...]) -> None:
                 f"{library.degree} overflows. Rescale the data."
             )
     elif (
-        bad := np.flatnonzero(np.asarray(call_compiled(nonfinite_terms, problem, brief=True)))
+        bad := np.flatnonzero(
+            np.asarray(call_compiled(nonfinite_terms, problem.padded(), brief=True))
+        )
     ).size:
         raise ValueError(
             f"The library is not finite on the data: the term {library.terms(variables)[bad[0]]!r} "

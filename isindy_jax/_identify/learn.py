@@ -17,7 +17,7 @@ from .._methods.run import run_compiled
 from .._methods.shooting.grid import UntrainableError
 from .._methods.shooting.parameters import MOST_RESCALED
 from .._methods.shooting.polish import Polished, polish, without_equalities
-from .._methods.smoothed import smoothed_states
+from .._methods.smoothed import smoothed_data
 from .._methods.variable_projection import search
 from .._model.ode import SparseODE
 from .._results.fit import Fit
@@ -53,7 +53,7 @@ def learn(
     starts = as_count("starts", starts)
     key = jax.random.key(0) if key is None else as_key(key)
     first = fit(t, y, library=library, **options)
-    states, weights = smoothed_states(first.problem), starting_point(first)[1]
+    states, weights = smoothed_data(first.problem)[0], starting_point(first)[1]
 
     relaxed, finalists = without_equalities(first.problem), []
     for model in _finalists(first, states, key, starts):

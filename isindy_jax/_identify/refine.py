@@ -20,7 +20,7 @@ from .._methods.problem import Problem
 from .._methods.scales import spread
 from .._methods.shooting.objective import Objective, Point
 from .._methods.shooting.training import train
-from .._methods.smoothed import smoothed_states
+from .._methods.smoothed import smoothed_data
 from .._model.ode import SparseODE
 from .._model.run_inputs import driven
 from .._results.fit import Fit
@@ -96,7 +96,7 @@ def refine(
     steps = as_count("steps", steps)
     if t is not None:
         problem = _pose(model, fit, t, y, inputs, order)
-        states, weights = smoothed_states(problem), np.ones(problem.y.shape)
+        states, weights = smoothed_data(problem)[0], np.ones(problem.y.shape)
     elif fit is not None and y is None and inputs is None and order is None:
         problem, (states, weights) = fit.problem, starting_point(fit)
     else:
@@ -126,7 +126,7 @@ def starting_point(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """A fit's states, and weights for the residuals that follow its model of the noise."""
     problem, states = fit.problem, np.asarray(fit.estimate.states)
     if not np.isfinite(states).all():
-        states = smoothed_states(problem)
+        states = smoothed_data(problem)[0]
     observed = states[:, :: problem.order]
     weights = np.ones(observed.shape)
     if getattr(fit.method, "noise", None) == "proportional":

@@ -147,6 +147,15 @@ class Product(AbstractPair):
         return left[kept // len(right)] * right[kept % len(right)]
 
 
+def use_library(n_variables: int, library: AbstractLibrary, x: Array) -> tuple[Any, ...]:
+    """All that a program may take from `library`, at a point whose every variable is `x`."""
+    point, names = jnp.full(n_variables, x), default_names(n_variables)
+    text = repr(
+        ([term.text(names) for term in library.symbolic(names)], library.degrees(n_variables))
+    )
+    return library(point), library.columns(point[:, None]), np.frombuffer(text.encode(), np.uint8)
+
+
 def default_names(n_variables: int) -> tuple[str, ...]:
     """`x0`, `x1`, ..."""
     return tuple(f"x{index}" for index in range(n_variables))

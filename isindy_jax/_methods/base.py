@@ -85,4 +85,7 @@ class AbstractMethod(eqx.Module):
 
     @abc.abstractmethod
     def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
-        """Fit `problem`, under `jit` and `vmap`. `prepared` changes the speed, not the result."""
+        """Fit `problem`, under `jit` and `vmap`. `prepared` changes the speed, not the result.
+
+        It is a driver, in the sense of `_compile.stages`, and `problem` may be padded.
+        """

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._base.arguments import with_usage
+from .._compile.stages import stage
 from .._linalg.derivatives import ratio
 from .._steps.stls import as_threshold
 from .._steps.trapezoid import running_euler
@@ -18,7 +19,6 @@ from .thresholded import (
     library_columns,
     local_noise,
     refuse_what_needs_smoothing,
-    run_starts,
     stretches_of,
 )
 
@@ -46,14 +46,17 @@ class AbstractBaseline(AbstractThresholded):
         refuse_what_needs_smoothing(problem, type(self).__name__)
 
     def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
-        y = problem.y
-        stretches = stretches_of(problem)
-        features, targets = self.pose(stretches, library_columns(problem, y.T), y.T)
-        coefficients, collinear, status = self.regress(problem, features, targets, features)
-        noise_std = local_noise(stretches, y)
-        return Estimate(
-            coefficients, y[run_starts(problem)], y, noise_std, status, collinear=collinear
-        )
+        return _estimate(self, problem)
+
+
+@stage
+def _estimate(method: AbstractBaseline, problem: Problem) -> Estimate:
+    timeline, stretches = problem.timeline, stretches_of(problem)
+    y = timeline.held(problem.y)
+    features, targets = method.pose(stretches, library_columns(problem, y.T), y.T)
+    coefficients, collinear, status = method.regress(problem, features, targets, features)
+    noise_std = local_noise(stretches, y)
+    return Estimate(coefficients, y[timeline.starts], y, noise_std, status, collinear=collinear)
 
 
 @final

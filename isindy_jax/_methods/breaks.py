@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import held_fixed
 from .._linalg.derivatives import ratio
+from .._steps.timeline import Timeline
 from .problem import Problem
 
 # A stretch without observations is a gap when it is this many times the mean step. No equation
@@ -42,16 +43,20 @@ def breaks(problem: Problem) -> Bool[Array, " time"]:
 
 def _holds_a_step(problem: Problem, steps: Float[Array, " time"]) -> Bool[Array, " time"]:
     first, last = (problem.inputs_at(problem.t + within(end * steps, steps)) for end in (0, 1))
-    return jax.vmap(_steps_between_levels, (1, 1, None))(first, last, steps > 0).any(axis=0)
+    find = jax.vmap(_steps_between_levels, (1, 1, None, None))
+    return find(first, last, steps > 0, problem.timeline).any(axis=0)
 
 
-def _steps_between_levels(first: Array, last: Array, real: Array) -> Bool[Array, " time"]:
+def _steps_between_levels(
+    first: Array, last: Array, real: Array, timeline: Timeline
+) -> Bool[Array, " time"]:
     """The large changes of one input, between values that it holds somewhere in the record.
 
     Without that condition a brief pulse would be cut out whole, and its effect never seen.
     """
     changes, low, span = jnp.abs(last - first), first.min(), jnp.ptp(first)
-    least = jnp.maximum(_STEP_RATIO * jnp.quantile(changes, 0.25), _LEAST_STEP * span)
+    usual = jnp.nanquantile(timeline.masked(changes, jnp.nan), 0.25)
+    least = jnp.maximum(_STEP_RATIO * usual, _LEAST_STEP * span)
     start, end = (
         (_LEVELS * ratio(x - low, span)).astype(int).clip(0, _LEVELS) for x in (first, last)
     )

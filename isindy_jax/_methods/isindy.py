@@ -8,6 +8,8 @@ from jaxtyping import Array, Float
 
 from .._base.status import Status, flag
 from .._compile.kernels import one_at_a_time
+from .._compile.programs import call_compiled
+from .._compile.stages import stage
 from .._linalg.derivatives import with_derivatives
 from .._steps.spline import PenalizedSpline
 from .._steps.stls import as_threshold, select_from_gram
@@ -21,7 +23,6 @@ from .thresholded import (
     library_columns,
     local_noise,
     refuse_what_needs_smoothing,
-    run_starts,
     stretches_of,
 )
 
@@ -73,42 +74,45 @@ class ISINDy(AbstractThresholded):
         if not problem.complete or len(problem.runs) > 1:
             return None
         basis = None if self.smoother is None else self.smoother.prepare(problem.t)
-        return _Prepared(basis, _is_unbroken(problem.t))
+        return _Prepared(basis, call_compiled(_is_unbroken, problem.t, brief=True))
 
     def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
-        t, y = problem.t, problem.y
         if self.smoother is None:
-            states, noise_std = y, local_noise(stretches_of(problem), y)
-        else:
-            states, noise_std = smoothed(self.smoother, problem, prepared and prepared.basis)
-
-        if prepared is None or problem.restrictions is not None or len(t) > LONG_RECORD:
-            found = _identify(self, problem, states)
-        else:
-            # The moments are a step of their own so that a sweep of thresholds shares them.
-            moments = one_at_a_time(_moments, problem, states.T)
-            found = one_at_a_time(_identify_quickly, self, problem, states.T, moments, prepared[1])
-            found = with_derivatives(_identify, found, (self, problem, states))
-        coefficients, initial_conditions, collinear, status = found
-        return Estimate(
-            coefficients,
-            initial_conditions,
-            states,
-            noise_std,
-            status,
-            collinear=collinear,
-            restarts=~stretches_of(problem).follows,
-        )
+            return _estimate(self, problem, None, prepared)
+        denoised = smoothed(self.smoother, problem, prepared and prepared.basis)
+        return _estimate(self, problem, denoised, prepared)
 
 
-@jax.jit
+@stage
+def _estimate(method: ISINDy, problem: Problem, denoised: Any, prepared: Any) -> Estimate:
+    stretches, y = stretches_of(problem), problem.timeline.held(problem.y)
+    states, noise_std = denoised or (y, local_noise(stretches, y))
+    if prepared is None or problem.restrictions is not None or len(y) > LONG_RECORD:
+        found = _identify(method, problem, states)
+    else:
+        # The moments are a step of their own so that a sweep of thresholds shares them.
+        moments = one_at_a_time(_moments, problem, states.T)
+        found = one_at_a_time(_identify_quickly, method, problem, states.T, moments, prepared[1])
+        found = with_derivatives(_identify, found, (method, problem, states))
+    coefficients, starts, collinear, status = found
+    return Estimate(
+        coefficients,
+        starts,
+        states,
+        noise_std,
+        status,
+        collinear=collinear,
+        restarts=~stretches.follows,
+    )
+
+
 def _is_unbroken(t: Float[Array, " time"]) -> Array:
-    return jnp.all(find_stretches(t, None, t.shape).steps > 0)
+    return jnp.all(find_stretches(t, None, jnp.ones(t.shape, bool)).steps > 0)
 
 
 def _identify(method: ISINDy, problem: Problem, states: Float[Array, "time state"]) -> _Equations:
     """The paper's regression. Centring stands for its block inverse."""
-    stretches = shorten(stretches_of(problem), states)
+    stretches = shorten(stretches_of(problem), states, problem.timeline.n_samples)
     integrals = running_trapezoid(stretches.steps, library_columns(problem, states.T))
     features, targets = stretches.since_start(integrals), stretches.since_start(states.T)
     feature_means, target_means = stretches.mean(features), stretches.mean(targets)
@@ -119,7 +123,7 @@ def _identify(method: ISINDy, problem: Problem, states: Float[Array, "time state
         (targets - target_means) * stretches.follows,
         integrals,
     )
-    first = run_starts(problem)
+    first = problem.timeline.starts
     offsets = target_means[:, first] - coefficients @ feature_means[:, first]
     return _Equations(coefficients, states[first] + offsets.T, collinear, status)
 

@@ -1,7 +1,8 @@
 """What a method is given: data, candidate terms and restrictions, in one normal form."""
 
+import functools
 import itertools
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -9,12 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base.arrays import to_device
+from .._compile.sizes import ROOMY, pad, padded_size
 from .._libraries import AbstractLibrary
+from .._libraries.base import use_library
 from .._model.inputs import AbstractInputs
+from .._model.padded_inputs import pool
+from .._steps.timeline import Timeline
 
 # A cubic spline needs four samples, and a fifth leaves something to estimate the noise from.
 MIN_SAMPLES_PER_RUN = 4
 MIN_SAMPLES = 5
+
+# Below this many samples times terms times states squared, a fit runs for far less time than
+# optimising its program would take.
+_BRIEF_WORK = 30_000
 
 
 @final
@@ -61,6 +71,8 @@ class Problem(eqx.Module):
         restrictions: Constraints. With `order=2` they hold the kinematic equations.
         order: 1, or 2 for second-order equations.
         complete: True only when `y` is known to hold no NaN, which permits faster algorithms.
+        padding: Where the runs lie in a problem that `padded` made. That has no `run_lengths`,
+            and one entry in `inputs` for all its runs.
     """
 
     t: Float[Array, " time"]
@@ -71,6 +83,7 @@ class Problem(eqx.Module):
     restrictions: Restrictions | None = None
     order: int = eqx.field(static=True, default=1)
     complete: bool = eqx.field(static=True, default=False)
+    padding: Timeline | None = None
 
     @property
     def n_states(self) -> int:
@@ -91,21 +104,44 @@ class Problem(eqx.Module):
         return tuple(slice(start, stop) for start, stop in itertools.pairwise(edges))
 
     @property
-    def run_numbers(self) -> np.ndarray:
-        """The run that each sample belongs to."""
-        return np.repeat(np.arange(len(self.run_lengths)), self.run_lengths)
+    def timeline(self) -> Timeline:
+        """`runs` as arrays, which is how a method must read them."""
+        return Timeline.of(self.run_lengths) if self.padding is None else self.padding
 
     @property
     def steps(self) -> Float[Array, " time"]:
         """The time from each sample to the next in its run, and zero at the run's end."""
-        inside = np.ones(len(self.t), bool)
-        inside[[run.stop - 1 for run in self.runs]] = False
-        return jnp.where(inside, jnp.roll(self.t, -1) - self.t, 0)
+        return jnp.where(self.timeline.continues, jnp.roll(self.t, -1) - self.t, 0)
+
+    @property
+    def is_brief(self) -> bool:
+        return len(self.t) * self.n_terms * self.n_states**2 < _BRIEF_WORK
+
+    def padded(self) -> "Problem":
+        """The same problem in shapes that tell only its rough length. Values must be known.
+
+        Runs with different input functions need a program of their own, and stay as they are.
+        """
+        size = padded_size(len(self.t))
+        room = min(size // MIN_SAMPLES_PER_RUN, padded_size(len(self.run_lengths), ROOMY))
+        inputs = (pool(self.inputs, size, room),) if self.inputs else ()
+        if any(each is None for each in inputs):
+            return self
+        t, y = to_device(pad(self.t, size)), to_device(pad(self.y, size, np.nan))
+        timeline = jax.tree.map(to_device, Timeline.of(self.run_lengths, size, room))
+        return Problem(
+            t, y, self.library, (), inputs, self.restrictions, self.order, False, timeline
+        )
+
+    def _uses(self) -> dict[str, Any]:
+        return {"library": functools.partial(use_library, self.n_states + self.n_inputs)}
 
     def inputs_at(self, t: Float[Array, " time"]) -> Float[Array, "time input"]:
         """The inputs at one time per sample, each taken from that sample's run."""
         if not self.inputs:
             return jnp.zeros((t.shape[0], 0), t.dtype)
+        if self.padding is not None:
+            return jax.vmap(self.inputs[0].at)(self.padding.run, t)  # pyright: ignore[reportAttributeAccessIssue]
         return jnp.concatenate(
             [jax.vmap(inputs)(t[run]) for inputs, run in zip(self.inputs, self.runs, strict=True)]
         )

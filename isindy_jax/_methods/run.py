@@ -1,29 +1,80 @@
 """Running a method so that bad data becomes a status, under any transform."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base.arrays import is_concrete, namespace, to_device
 from .._base.status import Status
-from .._compile.programs import call_compiled
+from .._compile.keys import name_of
+from .._compile.programs import compiled
+from .._compile.sizes import pad
+from .._compile.stages import compiled_in_stages
 from .._libraries import Polynomial
 from .base import AbstractMethod, Estimate
 from .problem import MIN_SAMPLES, MIN_SAMPLES_PER_RUN, Problem, interleave
 
 # Multiples of this, modulo one, scatter evenly and never repeat.
 _GOLDEN_RATIO = 0.6180339887498949
-# Below this many samples times terms times states squared, a fit runs for far less time than
-# optimising its program would take.
-_BRIEF_WORK = 30_000
 
 
 def run_compiled(method: AbstractMethod, problem: Problem) -> Estimate:
-    """`run_method` as one program, which every later problem of the same shape reuses."""
-    work = len(problem.t) * problem.n_terms * problem.n_states**2
-    return call_compiled(run_method, method, problem, brief=work < _BRIEF_WORK)
+    """`run_method`, by programs that later problems of a like size reuse."""
+    return fitter(method, problem)(problem.y)
+
+
+def fitter(method: AbstractMethod, problem: Problem) -> Callable[[Array], Estimate]:
+    """`run_compiled` for any observations that are missing where `problem`'s are.
+
+    Known values are padded, and their times and counts must have been checked. Under a transform
+    the shapes are exact, since JAX compiles the caller's whole function for them anyway.
+    """
+    # Another's method may do arithmetic outside any stage, and know nothing of padding.
+    if is_concrete((method, problem, jax.device_put(0))) and name_of(type(method)):
+        padded = problem.padded()
+        if staged := compiled_in_stages(_estimate, method, padded, brief=padded.is_brief):
+            return functools.partial(
+                _run_padded, staged, _finite_check(padded), method, problem, padded
+            )
+    whole = compiled(run_method, method, problem, brief=problem.is_brief)
+    return lambda y: whole(method, dataclasses.replace(problem, y=y))
+
+
+def _estimate(method: AbstractMethod, problem: Problem) -> Estimate:
+    return method.estimate(problem)
+
+
+def _finite_check(padded: Problem) -> Callable[[Problem], Any]:
+    if isinstance(padded.library, Polynomial):
+        return lambda _: False
+    return compiled(nonfinite_terms, padded, brief=True)
+
+
+def _run_padded(
+    staged: Callable,
+    nonfinite: Callable,
+    method: AbstractMethod,
+    problem: Problem,
+    padded: Problem,
+    y: Array,
+) -> Estimate:
+    if y is not problem.y:
+        padded = dataclasses.replace(padded, y=to_device(pad(y, len(padded.t), np.nan)))
+    estimate = jax.tree.map(np.asarray, staged(method, padded))
+    samples, runs = len(problem.t), len(problem.runs)
+    lengths = {"states": samples, "restarts": samples, "initial_conditions": runs}
+
+    def cut(path: tuple, leaf: np.ndarray) -> np.ndarray:
+        return leaf[: lengths[path[-1].name]] if path[-1].name in lengths else leaf
+
+    valid = not np.asarray(nonfinite(padded)).any()
+    return _voided(jax.tree.map_with_path(cut, estimate), valid)
 
 
 def run_method(method: AbstractMethod, problem: Problem, prepared: Any = None) -> Estimate:
@@ -39,20 +90,23 @@ def run_method(method: AbstractMethod, problem: Problem, prepared: Any = None) -
         t=jnp.where(times_valid, problem.t, jnp.arange(len(problem.t), dtype=problem.t.dtype)),
         y=jnp.where(values_valid, problem.y, _placeholder(problem.y)),
     )
-    estimate = method.estimate(harmless, prepared)
-    valid = (
-        times_valid
-        & values_valid
-        & jnp.isfinite(estimate.coefficients).all()
-        & jnp.isfinite(estimate.initial_conditions).all()
-    )
-    status = jnp.where(valid, estimate.status, int(Status.INVALID_DATA))
+    return _voided(method.estimate(harmless, prepared), times_valid & values_valid)
 
-    def blank(leaf: Array) -> Array:
+
+def _voided(estimate: Estimate, valid: Any) -> Estimate:
+    """`estimate`, or NaN and `Status.INVALID_DATA` if the data or the result will not do."""
+    xp = namespace(estimate, valid)
+    valid &= xp.isfinite(estimate.coefficients).all()
+    valid &= xp.isfinite(estimate.initial_conditions).all()
+
+    def void(leaf: Array) -> Array:
+        stand_in = int(Status.INVALID_DATA) if leaf is estimate.status else 0
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return jnp.where(valid, leaf, jnp.nan if inexact else jnp.zeros_like(leaf))
+        return to_device(
+            xp.where(valid, leaf, xp.asarray(np.nan if inexact else stand_in, leaf.dtype))
+        )
 
-    return dataclasses.replace(jax.tree.map(blank, estimate), status=status)
+    return jax.tree.map(void, estimate)
 
 
 def nonfinite_terms(problem: Problem) -> Bool[Array, " term"]:
@@ -60,16 +114,18 @@ def nonfinite_terms(problem: Problem) -> Bool[Array, " term"]:
     problem = jax.lax.stop_gradient(problem)
     states = problem.y
     if problem.order == 2:
-        velocities = jnp.gradient(states, problem.t, axis=0)
-        states = interleave(states, jnp.asarray(velocities))
+        slopes = (jnp.roll(states, -1, axis=0) - states) / problem.steps[:, None]
+        # A run's last sample takes the slope that leads to it.
+        onward = problem.timeline.continues[:, None]
+        states = interleave(states, jnp.where(onward, slopes, jnp.roll(slopes, 1, axis=0)))
     variables = problem.variables(problem.t, states.T)
     known = jnp.isfinite(variables).all(axis=0)
     return (known & ~jnp.isfinite(problem.library.columns(variables))).any(axis=1)
 
 
 def _times_valid(problem: Problem) -> Bool[Array, ""]:
-    steps = jnp.concatenate([jnp.diff(problem.t[run]) for run in problem.runs])
-    return ((steps > 0) & jnp.isfinite(steps)).all()
+    steps = problem.steps
+    return (((steps > 0) & jnp.isfinite(steps)) | ~problem.timeline.continues).all()
 
 
 def _values_valid(problem: Problem) -> Bool[Array, ""]:
@@ -77,8 +133,13 @@ def _values_valid(problem: Problem) -> Bool[Array, ""]:
     if problem.complete:
         valid = jnp.isfinite(y).all()
     else:
-        counts = jnp.stack([jnp.isfinite(y[run]).sum(axis=0) for run in problem.runs])
-        enough = (counts >= MIN_SAMPLES_PER_RUN).all() & (counts.sum(axis=0) >= MIN_SAMPLES).all()
+        timeline = problem.timeline
+        runs = jnp.arange(len(timeline.starts))[:, None]
+        counts = jax.ops.segment_sum(jnp.isfinite(y).astype(int), timeline.run, len(runs))
+        spare = runs >= timeline.n_runs
+        enough = ((counts >= MIN_SAMPLES_PER_RUN) | spare).all() & (
+            counts.sum(axis=0) >= MIN_SAMPLES
+        ).all()
         valid = enough & ~jnp.isinf(y).any()
     if not isinstance(problem.library, Polynomial):
         valid &= ~nonfinite_terms(problem).any()

@@ -6,8 +6,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._compile.programs import call_compiled
+from .._compile.stages import stage
 from .._libraries import Polynomial
 from .._steps.spline import PenalizedSpline, smooth_runs
+from .._steps.timeline import Timeline
 from .problem import Problem, interleave
 
 
@@ -15,11 +17,20 @@ def smoothed(
     smoother: PenalizedSpline, problem: Problem, prepared: Any = None
 ) -> tuple[Float[Array, "time state"], Float[Array, " channel"]]:
     """The states at the samples, and the noise levels. A velocity is its spline's slope."""
-    values, slopes, std = smooth_runs(smoother, problem.t, problem.y, problem.run_lengths, prepared)
-    return values if problem.order == 1 else interleave(values, slopes), std
+    return _smooth(smoother, problem.t, problem.y, problem.timeline, problem.order, prepared)
 
 
-def smoothed_states(problem: Problem) -> np.ndarray:
-    """States at the samples from the data alone, by a program that serves every library."""
-    data = Problem(problem.t, problem.y, Polynomial(0), problem.run_lengths, order=problem.order)
-    return np.asarray(call_compiled(smoothed, PenalizedSpline(), data)[0])
+@stage
+def _smooth(
+    smoother: PenalizedSpline, t: Array, y: Array, timeline: Timeline, order: int, prepared: Any
+) -> tuple[Array, Array]:
+    values, slopes, std = smooth_runs(smoother, t, y, timeline, prepared)
+    return values if order == 1 else interleave(values, slopes), std
+
+
+def smoothed_data(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """`smoothed` for known values, by the program that a fit of the same data starts with."""
+    data = Problem(problem.t, problem.y, Polynomial(0), problem.run_lengths).padded()
+    arguments = PenalizedSpline(), data.t, data.y, data.timeline, problem.order, None
+    states, std = call_compiled(_smooth, *arguments, brief=problem.padded().is_brief)
+    return np.asarray(states)[: len(problem.t)], np.asarray(std)

@@ -1,6 +1,6 @@
 """Cutting a record into stretches that one running integral can cross."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,17 +63,17 @@ class Stretches(NamedTuple):
 
 
 def find_stretches(
-    t: Float[Array, " time"], seen: Bool[Array, "time channel"] | None, run_lengths: tuple[int, ...]
+    t: Float[Array, " time"], seen: Bool[Array, "time channel"] | None, continues: Any
 ) -> Stretches:
     """Cut between runs, and wherever any channel goes unobserved for unusually long.
 
-    `seen` is None for complete data.
+    `seen` is None for complete data, and `continues` is a `Timeline`'s.
     """
     # The masks come from `t` because XLA takes seconds to fold running maxima of long constants.
     seen = ~jnp.isnan(t)[:, None] if seen is None else seen
     size = t.shape[0]
     index = jnp.arange(size)
-    inside = (jnp.diff(t) > 0).at[np.cumsum(run_lengths)[:-1] - 1].set(False)
+    inside = (jnp.diff(t) > 0) & continues[:-1]
     steps = jnp.where(inside, jnp.diff(t), 0.0)
     # A run's ends count as observed, so that a late first value is a gap like any other.
     ends = ~(jnp.pad(inside, (1, 0)) & jnp.pad(inside, (0, 1)))
@@ -92,18 +92,23 @@ def find_stretches(
     return _cut(steps, gaps.any(axis=1))
 
 
-def shorten(stretches: Stretches, states: Float[Array, "time state"]) -> Stretches:
-    """Cut a record of very many samples and many oscillations into short stretches."""
+def shorten(stretches: Stretches, states: Float[Array, "time state"], count: Any) -> Stretches:
+    """Cut a record of very many samples and many oscillations into short stretches.
+
+    Samples after the first `count` are padding.
+    """
     size = states.shape[0]
     if size <= LONG_RECORD:
         return stretches
     lags = 2 ** np.arange((size // FEWEST_LAGS).bit_length())
+    usable = lags <= count // FEWEST_LAGS
+    reach = count - jnp.max(lags * usable)
     # Multiples of √2 scatter evenly modulo one, so the probes cannot fall in step with a period.
-    probes = (np.sqrt(2) * np.arange(_PROBES) % 1 * (size - lags[-1])).astype(int)
+    probes = (np.sqrt(2) * np.arange(_PROBES) % 1 * reach).astype(int)
     states = jax.lax.stop_gradient(states)
     changes = jnp.mean((states[probes + lags[:, None]] - states[probes]) ** 2, axis=1)
     decorrelated = jnp.any(changes > jnp.var(states[probes], axis=0), axis=1)
-    length = jnp.min(jnp.where(decorrelated, LAGS_PER_STRETCH * lags, size))
+    length = jnp.min(jnp.where(decorrelated & usable, LAGS_PER_STRETCH * lags, size))
     place = jnp.arange(1, size) - stretches.start[1:]
     return _cut(stretches.steps, place % jnp.maximum(length, SHORTEST_STRETCH) == 0)
 

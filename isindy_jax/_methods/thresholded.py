@@ -1,7 +1,5 @@
 """What ISINDy and its baselines share: a threshold, and a regression on the library."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -39,7 +37,9 @@ class AbstractThresholded(AbstractMethod):
         uncentred: Float[Array, "term time"],
     ) -> tuple[Float[Array, "state term"], Bool[Array, "state term"], Int[Array, ""]]:
         """The coefficients under the problem's restrictions, the collinear terms and the status."""
-        lengths = jnp.linalg.norm(jax.lax.stop_gradient(uncentred), axis=1)
+        lengths = jnp.linalg.norm(
+            problem.timeline.masked(jax.lax.stop_gradient(uncentred), axis=-1), axis=1
+        )
         threshold = self.thresholds(problem)
         if (restrictions := problem.restrictions) is None:
             return regress(features, targets, lengths, threshold)
@@ -66,12 +66,7 @@ def library_columns(
 def stretches_of(problem: Problem) -> Stretches:
     """The problem's record, cut between runs and at long gaps."""
     seen = None if problem.complete else ~jnp.isnan(problem.y)
-    return find_stretches(problem.t, seen, problem.run_lengths)
-
-
-def run_starts(problem: Problem) -> Any:
-    """The position of each run's first sample."""
-    return np.array([run.start for run in problem.runs])
+    return find_stretches(problem.t, seen, problem.timeline.continues)
 
 
 def refuse_what_needs_smoothing(problem: Problem, name: str) -> None:

@@ -1,16 +1,17 @@
 """A model for other libraries: SymPy expressions, and a NumPy vector field."""
 
 import dataclasses
+import functools
 import math
 import re
 import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._compile.programs import compiled
 from .._libraries.terms import Applied, Opaque, Term, Variable
 from .inputs import AbstractInputs
 
@@ -62,6 +63,14 @@ class NumpyField:
     terms: tuple[Term, ...]
     inputs: AbstractInputs | None
 
+    @functools.cached_property
+    def _inputs_at(self) -> Callable[[Any], Any]:
+        program = compiled(_value_at, self.inputs, np.zeros(()), brief=True)
+        return functools.partial(program, self.inputs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
     def __call__(self, t: Any, x: Any) -> np.ndarray:
         x = np.asarray(x, float)
         if x.shape[:1] != self.coefficients.shape[:1]:
@@ -72,7 +81,7 @@ class NumpyField:
             return np.stack([self(t, column) for column in x.T], axis=1)
         if self.inputs is not None:
             self.inputs.check_covers(t, t)
-            x = np.concatenate([x, _inputs_at(self.inputs, np.asarray(t, float))])
+            x = np.concatenate([x, self._inputs_at(np.asarray(t, float))])
 
         def call(factor: Opaque) -> float:
             return np.asarray(factor.evaluate(jnp.asarray(x))).item()
@@ -81,8 +90,7 @@ class NumpyField:
         return self.coefficients @ np.array(values, float)
 
 
-@eqx.filter_jit
-def _inputs_at(inputs: AbstractInputs, t: Any) -> Any:
+def _value_at(inputs: AbstractInputs, t: Any) -> Any:
     return inputs(t)
 
 

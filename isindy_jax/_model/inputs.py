@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Real
 
-from .._base.arrays import is_concrete
-from .._compile.programs import call_compiled
+from .._base.arrays import as_floats, is_concrete, to_device
 from .._compile.user_code import Function
-from .interpolation import Interpolant, interpolate
+from .interpolation import Interpolant, evaluate_all, interpolate
 
 Time = Real[ArrayLike, ""]
 
@@ -60,13 +59,12 @@ class SampledInputs(AbstractInputs):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, t: Any, values: Any, names: Sequence[str]) -> None:
-        self.t, self.values = jnp.asarray(t, float), jnp.asarray(values, float)
+        self.t, self.values = to_device(as_floats(t, "t")), to_device(as_floats(values, "An input"))
         self.names = tuple(names)
-        self.interpolants = call_compiled(_interpolate_columns, self.t, self.values)
+        self.interpolants = interpolate(self.t, self.values)
 
     def __call__(self, t: Time) -> Float[Array, " input"]:
-        time = jnp.asarray(t, self.t.dtype)
-        return jax.vmap(lambda interpolant: interpolant(time))(self.interpolants)
+        return evaluate_all(self.interpolants, t)
 
     @property
     def records(self) -> tuple["SampledInputs", ...]:
@@ -82,6 +80,9 @@ class FunctionInputs(AbstractInputs):
 
     def __call__(self, t: Time) -> Float[Array, " input"]:
         return jnp.atleast_1d(jnp.asarray(self.function(jnp.asarray(t, float)), float))
+
+    def _uses(self) -> dict[str, Any]:
+        return {"function": lambda function, x: jnp.asarray(function(x))}
 
 
 @final
@@ -134,9 +135,6 @@ def as_inputs(spec: Any, t: Any, names: Sequence[str] | None = None) -> Abstract
     if names is None and getattr(spec, "name", None) is not None:
         names = (str(spec.name),)
     return _from_samples(spec, t, names)
-
-
-_interpolate_columns = jax.vmap(interpolate, in_axes=(None, 1))
 
 
 def _labels(names: Sequence[str] | None, count: int) -> tuple[str, ...]:

@@ -1,11 +1,14 @@
 """Cubic interpolation of one sampled signal: fourth order where smooth, monotone at steps."""
 
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
+
+from .._base.arrays import held_fixed, namespace, to_device
 
 # Slopes from five points are fourth order, which keeps the cubic pieces at their full accuracy.
 STENCIL = 5
@@ -18,18 +21,30 @@ MARGIN = 0.5
 
 @final
 class Interpolant(eqx.Module):
-    """Piecewise cubic Hermite interpolant. The `count` samples that are present come first."""
+    """Piecewise cubic Hermite interpolant, through the `count` samples from `first` on."""
 
-    knots: Float[Array, " time"]
-    values: Float[Array, " time"]
-    slopes: Float[Array, " time"]
-    count: Int[Array, ""]
-    span: Float[Array, " 2"]
+    knots: Float[Array, "*input time"]
+    values: Float[Array, "*input time"]
+    slopes: Float[Array, "*input time"]
+    first: Int[Array, "*input"]
+    count: Int[Array, "*input"]
+    span: Float[Array, "*input 2"]
+
+    def _piece(self, t: Float[Array, ""]) -> Int[Array, ""]:
+        """By bisection: `jnp.searchsorted` cannot keep to a part of an array."""
+        knots, t = jax.lax.stop_gradient((self.knots, t))
+
+        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) >> 1
+            later = knots[middle] <= t
+            return jnp.where(later, middle, ends[0]), jnp.where(later, ends[1], middle)
+
+        ends = self.first, self.first + self.count - 1
+        return jax.lax.fori_loop(0, len(knots).bit_length(), halve, ends)[0]
 
     def __call__(self, t: Float[Array, ""]) -> Float[Array, ""]:
         """The signal at `t`, or NaN outside `span`."""
-        inside = jnp.clip(jax.lax.stop_gradient(t), self.knots[0], self.knots[self.count - 1])
-        i = jnp.clip(jnp.searchsorted(self.knots, inside, side="right") - 1, 0, self.count - 2)
+        i = self._piece(t)
         width = self.knots[i + 1] - self.knots[i]
         position = (t - self.knots[i]) / width
         s = jnp.where(position < 0, 0, jnp.where(position > 1, 1, position))
@@ -41,56 +56,75 @@ class Interpolant(eqx.Module):
         return jnp.where((t >= self.span[0]) & (t <= self.span[1]), value, jnp.nan)
 
 
-def interpolate(t: Float[Array, " time"], y: Float[Array, " time"]) -> Interpolant:
-    """The interpolant through the values of `y` that are not NaN."""
-    missing = jnp.isnan(y)
-    order = jnp.argsort(missing, stable=True)
-    count = jnp.sum(~missing)
-    index = jnp.arange(len(t))
+def evaluate_all(interpolants: Interpolant, t: Any) -> Float[Array, " input"]:
+    """Each of a stack of interpolants at one time."""
+    time = jnp.asarray(t, interpolants.knots.dtype)
+    return jax.vmap(lambda interpolant: interpolant(time))(interpolants)
+
+
+def interpolate(t: Any, columns: Any) -> Interpolant:
+    """An interpolant for each column, along a leading axis, through the values that are not NaN.
+
+    Known values are worked on in NumPy, so that a new length compiles nothing.
+    """
+    xp = namespace(t, columns)
+    t, columns = xp.asarray(t), xp.asarray(columns)
+    with np.errstate(all="ignore"):
+        parts = zip(*(_one_column(xp, t, y) for y in columns.T), strict=True)
+    *tables, count, span = (to_device(xp.stack(part)) for part in parts)
+    first = to_device(np.zeros(count.shape, count.dtype))
+    return Interpolant(*tables, first, count, held_fixed(span))
+
+
+def _one_column(xp: Any, t: Any, y: Any) -> tuple[Any, ...]:
+    missing = xp.isnan(y)
+    order = xp.argsort(missing, stable=True)
+    count = xp.sum(~missing)
+    index = xp.arange(len(t))
     present = index < count
     # Unused slots get distinct times after the record, so that nothing divides by zero.
-    knots = jnp.where(present, t[order], t[-1] + (index + 1) * (t[-1] - t[0]))
-    values = jnp.where(present, y[order], 0)
-    slopes = _limit(knots, values, count, _polynomial_slopes(knots, values, count))
+    knots = xp.where(present, t[order], t[-1] + (index + 1) * (t[-1] - t[0]))
+    values = xp.where(present, y[order], 0)
+    slopes = _limit(xp, knots, values, count, _polynomial_slopes(xp, knots, values, count))
 
     # Missing values at an end are bridged as far as the longest gap inside the record.
-    longest = jnp.max(jnp.where(present[1:], jnp.diff(knots), 0))
-    start = jnp.maximum(t[0], knots[0] - longest) - MARGIN * (t[1] - t[0])
-    stop = jnp.minimum(t[-1], knots[count - 1] + longest) + MARGIN * (t[-1] - t[-2])
-    span = jnp.where(count >= 2, jnp.stack([start, stop]), jnp.nan)
-    return Interpolant(knots, values, slopes, count, jax.lax.stop_gradient(span))
+    longest = xp.max(xp.where(present[1:], xp.diff(knots), 0))
+    start = xp.maximum(t[0], knots[0] - longest) - MARGIN * (t[1] - t[0])
+    stop = xp.minimum(t[-1], knots[count - 1] + longest) + MARGIN * (t[-1] - t[-2])
+    span = xp.where(count >= 2, xp.stack([start, stop]), xp.nan)
+    return knots, values, slopes, count, span
 
 
-def _polynomial_slopes(knots: Array, values: Array, count: Array) -> Array:
+def _polynomial_slopes(xp: Any, knots: Any, values: Any, count: Any) -> Any:
     """At each knot, the slope of the polynomial through the nearest `STENCIL` samples."""
-    index = jnp.arange(len(knots))
-    first = jnp.clip(index - STENCIL // 2, 0, jnp.maximum(count - STENCIL, 0))
-    stencil = first + jnp.arange(STENCIL)[:, None]
+    index = xp.arange(len(knots))
+    first = xp.clip(index - STENCIL // 2, 0, xp.maximum(count - STENCIL, 0))
+    stencil = first + xp.arange(STENCIL)[:, None]
     used = (stencil < count) & (stencil != index)
-    stencil = jnp.minimum(stencil, len(knots) - 1)
+    stencil = xp.minimum(stencil, len(knots) - 1)
     offsets = knots[stencil] - knots
-    secants = jnp.where(used, values[stencil] - values, 0) / jnp.where(used, offsets, 1)
+    secants = xp.where(used, values[stencil] - values, 0) / xp.where(used, offsets, 1)
     # The slope is the Lagrange extrapolation of the secants to zero offset.
-    pairs = used[:, None] & used[None] & ~jnp.eye(STENCIL, dtype=bool)[..., None]
-    ratios = offsets[None] / jnp.where(pairs, offsets[None] - offsets[:, None], 1)
-    return jnp.sum(secants * jnp.prod(jnp.where(pairs, ratios, 1), axis=1), axis=0)
+    pairs = used[:, None] & used[None] & ~xp.eye(STENCIL, dtype=bool)[..., None]
+    ratios = offsets[None] / xp.where(pairs, offsets[None] - offsets[:, None], 1)
+    return xp.sum(secants * xp.prod(xp.where(pairs, ratios, 1), axis=1), axis=0)
 
 
-def _limit(knots: Array, values: Array, count: Array, slopes: Array) -> Array:
+def _limit(xp: Any, knots: Any, values: Any, count: Any, slopes: Any) -> Any:
     """Clip slopes to the monotone range, widened where the curvature is steady, as at a peak."""
-    index = jnp.arange(len(knots))
-    widths = jnp.diff(knots)
-    secants = jnp.diff(values) / widths
-    before, after = jnp.clip(index - 1, 0, count - 2), jnp.clip(index, 0, count - 2)
-    monotone = MONOTONE_RATIO * _minmod(secants[before], secants[after])
+    index = xp.arange(len(knots))
+    widths = xp.diff(knots)
+    secants = xp.diff(values) / widths
+    before, after = xp.clip(index - 1, 0, count - 2), xp.clip(index, 0, count - 2)
+    monotone = MONOTONE_RATIO * _minmod(xp, secants[before], secants[after])
     curvatures = (secants[after] - secants[before]) / (widths[after] + widths[before])
-    centre = jnp.clip(index, 2, count - 3)
-    low, middle, high = (curvatures[jnp.clip(centre + k, 1, count - 2)] for k in (-1, 0, 1))
-    steady = jnp.abs(_minmod(_minmod(low, middle), high))
+    centre = xp.clip(index, 2, count - 3)
+    low, middle, high = (curvatures[xp.clip(centre + k, 1, count - 2)] for k in (-1, 0, 1))
+    steady = xp.abs(_minmod(xp, _minmod(xp, low, middle), high))
     room = steady * (widths[before] + widths[after])
-    return jnp.clip(slopes, jnp.minimum(monotone, 0) - room, jnp.maximum(monotone, 0) + room)
+    return xp.clip(slopes, xp.minimum(monotone, 0) - room, xp.maximum(monotone, 0) + room)
 
 
-def _minmod(a: Array, b: Array) -> Array:
+def _minmod(xp: Any, a: Any, b: Any) -> Any:
     """The one nearer to zero, or zero if their signs differ."""
-    return jnp.where(jnp.sign(a) == jnp.sign(b), jnp.where(jnp.abs(a) < jnp.abs(b), a, b), 0)
+    return xp.where(xp.sign(a) == xp.sign(b), xp.where(xp.abs(a) < xp.abs(b), a, b), 0)

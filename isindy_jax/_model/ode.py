@@ -1,5 +1,6 @@
 """The model: a sparse combination of library terms."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, final
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import is_concrete
 from .._libraries import AbstractLibrary, default_names
-from .._libraries.base import as_float
+from .._libraries.base import as_float, use_library
 from .._libraries.terms import Term
 from .export import NumpyField, sympy_expressions
 from .inputs import AbstractInputs, as_inputs
@@ -116,6 +117,9 @@ class SparseODE(eqx.Module):
 
     def _repr_latex_(self) -> str | None:
         return f"$${self.to_latex()}$$" if self._is_readable() else None
+
+    def _uses(self) -> dict[str, Any]:
+        return {"library": functools.partial(use_library, len(self.variables))}
 
     def _is_readable(self) -> bool:
         return is_concrete((self.coefficients, self.library)) and np.ndim(self.coefficients) == 2

@@ -1,19 +1,24 @@
 """Simulation through diffrax, with failure reported as a status."""
 
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import is_concrete
-from .._compile.programs import call_compiled
+from .._base.arrays import as_floats, is_concrete, take, to_device
+from .._compile.devices import on_cpu
+from .._compile.programs import call_compiled, compiled
+from .._compile.sizes import ROOMY, pad, padded_size
 from .inputs import as_inputs
 from .labels import check_indexes, state_in_order
 from .ode import SparseODE
+from .padded_inputs import with_padded_inputs
 from .run_inputs import input_names, inputs_of, with_inputs
+from .vector_field import VectorField
 
 # Far below the error of any fitted coefficient, and cheap for a fifth-order solver.
 DEFAULT_RTOL = 1e-8
@@ -73,9 +78,98 @@ def simulate(
         adjoint: A diffrax adjoint. The default supports both modes of differentiation;
             `RecursiveCheckpointAdjoint()` is faster and supports only the reverse mode.
     """
+    options = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "step_size": step_size}
+    posed = _pose(model, initial_condition, t, t0, inputs, solver, adjoint, **options)
+    if not is_concrete(posed):
+        return Simulation(posed.t, *call_compiled(_solve, posed))
+    ys, status, stop_time = call_compiled(_solve, _padded(posed))
+    return Simulation(posed.t, take(ys, slice(len(posed.t))), status, stop_time)
+
+
+def simulate_each(
+    model: SparseODE,
+    starts: Float[np.ndarray, "path state"],
+    t: Float[np.ndarray, "#path time"],
+    t0: Float[np.ndarray, " #path"],
+    coefficients: Float[np.ndarray, "path state term"] | None = None,
+    **options: Any,
+) -> tuple[Float[np.ndarray, "path time state"], Int[np.ndarray, " path"]]:
+    """The states and statuses of many simulations. `coefficients` replace the model's own."""
+    first = _padded(_pose(model, np.zeros_like(starts[0]), t[0], t0[0], **options))
+    coefficients = np.asarray(model.coefficients)[None] if coefficients is None else coefficients
+    rows = starts, t, t0, coefficients
+    rows = [
+        np.broadcast_to(row, (len(starts), *row.shape[1:])).astype(first.t.dtype) for row in rows
+    ]
+    size, time = len(first.t), t.shape[1]
+    if not on_cpu():
+        rows[1] = pad(rows[1], size, axis=1)
+        rows = [pad(row, padded_size(len(starts))) for row in rows]
+        ys, status, _ = call_compiled(_solve_batch, first, *rows)
+        return np.asarray(ys)[: len(starts), :time], np.asarray(status)[: len(starts)]
+    # A batched solve rewrites every member's whole output at each step, which is quadratic in the
+    # number of times. Only an accelerator makes up for that.
+    solve, paths, statuses = compiled(_solve, first), [], []
+    for start, times, origin, values in zip(*rows, strict=True):
+        arrays = map(to_device, (start, pad(times, size), origin, values))
+        ys, status, _ = solve(_varied(first, *arrays))
+        paths.append(np.array(np.asarray(ys)[:time]))
+        statuses.append(np.asarray(status))
+    return np.stack(paths), np.stack(statuses)
+
+
+class _Posed(NamedTuple):
+    """The arguments of `solve`."""
+
+    field: Any
+    x0: Array
+    t0: Array
+    t: Array
+    atol: Array | None
+    step_size: Array | None
+    solver: Any
+    adjoint: Any
+    settings: Any
+
+
+def _solve(posed: _Posed) -> tuple[Array, Array, Array]:
+    from .solve import solve
+
+    return solve(*posed)
+
+
+def _varied(posed: _Posed, x0: Array, t: Array, t0: Array, coefficients: Array) -> _Posed:
+    model = eqx.tree_at(lambda m: m.coefficients, posed.field, coefficients)
+    return posed._replace(field=model, x0=x0, t=t, t0=t0)
+
+
+def _solve_batch(posed: _Posed, *rows: Array) -> tuple[Array, Array, Array]:
+    return jax.vmap(lambda *row: _solve(_varied(posed, *row)))(*rows)
+
+
+def _padded(posed: _Posed) -> _Posed:
+    t = to_device(pad(posed.t, padded_size(len(posed.t), ROOMY)))
+    return posed._replace(field=with_padded_inputs(posed.field), t=t)
+
+
+def _pose(
+    model: Any,
+    initial_condition: Any,
+    t: Any,
+    t0: Any,
+    inputs: Any = None,
+    solver: Any = None,
+    adjoint: Any = None,
+    *,
+    rtol: Any = None,
+    atol: Any = None,
+    max_steps: Any = None,
+    step_size: Any = None,
+) -> _Posed:
+    """Check `simulate`'s arguments, and fill in its defaults."""
     import diffrax
 
-    from .solve import Settings, solve
+    from .solve import Settings
 
     if isinstance(model, SparseODE):
         initial_condition = state_in_order(initial_condition, model.names)
@@ -103,17 +197,21 @@ def simulate(
     if atol is not None and np.shape(atol) not in ((), x0.shape):
         raise ValueError(f"atol must be one number, or one for each of the {len(x0)} states.")
 
-    records = []
+    samples = [0]
     for signals in inputs_of(model):
         signals.check_covers(t0, t[-1])
-        records += signals.records
-    limit = max([DEFAULT_MAX_STEPS, *(STEPS_PER_INPUT_SAMPLE * len(each.t) for each in records)])
-    x0, t0, t = (jnp.asarray(values, float) for values in (x0, t0, t))
+        samples += [padded_size(len(record.t)) for record in signals.records]
+    limit = max(DEFAULT_MAX_STEPS, STEPS_PER_INPUT_SAMPLE * max(samples))
+    x0, t0, t = map(_on_device, (x0, t0, t))
+    atol, step_size = (None if v is None else _on_device(v) for v in (atol, step_size))
     tightest = TIGHTEST_RTOL * float(np.finfo(x0.dtype).eps)
     settings = Settings(float(rtol or max(DEFAULT_RTOL, tightest)), int(max_steps or limit))
-    atol, step_size = (None if v is None else jnp.asarray(v, x0.dtype) for v in (atol, step_size))
-    arguments = (model, x0, t0, t, records, atol, step_size, solver, adjoint, settings)
-    return Simulation(t, *call_compiled(solve, *arguments))
+    field = model if isinstance(model, SparseODE) else VectorField(model, len(x0))
+    return _Posed(field, x0, t0, t, atol, step_size, solver, adjoint, settings)
+
+
+def _on_device(values: Any) -> Array:
+    return to_device(as_floats(values, "An argument"))
 
 
 def _as_vector(values: Any, what: str) -> Any:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from .._base.arrays import held_fixed
 from .._base.status import Status, flag
 from .inputs import SampledInputs
+from .run_inputs import inputs_of
 from .step_size import Controller, with_patient_root_finder
 
 # Errors are relative to a state's current size, down to this share of its initial scale.
@@ -42,7 +43,6 @@ def solve(
     x0: Float[Array, " state"],
     t0: Float[Array, ""],
     t: Float[Array, " time"],
-    records: list[SampledInputs],
     atol: Array | None,
     step_size: Array | None,
     solver: Any,
@@ -50,6 +50,7 @@ def solve(
     settings: Settings,
 ) -> tuple[Float[Array, "time state"], Int[Array, ""], Float[Array, ""]]:
     """The states at `t`, the status and the time reached. Invalid arguments cost a single step."""
+    records = [record for inputs in inputs_of(field) for record in inputs.records]
     span = t[-1] - t0
     s = jnp.where(span == 0, 1, (t - t0) / jnp.where(span == 0, 1, span))
     valid = jnp.all(jnp.isfinite(x0)) & (s[0] >= 0) & jnp.all(jnp.diff(s) >= 0)
@@ -114,8 +115,8 @@ def _longest_step(
         return jnp.minimum(step_size / jnp.abs(span), 1)
     longest = jnp.asarray(LONGEST_STEP, span.dtype)
     for record in records:
-        # A pulse of one sample is two intervals wide.
-        width = 2 * (record.t[-1] - record.t[0]) / (len(record.t) - 1)
+        # A pulse of one sample is two intervals wide. Padding repeats the last time.
+        width = 2 * (record.t[-1] - record.t[0]) / jnp.sum(jnp.diff(record.t) > 0)
         longest = jnp.minimum(longest, width / jnp.abs(span))
     # A small step limit must not be spent on this precaution.
     return jnp.maximum(longest, 4 / settings.max_steps)

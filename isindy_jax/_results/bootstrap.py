@@ -1,30 +1,31 @@
 """The bootstrap: how the terms, coefficients and forecasts vary with the noise."""
 
 import dataclasses
-import functools
+from collections.abc import Iterator
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from .._base.arguments import as_count, as_key
 from .._base.arrays import take, to_device
 from .._base.status import Status, has_failed
-from .._compile.programs import call_compiled
+from .._compile.devices import on_cpu
+from .._compile.programs import call_compiled, compiled
 from .._data.clock import Clock
 from .._methods.base import AbstractMethod, Estimate
-from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
-from .._methods.run import run_compiled, run_method
+from .._methods.run import fitter, run_method
 from .._model.ode import SparseODE
-from .._model.simulation import simulate
-from .forecast import Forecaster, map_simulations
+from .._model.simulation import simulate_each
+from .forecast import Forecaster
 from .intervals import Intervals, by_term, tail
 from .resampling import Resampler, separate
 
-# A chunk holds this many draws, or fewer if their libraries would pass `_CHUNK_VALUES` (160 MB).
+# On an accelerator a chunk holds this many draws, or fewer if their libraries would pass
+# `_CHUNK_VALUES` (160 MB).
 _CHUNK_DRAWS = 25
 _CHUNK_VALUES = 20_000_000
 
@@ -96,10 +97,9 @@ class Bootstrap(eqx.Module):
         forecaster.check_start()
 
         starts = self._good(self.initial_conditions)[:, run]
-        arrays = forecaster.t, forecaster.start, self._good(self.coefficients), starts
-        paths = np.asarray(
-            call_compiled(_simulate_draws, forecaster.model, *map(to_device, arrays), options)
-        )
+        times, origin = (np.asarray(each, float)[None] for each in (forecaster.t, forecaster.start))
+        drawn = self._good(self.coefficients)
+        paths, _ = simulate_each(forecaster.model, starts, times, origin, drawn, **options)
         lost = ~np.isfinite(paths)
         below, above = (np.sort(np.where(lost, end, paths), axis=0) for end in (-np.inf, np.inf))
         edge, middle = int(share * (len(paths) - 1)), len(paths) // 2
@@ -131,22 +131,15 @@ def bootstrap(
     key: Any,
     draws: Any,
 ) -> Bootstrap:
-    """Refit resampled data in chunks. A draw depends only on the key and its own number."""
+    """Refit resampled data. A draw depends only on the key and its own number."""
     key, draws = as_key(key), as_count("draws", draws, least=2)
     if has_failed(estimate.status):
         raise ValueError(f"There is no estimate to resample. {Status.INVALID_DATA.messages[0]}")
     resampler = Resampler.of(*separate(method, estimate, problem), problem)
-    if isinstance(method, MaximumLikelihood) and jax.default_backend() == "cpu":
-        # Its loops stop early, so a batch would wait for its slowest draw. One draw at a time
-        # also reuses the fit's program, which takes longer to compile than all draws to run.
-        size, refit = 1, _refit_one
-    else:
-        size = int(np.clip(_CHUNK_VALUES // (len(problem.t) * problem.n_terms), 1, _CHUNK_DRAWS))
-        refit = functools.partial(call_compiled, _refit_chunk)
-    chunks = []
-    for first in range(0, draws, size):
-        ys = call_compiled(_draw, resampler, key, to_device(first + np.arange(size)), brief=True)
-        chunks.append(jax.device_get(refit(method, problem, ys)))
+    # Keys go as plain numbers, which a program on disk can take.
+    source = resampler, jax.random.key_data(key), str(jax.random.key_impl(key))
+    refits = _refits_in_turn if on_cpu() else _refits_in_chunks
+    chunks = list(refits(method, problem, source, draws))
     results = (to_device(np.concatenate(parts)[:draws]) for parts in zip(*chunks, strict=True))
     coefficients, initial_conditions, status = results
     result = Bootstrap(coefficients, initial_conditions, status, model, problem, clock)
@@ -158,30 +151,40 @@ def bootstrap(
     return result
 
 
-def _simulate_draws(
-    model: SparseODE, t: Array, t0: Array, coefficients: Array, starts: Array, options: dict
-) -> Array:
-    def one(coefficients: Array, start: Array) -> Array:
-        drawn = eqx.tree_at(lambda m: m.coefficients, model, coefficients)
-        return simulate(drawn, start, t, t0=t0, **options).ys
-
-    return map_simulations(one, coefficients, starts)
-
-
-def _draw(
-    resampler: Resampler, key: PRNGKeyArray, draws: Int[Array, " draw"]
-) -> Float[Array, "draw time channel"]:
-    return jax.vmap(lambda draw: resampler(jax.random.fold_in(key, draw)))(draws)
+def _draw(resampler: Resampler, key: Array, kind: str, number: Any) -> Float[Array, "time channel"]:
+    return resampler(jax.random.fold_in(jax.random.wrap_key_data(key, impl=kind), number))
 
 
 def _kept(estimate: Estimate) -> tuple[Array, Array, Array]:
     return estimate.coefficients, estimate.initial_conditions, estimate.status
 
 
-def _refit_chunk(method: AbstractMethod, problem: Problem, ys: Array) -> tuple[Array, Array, Array]:
-    return jax.vmap(lambda y: _kept(run_method(method, dataclasses.replace(problem, y=y))))(ys)
+def _refits_in_turn(
+    method: AbstractMethod, problem: Problem, source: tuple, draws: int
+) -> Iterator[list[np.ndarray]]:
+    """By the fit's own programs. A batch would take longer to compile than all draws to run."""
+    numbers = np.arange(draws, dtype=np.int32)
+    draw, refit = compiled(_draw, *source, numbers[0], brief=True), fitter(method, problem)
+    for number in numbers:
+        estimate = refit(take(draw(*source, number), slice(len(problem.t))))
+        yield [np.asarray(part)[None] for part in _kept(estimate)]
 
 
-def _refit_one(method: AbstractMethod, problem: Problem, ys: Array) -> list[np.ndarray]:
-    estimate = run_compiled(method, dataclasses.replace(problem, y=take(ys, 0)))
-    return [np.asarray(part)[None] for part in _kept(estimate)]
+def _refits_in_chunks(
+    method: AbstractMethod, problem: Problem, source: tuple, draws: int
+) -> Iterator[list[np.ndarray]]:
+    padded = problem.padded()
+    size = int(np.clip(_CHUNK_VALUES // (len(padded.t) * problem.n_terms), 1, _CHUNK_DRAWS))
+    for first in range(0, draws, size):
+        numbers = first + np.arange(size, dtype=np.int32)
+        found = call_compiled(_refit_chunk, method, padded, source, numbers)
+        coefficients, starts, status = map(np.asarray, found)
+        yield [coefficients, starts[:, : len(problem.runs)], status]
+
+
+def _refit_chunk(method: AbstractMethod, problem: Problem, source: tuple, numbers: Array) -> tuple:
+    def refit(number: Array) -> tuple[Array, Array, Array]:
+        y = _draw(*source, number)[: len(problem.t)]
+        return _kept(run_method(method, dataclasses.replace(problem, y=y)))
+
+    return jax.vmap(refit)(numbers)

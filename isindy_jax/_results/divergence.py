@@ -13,6 +13,7 @@ from .._base.arrays import to_device
 from .._compile.programs import call_compiled
 from .._methods.scales import extent
 from .._model.ode import SparseODE
+from .._model.padded_inputs import with_padded_inputs
 
 # A state this many times its observed range away from the data has diverged.
 FAR = 100.0
@@ -29,7 +30,9 @@ def divergence_time(
 ) -> float | None:
     """When the trajectory from `start` gets far from all `states`, or None if not within `t`."""
     arrays = map(to_device, (start, t[[0, -1]], *extent(states)))
-    time = float(np.asarray(call_compiled(_integrate, model, *arrays, brief=True)))
+    time = float(
+        np.asarray(call_compiled(_integrate, with_padded_inputs(model), *arrays, brief=True))
+    )
     return None if np.isnan(time) else time
 
 

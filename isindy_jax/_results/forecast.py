@@ -2,10 +2,8 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
 from typing import Any, final
 
-import jax
 import numpy as np
 
 from .._base.arrays import is_concrete, take
@@ -78,17 +76,6 @@ class Forecaster:
             )
         if self.model.inputs is not None:
             self.model.inputs.check_covers(start, t[-1])
-
-
-def map_simulations(function: Callable[..., Any], *arrays: Any) -> Any:
-    """`jax.vmap(function)(*arrays)`, but one at a time on a CPU.
-
-    A batched solve rewrites every member's whole output at each step, which is quadratic in the
-    number of times. Only an accelerator makes up for that.
-    """
-    if jax.default_backend() == "cpu":
-        return jax.lax.map(lambda row: function(*row), arrays)
-    return jax.vmap(function)(*arrays)
 
 
 def run_slice(problem: Problem, run: Any) -> slice:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._base.arrays import to_device
 from .._compile.programs import call_compiled
+from .._compile.sizes import pad
 from .._methods.base import Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
@@ -31,8 +31,10 @@ def misfit_states(model: SparseODE, estimate: Estimate, problem: Problem) -> np.
     if problem.order == 2:
         # A smoothed velocity is at worst as noisy as a difference over the states' time scale.
         noise[1::2] *= _ratio(states[:, 1::2].std(axis=0), states[:, ::2].std(axis=0))
-    arguments = model, problem, estimate.states, to_device(noise)
-    slopes, jitter = map(np.asarray, call_compiled(_slopes, *arguments, brief=len(t) <= _BLOCK))
+    padded = problem.padded()
+    arguments = padded, model.coefficients, pad(states, len(padded.t)), noise
+    found = call_compiled(_slopes, *arguments, brief=len(t) <= _BLOCK)
+    slopes, jitter = (np.asarray(part)[: len(t)] for part in found)
     observed = np.asarray(np.isfinite(np.asarray(problem.y)).all(axis=1))
 
     speed = np.sqrt(np.mean(np.concatenate([_differences(t, states, problem), slopes]) ** 2, 0))
@@ -79,8 +81,8 @@ def _windows(
 
 
 def _slopes(
-    model: SparseODE,
     problem: Problem,
+    coefficients: Float[Array, "state term"],
     states: Float[Array, "time state"],
     noise: Float[Array, " state"],
 ) -> tuple[Float[Array, "time state"], Float[Array, "time state"]]:
@@ -90,7 +92,7 @@ def _slopes(
         x, u = variables
 
         def field(x: Array) -> Array:
-            return model.coefficients @ model.library(jnp.concatenate([x, u]))
+            return coefficients @ problem.library(jnp.concatenate([x, u]))
 
         return field(x), jax.jacfwd(field)(x) ** 2 @ noise**2
 

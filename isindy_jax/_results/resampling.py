@@ -5,6 +5,7 @@ missing, and uneven times, noise that grows with the signal, and correlation bet
 are all kept.
 """
 
+import dataclasses
 import warnings
 from typing import final
 
@@ -16,14 +17,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.arrays import to_device
 from .._base.status import has_failed
-from .._compile.programs import call_compiled
+from .._compile.sizes import pad, padded_size
 from .._data.checks import beyond_default_method
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import MIN_SAMPLES, Problem
 from .._methods.run import run_compiled
+from .._methods.smoothed import smoothed_data
 from .._methods.thresholded import AbstractThresholded
-from .._steps.spline import PenalizedSpline, smooth_runs
 
 # Nearer to one, the recoloured noise would wander like a random walk.
 _MAX_CORRELATION = 0.97
@@ -39,7 +40,7 @@ _FOLLOWED = 1.2
 
 @final
 class Resampler(eqx.Module):
-    """Draws data sets like the one that was fitted.
+    """Draws data sets like the one that was fitted, padded as its problem is.
 
     Attributes:
         signal: The denoised observations, NaN where missing.
@@ -57,7 +58,7 @@ class Resampler(eqx.Module):
     def of(signal: np.ndarray, residuals: np.ndarray, problem: Problem) -> "Resampler":
         """From the two parts of a problem's data."""
         observed = np.isfinite(residuals)
-        run_of = problem.run_numbers
+        run_of = problem.timeline.run
         innovations, carried = np.zeros_like(residuals), np.ones_like(residuals)
         block = 1
         for channel, seen in enumerate(observed.T):
@@ -68,7 +69,9 @@ class Resampler(eqx.Module):
             carried[seen, channel], innovations[seen, channel] = share, fresh
             block = max(block, round(_block_length(series) * len(seen) / len(series)))
         signal = np.where(observed, signal, np.nan)
-        return Resampler(*map(to_device, (signal, innovations, carried, block)))
+        size = padded_size(len(signal))
+        parts = pad(signal, size, np.nan), pad(innovations, size, 0), pad(carried, size, 0), block
+        return Resampler(*map(to_device, parts))
 
     def __call__(self, key: PRNGKeyArray) -> Float[Array, "time channel"]:
         """One data set."""
@@ -129,9 +132,8 @@ def _about_trajectory(estimate: Estimate, problem: Problem) -> tuple[np.ndarray,
 
 
 def _spline(problem: Problem, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    arguments = PenalizedSpline(), problem.t, to_device(y), problem.run_lengths
-    values, _, noise = call_compiled(smooth_runs, *arguments, brief=True)
-    return np.asarray(values), np.asarray(noise)
+    states, noise = smoothed_data(dataclasses.replace(problem, y=to_device(y)))
+    return states[:, :: problem.order], noise
 
 
 def _follows_noise(problem: Problem, y: np.ndarray, noise: np.ndarray) -> bool:

@@ -1,29 +1,24 @@
 """How closely re-simulated trajectories follow data, restarted where chaos would hide it."""
 
 import dataclasses
-import functools
 import math
 import numbers
 from typing import Any, final
 
 import numpy as np
-from jaxtyping import Array
 
-from .._base.arrays import to_device
 from .._base.status import Status, has_failed
 from .._base.terminal import printable
-from .._compile.programs import call_compiled
 from .._data.clock import Clock
 from .._data.problem import pose_for
 from .._data.runs import read_runs
 from .._methods.base import Estimate
 from .._methods.problem import Problem
 from .._methods.scales import extent
-from .._methods.smoothed import smoothed_states
+from .._methods.smoothed import smoothed_data
 from .._model.ode import SparseODE
 from .._model.run_inputs import driven
-from .._model.simulation import simulate
-from .forecast import map_simulations
+from .._model.simulation import simulate_each
 
 # Starts are nudged by this share of each state's range: far above the solver's error, and small
 # enough to grow a thousandfold and stay linear.
@@ -92,7 +87,7 @@ def score(
     if t is not None or y is not None:
         runs, _ = read_runs(t, y, inputs, clock, fitted=True)
         problem = pose_for(model, runs, problem.order)
-        states, starts = smoothed_states(problem), [None] * len(runs)
+        states, starts = smoothed_data(problem)[0], [None] * len(runs)
     elif inputs is not None:
         raise ValueError("inputs belong to held-out data: pass its t and y too.")
     else:
@@ -159,7 +154,7 @@ def resimulate(record: Record, middle: np.ndarray, scale: np.ndarray, horizon: A
 
     count = max(1, min(math.ceil(span / horizon), len(t) // _MIN_SAMPLES))
     length = math.ceil(len(t) / count)
-    # Segments have one length, so that they share a program; neighbours may overlap by a sample.
+    # Segments have one length, so that they form one batch; neighbours may overlap by a sample.
     rows = np.linspace(0, len(t) - length, count).round().astype(int)[:, None] + np.arange(length)
     paths, status = _fit_starts(
         record.model, t[rows], record.y[rows], record.states[rows[:, 0]], scale
@@ -216,16 +211,6 @@ def _nudged_paths(
     The statuses are those of the paths that were not nudged.
     """
     nudges = np.vstack([np.zeros_like(scale), _NUDGE * np.diag(scale)])
-    arrays = map(to_device, (t, starts[:, None] + nudges))
-    paths, status = call_compiled(_simulate_all, model, *arrays, brief=True)
-    return np.asarray(paths), np.asarray(status)[:, 0]
-
-
-def _simulate_all(model: SparseODE, t: Array, starts: Array) -> tuple[Array, Array]:
-    def one(t: Array, start: Array) -> tuple[Array, Array]:
-        simulation = simulate(model, start, t)
-        return simulation.ys, simulation.status
-
-    return map_simulations(
-        lambda t, row: map_simulations(functools.partial(one, t), row), t, starts
-    )
+    t, starts = np.repeat(t, len(nudges), axis=0), starts[:, None] + nudges
+    paths, status = simulate_each(model, starts.reshape(len(t), -1), t, t[:, 0])
+    return paths.reshape(-1, len(nudges), *paths.shape[1:]), status[:: len(nudges)]

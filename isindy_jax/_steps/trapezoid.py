@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._compile.devices import on_cpu
 from .._compile.kernels import single_kernel
 from .._linalg.derivatives import with_derivatives
 
@@ -48,7 +49,7 @@ def running_euler(
 def _accumulate(areas: Float[Array, "*rest interval"]) -> Float[Array, "*rest interval+1"]:
     areas = jnp.pad(areas, [(0, 0)] * (areas.ndim - 1) + [(1, 0)])
     cumsum = functools.partial(jnp.cumsum, axis=-1)
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return cumsum(areas)
     return with_derivatives(cumsum, _add_up(jax.lax.stop_gradient(areas)), (areas,))
 
@@ -76,7 +77,7 @@ def integral_moments(
     shares = half_steps * jnp.linspace(1.0, 0.0, len(half_steps), endpoint=False, dtype=t.dtype)
     means = values @ (jnp.pad(shares, (1, 0)) + jnp.pad(shares, (0, 1)))
     other_means, size = others[:, 1:].mean(axis=1), len(values) + len(others)
-    if jax.default_backend() == "cpu":
+    if on_cpu():
         padding = (len(values), -size % _PRODUCT_ROWS)
         rows = jnp.pad(others[:, 1:] - other_means[:, None], (padding, (0, 0)))
         rows = _integrate_into(rows, values, half_steps, -means[:, None])

@@ -5,10 +5,9 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
-
 from .._base.arguments import as_count, as_key, as_numbers
 from .._base.terminal import progress_bar
+from .._compile.devices import double_precision
 from .._systems.system import System
 from .design import design, read_axes
 from .keeping.records import MemoryRecords
@@ -79,7 +78,7 @@ def sweep(
     chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
     if client is not None:
         check_client(client)
-    if not jax.config.read("jax_enable_x64"):
+    if not double_precision():
         warnings.warn(
             "Sweeping in float32, where rounding lowers recovery rates. Set JAX_ENABLE_X64=1.",
             stacklevel=2,

@@ -1,7 +1,6 @@
 """A known model with its sample times and initial condition."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Sequence
 from typing import Any, final
@@ -13,8 +12,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arguments import as_numbers, as_times
+from .._compile.keys import key_of
 from .._libraries import AbstractLibrary, default_library, default_names
 from .._model.ode import SparseODE
+from .._model.vector_field import VectorField
 from .noise import add_noise
 from .trajectory import reference_states
 from .truth import true_coefficients
@@ -115,12 +116,16 @@ class System:
             f"{len(self.t)} samples on [{self.t[0]:g}, {self.t[-1]:g}])"
         )
 
-    @functools.cached_property
+    @property
     def states(self) -> Float[np.ndarray, "time state"]:
         """The noise-free trajectory at `t`, integrated to a relative tolerance of 3e-14."""
-        states = reference_states(self.model, float(self.t[0]), self.initial_condition, self.t)
-        states.flags.writeable = False
-        return states
+        # The model may read a constant that has changed since the last time.
+        version = key_of(VectorField(self.model, len(self.names))).text
+        if vars(self).get("_version") != version:
+            states = reference_states(self.model, float(self.t[0]), self.initial_condition, self.t)
+            states.flags.writeable = False
+            vars(self).update(_states=states, _version=version)
+        return vars(self)["_states"]
 
     def observe(self, key: Any, noise: Any) -> Float[Array, "time state"]:
         """One draw of noisy observations. `noise` is as `add_noise`'s `level`: 0.1 for 10%."""

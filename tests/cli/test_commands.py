@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from isindy_cli.launcher import launch
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import isindy_jax as ij
 from isindy_cli import cache, console
 from isindy_cli.app import app
-from isindy_cli.launcher import launch
 
 ROOT = Path(__file__).parents[2]
 YEAST = ROOT / "examples" / "yeast.csv"

@@ -138,7 +138,7 @@ def resolve(
     turn = jnp.where(linked, turn, 0)
     # s steps over an interval are wrong by about turn⁵ / (120 s⁴) of a state's spread.
     error = jnp.sum(turn**5) / 120
-    needed = jnp.maximum((error * len(turn) ** 0.5 / noise) ** 0.25, turn.max())
+    needed = jnp.maximum((error * record.timeline.n_samples**0.5 / noise) ** 0.25, turn.max())
     pieces = jnp.where(turn.max() < 2 * _PANEL_TURN, 2, _most_pieces(len(turn)))
     substeps = jnp.clip(jnp.ceil(needed / pieces), 1, _MOST_STEPS // pieces).astype(int)
     cut = jnp.sum(record.linked & ~linked) > _MOST_CUT * record.linked.sum()

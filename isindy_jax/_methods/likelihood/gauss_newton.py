@@ -127,7 +127,8 @@ def begin_round(
         noise.per_state(trust / variance),
         noise.slack(record, states, level, choices.slack),
     )
-    counts = jnp.maximum(trust.sum(axis=0) - problem.order * jnp.sum(~linear.flow.linked), 1)
+    pieces = record.timeline.n_samples - linear.flow.linked.sum()
+    counts = jnp.maximum(trust.sum(axis=0) - problem.order * pieces, 1)
     least = jnp.max(noise.least_level(record, states) / level) ** 2
     # Inflated noise is an allowance, not something to be estimated away again.
     least = jnp.where(jnp.any(inflation > 1), 1, jnp.maximum(least, _LEAST_VARIANCE))

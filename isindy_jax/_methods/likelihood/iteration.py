@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..._compile.stages import choose, repeat, stage
 from ..._linalg.derivatives import ratio
 from .flow import Resolution, resolve
-from .gauss_newton import Choices, Point, Setting, begin_round
+from .gauss_newton import Choices, Point, Round, Setting, Step, begin_round
 from .runners_up import RunnersUp, runners_up
 from .schedule import Candidate, Phase, Plan, Verdict, first_plan, next_plan, where
-from .selection import Effort, Selection
+from .selection import Effort, Ranking, Selection
 from .summary import Summary, blank_summary, summarise
 from .whiteness import lag_one, structure
 
@@ -37,61 +38,91 @@ class Outcome(NamedTuple):
     misfit: Bool[Array, ""]
 
 
-class _Carry(NamedTuple):
-    """`damping` is the share that was taken of `move`, the last refit's step."""
+class _Progress(NamedTuple):
+    """What one round hands to the next.
+
+    Attributes:
+        damping: The share that was taken of `move`, the last refit's step.
+        done: The plan has reached its end.
+        going: It has not, and there are rounds left.
+    """
 
     plan: Plan
     resolution: Resolution
     damping: Float[Array, ""]
     move: Float[Array, " column"]
-    summary: Summary
+    done: Bool[Array, ""]
+    going: Bool[Array, ""]
+
+
+class _Result(NamedTuple):
+    """Of one round: where it leads, the score of where it began, and what its search found."""
+
+    after: Candidate
+    own_score: Float[Array, ""]
+    verdict: Verdict
+    damping: Float[Array, ""]
+    move: Float[Array, " column"]
 
 
 def iterate(setting: Setting, point: Point) -> Outcome:
-    """Select the terms and converge, from a first guess."""
-    one = jnp.ones((), int)
-    start = _Carry(
-        first_plan(setting, point),
-        Resolution(one, one, setting.record.linked, jnp.zeros((), bool)),
-        jnp.ones(()),
-        jnp.zeros(point.coefficients.size),
-        blank_summary(setting),
-    )
-    plan, resolution, _, _, summary = jax.lax.while_loop(
-        lambda carry: (carry.plan.phase != Phase.DONE) & (carry.plan.total < _MOST_ROUNDS),
-        lambda carry: _one_round(setting, carry),
-        start,
-    )
-    return Outcome(
-        plan.current.point,
-        Choices(plan.current.support, plan.current.slack, resolution),
-        summary,
-        plan.verdict.runners_up,
-        plan.verdict.structure.inflation.mean(),
-        plan.converged,
-        plan.misfit,
-    )
+    """Select the terms and converge, from a first guess. This is a driver of stages."""
+
+    def one_round(carry: tuple[_Progress, Summary]) -> tuple[_Progress, Summary]:
+        before, summary = carry
+        this, resolution, effort = _linearise(setting, before.plan, before.resolution)
+        ranking, own_score = _search(this.selection, before.plan.current.support, effort)
+        step, result = _advance(setting, before, this, ranking, own_score)
+        after = _replan(setting, before.plan, resolution, result)
+        return after, choose(
+            after.done,
+            lambda: _summarise(setting, after.plan, this, step, ranking),
+            lambda: summary,
+        )
+
+    start = _first_progress(setting, point)
+    return _outcome(*repeat(lambda carry: carry[0].going, one_round, start))
 
 
-def _one_round(setting: Setting, carry: _Carry) -> _Carry:
-    plan, record, noise = carry.plan, setting.record, setting.noise
-    before, point = plan.current, plan.current.point
-    effort, shortening = plan.effort, plan.phase == Phase.SHORTEN
+@stage
+def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]:
+    one, no = jnp.ones((), int), jnp.zeros((), bool)
+    resolution = Resolution(one, one, setting.record.linked, no)
+    move = jnp.zeros(point.coefficients.size)
+    progress = _Progress(first_plan(setting, point), resolution, jnp.ones(()), move, no, ~no)
+    return progress, blank_summary(setting)
 
+
+@stage
+def _linearise(setting: Setting, plan: Plan, last: Resolution) -> tuple[Round, Resolution, Array]:
+    record, before, point = setting.record, plan.current, plan.current.point
     # Polishing keeps its first resolution, or a change of it could keep the fit from converging.
-    least_noise = noise.relative(record, point.states, point.level).min()
+    least_noise = setting.noise.relative(record, point.states, point.level).min()
     resolution = jax.lax.cond(
         (plan.phase == Phase.POLISH) & (plan.rounds > 0),
-        lambda: carry.resolution,
+        lambda: last,
         lambda: resolve(setting.problem, record, point.coefficients, point.states, least_noise),
     )
     choices = Choices(before.support, before.slack, resolution)
     this = begin_round(setting, point, choices, strength=plan.strength, inflation=plan.inflation)
-    ranking, own_score = this.selection.search(before.support, effort)
-    support = ranking.supports[0]
+    return this, resolution, plan.effort
+
+
+@stage
+def _search(selection: Selection, support: Array, effort: Array) -> tuple[Ranking, Array]:
+    return selection.search(support, effort)
+
+
+@stage
+def _advance(
+    setting: Setting, progress: _Progress, this: Round, ranking: Ranking, own_score: Array
+) -> tuple[Step, _Result]:
+    plan, record, support = progress.plan, setting.record, ranking.supports[0]
+    before, point = plan.current, plan.current.point
+    effort, shortening = plan.effort, plan.phase == Phase.SHORTEN
     step = this.advance(setting, support, ranking.values[0])
 
-    observed = noise.channels(record.observed)
+    observed = setting.noise.channels(record.observed)
     correlation = lag_one(step.innovations, observed)
     # Correlated noise must not pass for slack, so each score is given the benefit of it.
     offset = this.offset - jnp.where(shortening, 0, correlation.gain.sum())
@@ -101,7 +132,7 @@ def _one_round(setting: Setting, carry: _Carry) -> _Carry:
     goal = step.point._replace(level=jnp.where(shortening, point.level, step.point.level))
     size = step.size + _LEVEL_WEIGHT * jnp.sum(jnp.log(goal.level / point.level) ** 2)
     move = (goal.coefficients - point.coefficients).ravel() * (effort == Effort.NONE)
-    damping = _damping(this.selection, carry, move)
+    damping = _damping(this.selection, progress, move)
     moved = jax.tree.map(lambda old, new: new + (1 - damping) * (old - new), point, goal)
     failure = jnp.full_like(score, jnp.inf)
     after = where(
@@ -111,25 +142,46 @@ def _one_round(setting: Setting, carry: _Carry) -> _Carry:
     )
 
     def judge() -> Verdict:
-        found = structure(step.innovations, observed, correlation)
+        found = structure(step.innovations, observed, correlation, record.timeline.n_samples)
         others = runners_up(this.selection, ranking, before.support, own_score)
         return Verdict(others, where(shortening, plan.verdict.structure, found))
 
     verdict = jax.lax.cond(effort == Effort.THOROUGH, judge, lambda: plan.verdict)
-    own_score = jnp.where(jnp.isnan(own_score + offset), failure, own_score + offset)
-    plan = next_plan(setting, plan, after, own_score, verdict)
+    completed = jnp.where(jnp.isnan(own_score + offset), failure, own_score + offset)
+    return step, _Result(after, completed, verdict, damping, move)
+
+
+@stage
+def _replan(setting: Setting, plan: Plan, resolution: Resolution, result: _Result) -> _Progress:
+    plan = next_plan(setting, plan, result.after, result.own_score, result.verdict)
+    done = plan.phase == Phase.DONE
+    going = ~done & (plan.total < _MOST_ROUNDS)
+    return _Progress(plan, resolution, result.damping, result.move, done, going)
+
+
+@stage
+def _summarise(setting: Setting, plan: Plan, this: Round, step: Step, ranking: Ranking) -> Summary:
     inflation = plan.verdict.structure.inflation.mean()
-    summary = jax.lax.cond(
-        plan.phase == Phase.DONE,
-        lambda: summarise(setting, this, step, support, inflation, plan.misfit),
-        lambda: carry.summary,
+    return summarise(setting, this, step, ranking.supports[0], inflation, plan.misfit)
+
+
+@stage
+def _outcome(progress: _Progress, summary: Summary) -> Outcome:
+    plan = progress.plan
+    return Outcome(
+        plan.current.point,
+        Choices(plan.current.support, plan.current.slack, progress.resolution),
+        summary,
+        plan.verdict.runners_up,
+        plan.verdict.structure.inflation.mean(),
+        plan.converged,
+        plan.misfit,
     )
-    return _Carry(plan, resolution, damping, move, summary)
 
 
-def _damping(selection: Selection, carry: _Carry, move: Array) -> Float[Array, ""]:
+def _damping(selection: Selection, last: _Progress, move: Array) -> Float[Array, ""]:
     """Aitken's share of a step. Gauss-Newton overshoots where the residuals are large."""
-    change = (move - carry.move) * selection.lengths
+    change = (move - last.move) * selection.lengths
     pulled = selection.subsets.gram @ change
-    share = -carry.damping * ratio(pulled @ (carry.move * selection.lengths), pulled @ change)
+    share = -last.damping * ratio(pulled @ (last.move * selection.lengths), pulled @ change)
     return jnp.where(move.any() & (share > 0), jnp.clip(share, _LEAST_DAMPING, 1), 1)

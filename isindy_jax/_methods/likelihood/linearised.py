@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._linalg.kalman import Chain, factorise, predict, product
+from ..._linalg.loops import scan_first
+from ..._steps.timeline import Timeline
 from .flow import Flow
 from .record import Record
 
@@ -97,29 +99,34 @@ class Linearised(eqx.Module):
         return jax.grad(half_misfit)(jnp.zeros(shape, self.residuals.dtype)).ravel()
 
     def start_variances(
-        self, starts: tuple[int, ...], root: Float[Array, "column column"], inflation: Array
+        self, timeline: Timeline, root: Float[Array, "column column"], inflation: Array
     ) -> Float[Array, "run state"]:
-        """The variance of the states at `starts`, where the coefficients' covariance is rootᵀ root.
+        """The variance of each run's first state, where the coefficients' covariance is rootᵀ root.
 
         The estimate is linear in the noise, so this is a sum of squares, free of cancellation.
         `inflation` multiplies the variance of the observations and of the slack.
         """
         state = self.residuals.shape[1]
 
-        def at_starts(residuals: Array, defects: Array, change: Array) -> Array:
+        def correction(residuals: Array, defects: Array, change: Array) -> Array:
             defects = defects + self.flow.response(change.reshape(state, -1))
-            return self.solve(residuals, defects)[0][jnp.asarray(starts)].ravel()
+            return self.solve(residuals, defects)[0]
 
-        _, pull_back = jax.vjp(at_starts, self.residuals, self.defects, root[0])
+        _, pull_back = jax.vjp(correction, self.residuals, self.defects, root[0])
+        places = jnp.arange(self.residuals.size).reshape(-1, state)
 
-        def variance(which: Array) -> Array:
-            by_residual, by_defect, by_coefficient = pull_back(which)
+        def variance(_: None, place: Array) -> tuple[None, Array]:
+            by_residual, by_defect, by_coefficient = pull_back((places == place).astype(root.dtype))
             noise = by_residual**2 / jnp.where(self.weight > 0, self.weight, jnp.inf)
             given = jnp.sum(noise + by_defect**2 * self.slack)
-            return inflation * given + jnp.sum((root @ by_coefficient) ** 2)
+            return None, inflation * given + jnp.sum((root @ by_coefficient) ** 2)
 
-        units = jnp.eye(len(starts) * state, dtype=root.dtype)
-        return jax.lax.map(variance, units).reshape(-1, state)
+        wanted = (state * timeline.starts[:, None] + jnp.arange(state)).ravel()
+        if timeline.real is None:
+            return jax.lax.scan(variance, None, wanted)[1].reshape(-1, state)
+        return scan_first(jnp.asarray(state * timeline.n_runs), variance, None, wanted)[1].reshape(
+            -1, state
+        )
 
 
 def linearise(

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from ..._base.arrays import held_fixed, is_concrete
 from ..._base.status import Status, flag
 from ..._compile.kernels import one_at_a_time
+from ..._compile.stages import stage
 from ..._steps.spline import PenalizedSpline
 from ..base import AbstractMethod, Estimate
 from ..problem import Problem, Restrictions
@@ -17,7 +18,7 @@ from ..smoothed import smoothed
 from . import prior
 from .derivative import converged
 from .gauss_newton import Point, Setting
-from .iteration import iterate
+from .iteration import Outcome, iterate
 from .noise import NoiseModel
 from .record import as_record
 from .runners_up import alternatives, related_states
@@ -72,49 +73,57 @@ class MaximumLikelihood(AbstractMethod):
         return PenalizedSpline().prepare(problem.t) if shared else None
 
     def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
-        setting, start = self._begin(problem, prepared)
-        outcome = one_at_a_time(iterate, setting, start)
-        point, summary = converged(setting, outcome)
-
-        related = one_at_a_time(related_states, setting, outcome.point)
-        others = alternatives(outcome.runners_up, outcome.point.coefficients, related.any())
-        collinear = (setting.noise.per_state(related)[:, None] & prior.linear_terms(problem)).any(0)
-        collinear = (collinear | (prior.degrees(problem) == 0)) & related.any()
-        status = (
-            flag(~outcome.converged, Status.NOT_CONVERGED)
-            | flag(outcome.misfit | outcome.summary.contradicted, Status.MISFIT)
-            | flag(others.rivals.any() | related.any(), Status.AMBIGUOUS)
-            | flag(related.any(), Status.COLLINEAR)
-            | flag(outcome.choices.resolution.coarse, Status.COARSE_SAMPLING)
-        )
-        return Estimate(
-            coefficients=point.coefficients,
-            initial_conditions=jnp.stack([point.states[run.start] for run in problem.runs]),
-            states=point.states,
-            noise_std=summary.noise_std,
-            status=status,
-            uncertainty=summary.uncertainty,
-            alternatives=others,
-            collinear=collinear & setting.restrictions.free,
-            score=summary.score,
-            restarts=~jnp.roll(outcome.choices.resolution.linked, 1),
-        )
-
-    def _begin(self, problem: Problem, prepared: Any) -> tuple[Setting, Point]:
-        """Lay the problem out, and start from a smoothing spline and no dynamics."""
         states, std = smoothed(PenalizedSpline(), held_fixed(problem), prepared)
-        record = as_record(problem, states)
-        known = self.noise_std
-        known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
-        noise = NoiseModel(known, self.noise == "proportional", self.outliers, problem.order)
-        level = noise.first_level(record, states, std)
-        restrictions = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
-        odds = prior.prior(
-            problem,
-            record.observed.sum(),
-            restrictions.free.sum(),
-            held_fixed(noise.relative(record, states, level)),
-        )
-        degrees = jnp.asarray(prior.degrees(problem).ravel())
-        setting = Setting(problem, record, noise, restrictions, degrees, odds)
-        return setting, Point(states, restrictions.fixed, level)
+        parts, start = _begin(self, problem, states, std)
+        setting = Setting(problem, *parts)
+        return _conclude(setting, one_at_a_time(iterate, setting, start))
+
+
+@stage
+def _begin(
+    method: MaximumLikelihood, problem: Problem, states: Array, std: Array
+) -> tuple[tuple, Point]:
+    """The rest of a `Setting`, and a start from a smoothing spline and no dynamics."""
+    record = as_record(problem, states)
+    known = method.noise_std
+    known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
+    noise = NoiseModel(known, method.noise == "proportional", method.outliers, problem.order)
+    level = noise.first_level(record, states, std)
+    restrictions = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
+    odds = prior.prior(
+        problem,
+        record.observed.sum(),
+        restrictions.free.sum(),
+        held_fixed(noise.relative(record, states, level)),
+    )
+    degrees = jnp.asarray(prior.degrees(problem).ravel())
+    return (record, noise, restrictions, degrees, odds), Point(states, restrictions.fixed, level)
+
+
+@stage
+def _conclude(setting: Setting, outcome: Outcome) -> Estimate:
+    problem = setting.problem
+    point, summary = converged(setting, outcome)
+    related = one_at_a_time(related_states, setting, outcome.point)
+    others = alternatives(outcome.runners_up, outcome.point.coefficients, related.any())
+    collinear = (setting.noise.per_state(related)[:, None] & prior.linear_terms(problem)).any(0)
+    collinear = (collinear | (prior.degrees(problem) == 0)) & related.any()
+    status = (
+        flag(~outcome.converged, Status.NOT_CONVERGED)
+        | flag(outcome.misfit | outcome.summary.contradicted, Status.MISFIT)
+        | flag(others.rivals.any() | related.any(), Status.AMBIGUOUS)
+        | flag(related.any(), Status.COLLINEAR)
+        | flag(outcome.choices.resolution.coarse, Status.COARSE_SAMPLING)
+    )
+    return Estimate(
+        coefficients=point.coefficients,
+        initial_conditions=point.states[problem.timeline.starts],
+        states=point.states,
+        noise_std=summary.noise_std,
+        status=status,
+        uncertainty=summary.uncertainty,
+        alternatives=others,
+        collinear=collinear & setting.restrictions.free,
+        score=summary.score,
+        restarts=~jnp.roll(outcome.choices.resolution.linked, 1),
+    )

@@ -54,7 +54,9 @@ class NoiseModel(eqx.Module):
 
     def typical(self, record: Record, states: Array) -> Float[Array, " channel"]:
         """The root-mean-square noise per unit of level."""
-        return jnp.sqrt(self.profile(record, states).mean(axis=0))
+        if not self.proportional:
+            return jnp.ones_like(self.channels(record.spread))
+        return jnp.sqrt(record.timeline.mean(self.profile(record, states)))
 
     def relative(self, record: Record, states: Array, level: Array) -> Float[Array, " channel"]:
         """The noise as a share of each channel's spread."""
@@ -110,7 +112,8 @@ class NoiseModel(eqx.Module):
         if self.order == 2:
             # Slack enters as a force. It is integrated twice over short memories, and acts
             # through the motion's own frequency over long ones.
-            squared_frequency = states[:, 1::2].var(axis=0) / record.spread[::2] ** 2
+            swing = states[:, 1::2] - record.timeline.mean(states[:, 1::2])
+            squared_frequency = record.timeline.mean(swing**2) / record.spread[::2] ** 2
             force = variance * (squared_frequency + share / record.mean_step**2)
             variance = interleave(force * record.steps[:, None] ** 2 / 12, force)
         return variance * (record.steps / record.mean_step)[:, None]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._steps.timeline import Timeline
 from ..breaks import breaks
 from ..problem import Problem, interleave
 
@@ -29,6 +30,7 @@ class Record(eqx.Module):
         centre: Each state's mean.
         spread: Each state's standard deviation, or a stand-in for a constant state.
         reach: How far from `centre` a state may stray while the fit is still poor.
+        timeline: Where the runs and the padding lie.
     """
 
     values: Float[Array, "time state"]
@@ -39,6 +41,7 @@ class Record(eqx.Module):
     centre: Float[Array, " state"]
     spread: Float[Array, " state"]
     reach: Float[Array, " state"]
+    timeline: Timeline
 
 
 def noise_floor(dtype: np.dtype) -> float:
@@ -63,7 +66,9 @@ def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:
         spread = interleave(spread, jax.lax.stop_gradient(jnp.maximum(moving[1], crawl)))
         values = interleave(values, jnp.zeros_like(values))
         observed = interleave(observed, jnp.zeros_like(observed))
-    return Record(values, observed, steps, linked, mean_step, centre, spread, reach)
+    return Record(
+        values, observed, steps, linked, mean_step, centre, spread, reach, problem.timeline
+    )
 
 
 def _scales(values: Array, observed: Array, fallback: Array) -> tuple[Array, Array, Array]:

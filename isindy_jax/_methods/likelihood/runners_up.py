@@ -59,8 +59,8 @@ def related_states(setting: Setting, point: Point) -> Bool[Array, " channel"]:
     """
     record, noise = setting.record, setting.noise
     scaled = noise.channels(point.states) / (point.level * noise.typical(record, point.states))
-    scaled -= scaled.mean(axis=0)
-    share = noise.channels(record.observed).mean()
+    scaled = record.timeline.masked(scaled - record.timeline.mean(scaled))
+    share = record.observed.sum() / (record.timeline.n_samples * scaled.shape[1])
     misfits, directions = jnp.linalg.eigh(share * scaled.T @ scaled)
     holds = misfits < _RELATION_MARGIN + jnp.sum(point.coefficients != 0)
     weights = jnp.abs(directions)

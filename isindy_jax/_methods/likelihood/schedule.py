@@ -162,9 +162,10 @@ def next_plan(
     return where(plan.phase == Phase.ANNEAL, _after_annealing(setting, moved), chosen)
 
 
-def _last_slack(setting: Setting) -> float:
+def _last_slack(setting: Setting) -> Float[Array, ""]:
     dtype = setting.record.values.dtype
-    return max(_LAST_SLACK / len(setting.record.values) ** 2, 1e3 * float(jnp.finfo(dtype).eps))
+    count = jnp.asarray(setting.record.timeline.n_samples, dtype)
+    return jnp.maximum(_LAST_SLACK / count**2, 1e3 * jnp.finfo(dtype).eps)
 
 
 def _unsettled(candidate: Candidate) -> Candidate:

@@ -29,7 +29,7 @@ def blank_summary(setting: Setting) -> Summary:
     problem = setting.problem
     channels, scalar = jnp.full_like(problem.y[0], jnp.nan), jnp.full_like(problem.t[0], jnp.nan)
     coefficients = scalar + setting.restrictions.fixed
-    starts = scalar + jnp.zeros((len(problem.runs), problem.n_states))
+    starts = scalar + jnp.zeros((len(problem.timeline.starts), problem.n_states))
     return Summary(Uncertainty(coefficients, starts, scalar), channels, scalar, jnp.zeros((), bool))
 
 
@@ -48,11 +48,10 @@ def summarise(
     contradicted = (excess > _CONTRADICTION + _CHANCE * jnp.sqrt(2 / last.counts)).any()
     inflation = inflation * jnp.where(misfit | contradicted, jnp.maximum(excess.mean(), 1), 1)
     root = jnp.sqrt(inflation) * root / selection.lengths
-    starts = tuple(run.start for run in setting.problem.runs)
     freedom = last.freedom(setting, support).sum()
     uncertainty = Uncertainty(
         safe_root(jnp.sum(root**2, axis=0)).reshape(last.point.coefficients.shape),
-        safe_root(last.linearised.start_variances(starts, root, inflation)),
+        safe_root(last.linearised.start_variances(setting.record.timeline, root, inflation)),
         jnp.maximum(freedom / inflation, 1) if noise.known is None else freedom * jnp.inf,
     )
     level = safe_root(step.variance) if noise.known is None else noise.known

@@ -1,6 +1,6 @@
 """Measuring structure in the innovations, which are white when the model is right."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,23 +68,31 @@ def structure(
     innovations: Float[Array, "time channel"],
     observed: Bool[Array, "time channel"],
     successive: Correlation,
+    samples: Any,
 ) -> Structure:
-    """Test the lag-one correlation, and sums over windows, which see a slow misfit under noise."""
+    """Test the lag-one correlation, and sums over windows, which see a slow misfit under noise.
+
+    The windows wrap around after the first `samples`, and leave out the padding beyond.
+    """
     time = len(innovations)
+    index = jnp.arange(time)
     count = observed.sum(axis=0).astype(innovations.dtype)
     correlation, gain = successive
     variance = _power(innovations, count / 2) / count
 
     def double(sums: Array, width: Array) -> tuple[Array, Array]:
-        sums = sums + jnp.roll(sums, width, axis=0)
+        earlier = sums[jnp.where(index < width, index + samples, index) - width]
+        sums = jnp.where((index < samples)[:, None], sums + earlier, 0)
         return sums, jnp.sum(sums**2, axis=0) / (2 * width * count * variance)
 
     widths = 2 ** np.arange(max(int(np.log2(time * _LONGEST_WINDOW)), 1))
     _, ratios = jax.lax.scan(double, innovations, jnp.asarray(widths))
+    ratios *= ((widths == 1) | (2 * widths <= samples * _LONGEST_WINDOW))[:, None]
     # For white noise a ratio is about χ²ᵥ / v, whose cube root is near normal (Wilson-Hilferty).
-    freedom = jnp.minimum(0.75 * time / widths[:, None], count)
+    freedom = jnp.minimum(0.75 * samples / widths[:, None], count)
     spread = 2 / (9 * freedom)
     excess = jnp.cbrt(ratios) - 1 + spread > _WINDOW_SCORE * jnp.sqrt(spread)
+    excess &= ratios > 0
     found = (gain > 0) | excess.any(axis=0)
     inflation = jnp.maximum(ratios.max(axis=0), (1 + correlation) / (1 - correlation))
     inflation = jnp.maximum(jnp.minimum(inflation, count / _LEAST_EFFECTIVE_COUNT), 1)

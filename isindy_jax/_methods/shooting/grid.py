@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._compile.programs import call_compiled
+from ..._compile.programs import compiled
 from ..._model.inputs import AbstractInputs
 from ..._model.run_inputs import driven
+from ..._model.vector_field import VectorField
 from ..problem import Problem
 from ..scales import data_rate
 
@@ -78,7 +79,7 @@ def lay_out(
         times.append(ends)
         nodes.append(np.stack([np.interp(ends[:, 0], t[piece], x) for x in states[piece].T], 1))
         origins += [piece.start] * len(starts)
-    runs = problem.run_numbers[origins]
+    runs = problem.timeline.run[origins]
     place = np.concatenate(places)
 
     def on_steps(values: np.ndarray) -> Array:
@@ -100,9 +101,11 @@ def lay_out(
 def _model_rate(model: Any, problem: Problem, states: np.ndarray) -> float:
     """The largest eigenvalue of the model's Jacobian along the states."""
     rows = np.linspace(0, len(states) - 1, min(len(states), RATE_SAMPLES)).astype(int)
-    runs = problem.run_numbers[rows]
+    runs = problem.timeline.run[rows]
     t = np.asarray(problem.t)[rows]
-    jacobians = call_compiled(_jacobians, model, problem.inputs, runs, t, states[rows], brief=True)
+    arguments = model, problem.inputs, runs, t, states[rows]
+    field = VectorField(model, states.shape[1])
+    jacobians = compiled(_jacobians, *arguments, brief=True, reads=field)(*arguments)
     jacobians = np.where(np.isfinite(jacobians), jacobians, 0)
     return float(np.abs(np.linalg.eigvals(jacobians)).max())
 

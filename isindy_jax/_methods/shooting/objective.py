@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._compile.programs import call_compiled
+from ..._compile.programs import call_compiled, compiled
+from ..._model.vector_field import VectorField
 from ..breaks import breaks
 from ..problem import Problem
 from ..scales import data_rate, spread
@@ -49,6 +50,8 @@ class Objective:
         self.parameters = Parameters(model, problem.order, problem.restrictions)
         self.restarts = np.roll(call_compiled(breaks, problem, brief=True), 1)
         self.grid, starts, self._places = lay_out(model, problem, states, weights, self.restarts)
+        self.field = VectorField(model, states.shape[1])
+        self._shoot: Any = None
         self.count = int(np.isfinite(problem.y).sum())
 
         times = np.asarray(self.grid.times)
@@ -87,7 +90,9 @@ class Objective:
 
     def at(self, values: np.ndarray, stage: int, starts: Any) -> Point:
         model = self.parameters.model(values)
-        shot = call_compiled(shoot, model, self.grid, jnp.asarray(starts), self.scales(stage))
+        arguments = model, self.grid, jnp.asarray(starts), self.scales(stage)
+        self._shoot = self._shoot or compiled(shoot, *arguments, reads=self.field)
+        shot = self._shoot(*arguments)
         return Point(values, stage, float(shot.loss) * self.unit, shot)
 
     def states(self, point: Point) -> np.ndarray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._compile.programs import call_compiled
+from ..._compile.programs import compiled
 from .objective import STAGES, Chart, Objective, Point, traced_loss
 
 # A model can follow the data at a stricter stage if its loss there is at most this many times more.
@@ -76,7 +76,7 @@ def _descend(
     optimizer = _default_optimizer() if searching else optimizer
     parameters, scales, unit = objective.parameters, objective.scales(point.stage), point.shot.loss
     position = jnp.zeros(chart.size)
-    state, fresh = optimizer.init(position), True
+    state, fresh, update = optimizer.init(position), True, None
     for _ in range(steps):
         slope = chart.slope(parameters.vector(point.shot.gradient) / float(unit))
         ratio = float(point.shot.loss) / float(unit)
@@ -86,9 +86,9 @@ def _descend(
         context = (
             None if searching else (chart, parameters, objective.grid, point.shot.starts, scales)
         )
-        step, state = call_compiled(
-            _update, optimizer, slope, state, position, jnp.asarray(ratio), unit, context
-        )
+        arguments = optimizer, slope, state, position, jnp.asarray(ratio), unit, context
+        update = update or compiled(_update, *arguments, reads=context and objective.field)
+        step, state = update(*arguments)
         ceiling = point.loss if searching else np.inf
         for halvings in range(MOST_HALVINGS):
             moved = np.asarray(position) + np.asarray(step) / 2**halvings

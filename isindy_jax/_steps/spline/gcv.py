@@ -14,18 +14,26 @@ LIGHTEST = 1e-4
 HEAVIEST = 0.2
 
 
+def fourth_roots(steps: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Of the positive steps, and zero for the others."""
+    positive = steps > 0
+    return jnp.where(positive, jnp.sqrt(jnp.sqrt(jnp.where(positive, steps, 1.0))), 0.0)
+
+
 def typical_step(steps: Float[Array, "interval *channel"]) -> Float[Array, "*channel"]:
     """A mean of the positive steps that neither long gaps nor close pairs of samples can sway."""
-    positive = steps > 0
-    roots = jnp.where(positive, jnp.sqrt(jnp.sqrt(jnp.where(positive, steps, 1.0))), 0.0)
-    return (roots.sum(axis=0) / positive.sum(axis=0)) ** 4
+    return (fourth_roots(steps).sum(axis=0) / (steps > 0).sum(axis=0)) ** 4
 
 
 def default_penalties(t: Float[Array, " time"]) -> Float[Array, " penalty"]:
     """From near interpolation to near a straight line, for times in units of the typical step."""
-    count = 1 + jnp.sum(jnp.diff(t) > 0)
-    heaviest = jnp.log(HEAVIEST * count) + 3 * jnp.log(t[-1] - t[0])
-    return jnp.exp(jnp.linspace(jnp.log(LIGHTEST), heaviest, GRID_SIZE, dtype=t.dtype))
+    return penalty_grid(1 + jnp.sum(jnp.diff(t) > 0), t[-1] - t[0])
+
+
+def penalty_grid(count: Array, span: Float[Array, "*run"]) -> Float[Array, "*run penalty"]:
+    """`default_penalties` for `count` samples over `span`."""
+    heaviest = jnp.log(HEAVIEST * count) + 3 * jnp.log(span)
+    return jnp.exp(jnp.linspace(jnp.log(LIGHTEST), heaviest, GRID_SIZE, dtype=span.dtype, axis=-1))
 
 
 def gcv(squares: Array, trace: Array, count: Array | int) -> Float[Array, "channel penalty"]:

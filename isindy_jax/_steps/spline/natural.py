@@ -6,11 +6,12 @@ normal equations, but adds only numbers of one sign. So it keeps its accuracy at
 however close or far apart the samples are, and a missing sample is a skipped update.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._compile.kernels import single_kernel
 
@@ -80,6 +81,32 @@ def _observe(belief: _Belief, y: Array, variance: Array) -> tuple[_Belief, Array
     return updated, error, share * belief.slope_weight
 
 
+class _Tally(NamedTuple):
+    """A belief, its derivative in the noise variance, and the two sums of `residuals` so far."""
+
+    belief: _Belief
+    tangent: _Belief
+    squares: Array
+    trace: Array
+
+    @staticmethod
+    def blank(shape: tuple[int, ...], like: Array) -> "_Tally":
+        zero = jnp.zeros(shape, like.dtype)
+        return _Tally(_Belief(*[zero] * 5), _Belief(*[zero] * 5), zero, zero)
+
+    def after(self, step: Array, y: Array, flexibility: Array) -> "_Tally":
+        def update(belief: _Belief, variance: Array) -> tuple[_Belief, Array, Array]:
+            belief, error, precision = _observe(_advance(belief, step, flexibility), y, variance)
+            return belief, precision * error**2, precision
+
+        one = jnp.ones((), y.dtype)
+        (belief, _, precision), (tangent, d_cost, d_precision) = jax.jvp(
+            update, (self.belief, one), (self.tangent, one)
+        )
+        trace = self.trace - d_precision / _or_one(precision)
+        return _Tally(belief, tangent, self.squares - d_cost, trace)
+
+
 def _steps(t: Float[Array, " time"]) -> Float[Array, " time"]:
     return jnp.diff(t, prepend=t[:1])
 
@@ -94,50 +121,82 @@ def residuals(
     They are the derivatives, with respect to the noise variance, of the two halves of the Gaussian
     likelihood, which the filter accumulates as it goes.
     """
-    flexibility = 1 / penalties
-    one = jnp.ones((), y.dtype)
 
-    def step(carry: tuple, sample: tuple) -> tuple[tuple, None]:
-        def update(belief: _Belief, variance: Array) -> tuple[_Belief, Array, Array]:
-            belief = _advance(belief, sample[0], flexibility)
-            belief, error, precision = _observe(belief, sample[1][:, None], variance)
-            return belief, precision * error**2, precision
+    def step(tally: _Tally, sample: tuple) -> tuple[_Tally, None]:
+        return tally.after(sample[0], sample[1][:, None], flexibility), None
 
-        belief, tangent, squares, trace = carry
-        (belief, _, precision), (tangent, d_cost, d_precision) = jax.jvp(
-            update, (belief, one), (tangent, one)
-        )
-        trace -= d_precision / _or_one(precision)
-        return (belief, tangent, squares - d_cost, trace), None
-
-    zero = jnp.zeros((y.shape[1], penalties.shape[1]), y.dtype)
-    ignorance = _Belief(*[zero] * 5)
-    (*_, squares, trace), _ = jax.lax.scan(step, (ignorance, ignorance, zero, zero), (_steps(t), y))
-    return squares, trace
+    flexibility, start = 1 / penalties, _Tally.blank((y.shape[1], penalties.shape[1]), y)
+    return jax.lax.scan(step, start, (_steps(t), y))[0][2:]
 
 
 # Its reverse derivative holds sums, so this version is for values only.
 quick_residuals = single_kernel(residuals)
 
 
+@single_kernel
+def residuals_between(
+    steps: Array, y: Array, penalties: Float[Array, " penalty"], start: Array, stop: Array
+) -> tuple[Float[Array, "channel penalty"], Float[Array, "channel penalty"]]:
+    """`quick_residuals` of one run among others. `steps` are the times since the sample before."""
+
+    def step(index: Array, tally: _Tally) -> _Tally:
+        at = functools.partial(jax.lax.dynamic_index_in_dim, allow_negative_indices=False)
+        return tally.after(at(steps, index), at(y, index).T, flexibility)
+
+    flexibility = 1 / penalties
+    return jax.lax.fori_loop(start, stop, step, _Tally.blank((y.shape[1], len(penalties)), y))[2:]
+
+
+def pooled_residuals(
+    steps: Array, y: Array, penalty: Float[Array, "time channel"], first: Bool[Array, " time"]
+) -> tuple[Float[Array, " channel"], Float[Array, " channel"]]:
+    """The sums of `residuals` over runs that begin where `first` says, each at its own penalty."""
+
+    def step(tally: _Tally, sample: tuple) -> tuple[_Tally, None]:
+        belief, tangent = (_forget(part, sample[3]) for part in tally[:2])
+        return tally._replace(belief=belief, tangent=tangent).after(*sample[:3]), None
+
+    return jax.lax.scan(step, _Tally.blank(y.shape[1:], y), (steps, y, 1 / penalty, first))[0][2:]
+
+
+def _forget(belief: _Belief, wanted: Array) -> _Belief:
+    return _Belief(*(jnp.where(wanted, 0.0, part) for part in belief))
+
+
 def solve(
     t: Float[Array, " time"], y: Float[Array, "time channel"], penalty: Float[Array, " channel"]
 ) -> Float[Array, "4 time channel"]:
     """The spline's value and first three derivatives at each sample, from the left."""
-    # With all three in one array nothing is broadcast inside the kernel, even under `vmap`, so
+    return solve_runs(_steps(t), y, penalty, None)
+
+
+def solve_runs(
+    steps: Array, y: Array, penalty: Array, first: Bool[Array, " time"] | None
+) -> Float[Array, "4 time channel"]:
+    """`solve`, starting afresh at each sample that `first` marks."""
+    rows = [steps[:, None], y, 1 / penalty, *([] if first is None else [first[:, None]])]
+    # With all of them in one array nothing is broadcast inside the kernel, even under `vmap`, so
     # that its reverse derivative holds no sum.
-    return _solve(jnp.stack(jnp.broadcast_arrays(_steps(t)[:, None], y, 1 / penalty), axis=1))
+    return _solve(jnp.stack(jnp.broadcast_arrays(*rows), axis=1))
 
 
 @single_kernel
-def _solve(samples: Float[Array, "time 3 channel"]) -> Float[Array, "4 time channel"]:
-    def forward(belief: _Belief, sample: Array) -> tuple[_Belief, _Belief]:
-        step, y, flexibility = sample
-        predicted = _advance(belief, step, flexibility)
-        return _observe(predicted, y, jnp.ones((), y.dtype))[0], predicted
+def _solve(samples: Float[Array, "time row channel"]) -> Float[Array, "4 time channel"]:
+    several = samples.shape[1] > 3
+
+    def best(belief: _Belief) -> tuple[Array, Array]:
+        return belief.level - belief.lag * belief.slope, belief.slope
+
+    def forward(belief: _Belief, sample: Array) -> tuple[_Belief, tuple]:
+        step, y, flexibility, *first = sample
+        predicted = _advance(
+            _forget(belief, first[0] > 0) if several else belief, step, flexibility
+        )
+        updated = _observe(predicted, y, jnp.ones((), y.dtype))[0]
+        return updated, (predicted, best(belief) if several else None)
 
     def backward(state: tuple, given: tuple) -> tuple[tuple, Array]:
-        (value, slope), ((step, _, flexibility), past) = state, given
+        (value, slope), ((step, _, flexibility, *first), (past, end_before)) = state, given
         # The past's pull on the value and slope is the shear and moment in the bent beam. Taking
         # the higher derivatives from it avoids dividing by a step, which may be almost zero.
         shear = past.weight * (value + past.lag * slope - past.level)
@@ -147,10 +206,11 @@ def _solve(samples: Float[Array, "time 3 channel"]) -> Float[Array, "4 time chan
             value - step * (slope - step / 2 * (second - step / 3 * third)),
             slope - step * (second - step / 2 * third),
         )
+        if several:
+            earlier = jax.tree.map(functools.partial(jnp.where, first[0] > 0), end_before, earlier)
         return earlier, jnp.stack([value, slope, second, third])
 
     ignorance = _Belief(*[jnp.zeros_like(samples[0, 0])] * 5)
     last, predictions = jax.lax.scan(forward, ignorance, samples)
-    end = (last.level - last.lag * last.slope, last.slope)
-    _, derivatives = jax.lax.scan(backward, end, (samples, predictions), reverse=True)
+    _, derivatives = jax.lax.scan(backward, best(last), (samples, predictions), reverse=True)
     return jnp.moveaxis(derivatives, 1, 0)

@@ -118,8 +118,13 @@ def _rescale(t: Array, penalty: Array | None) -> tuple[Array, Array, Array]:
     t = (t - t[0]) / unit
     if penalty is None:
         return unit, t, gcv.default_penalties(t)
+    return unit, t, in_unit(penalty, unit)
+
+
+def in_unit(penalty: Array, unit: Array) -> Array:
+    """A given penalty, for times that are counted in `unit`."""
     # The filter works with the inverse, and this is interpolation to rounding.
-    return unit, t, jnp.maximum(jnp.atleast_1d(penalty) / unit**3, jnp.finfo(t.dtype).eps ** 2)
+    return jnp.maximum(jnp.atleast_1d(penalty) / unit**3, jnp.finfo(unit.dtype).eps ** 2)
 
 
 @jax.jit

@@ -15,7 +15,8 @@ from ..._linalg.riccati import minimise_chain
 def place_knots(t: Float[Array, " time"], count: int) -> Float[Array, " knot"]:
     """Knots from the first sample to the last, with equally many samples between neighbours."""
     index = jnp.arange(t.shape[0], dtype=t.dtype)
-    inner = jnp.interp(jnp.linspace(0, t.shape[0] - 1, count)[1:-1], index, t)
+    # Padding repeats the last time.
+    inner = jnp.interp(jnp.linspace(0, jnp.sum(jnp.diff(t) > 0), count)[1:-1], index, t)
     return jnp.concatenate([t[:1], inner, t[-1:]])
 
 

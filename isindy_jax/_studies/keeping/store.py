@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from ..._base.files import PARTIAL_SUFFIX, atomic_write
+from ..._compile.programs import call_compiled
 from ..._methods.thresholded import library_columns
 from ..outline import Block, Chunk, Outline
 from ..trial import Case
@@ -147,7 +148,9 @@ def settings_of(cases: Sequence[Case]) -> dict[str, Any]:
         "times": [_digest(problem.t) for problem in problems],
         "horizon": [_digest(forecast.t) for forecast in forecasts],
         "trajectory": [_moments(problem.y) for problem in problems],
-        "library": [_moments(_terms_along(problem)) for problem in problems],
+        "library": [
+            _moments(call_compiled(_terms_along, problem, brief=True)) for problem in problems
+        ],
     }
 
 
@@ -179,7 +182,6 @@ def _close(old: Any, new: Any) -> bool:
     return first.shape == second.shape and np.allclose(first, second, _ROUNDING, 0, equal_nan=True)
 
 
-@eqx.filter_jit
 def _terms_along(problem: Any) -> jax.Array:
     return library_columns(problem, problem.y.T).T
 

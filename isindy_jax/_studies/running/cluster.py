@@ -4,11 +4,13 @@ import functools
 import itertools
 import pickle
 import threading
+import uuid
 from collections.abc import Generator, Iterable, Sequence
 from typing import Any
 
 import jax
 
+from ..._compile.devices import double_precision
 from ..outline import Block, Chunk
 from ..trial import Case
 from .devices import QUEUED_PER_THREAD, Runner
@@ -40,9 +42,10 @@ def run_on_cluster(
     @functools.lru_cache(maxsize=1)
     def parcel(case: int) -> Any:
         # The result of a task can be made again, whereas scattered data dies with its worker.
-        return client.submit(bytes, cloudpickle.dumps(cases[case]), pure=False)
+        # A worker keeps its runner for equal bytes, though a constant may have changed since.
+        return client.submit(bytes, cloudpickle.dumps((cases[case], uuid.uuid4())), pure=False)
 
-    settings = (chunk_size, jax.config.read("jax_enable_x64"))
+    settings = (chunk_size, double_precision())
     waiting, running = iter(chunks), {}
     finished = as_completed(loop=client.loop)
 
@@ -78,4 +81,4 @@ def run_parcel(
 
 @functools.lru_cache(maxsize=2)
 def _runner(parcel: bytes, chunk_size: int | None, x64: bool) -> Runner:
-    return Runner(pickle.loads(parcel), chunk_size)
+    return Runner(pickle.loads(parcel)[0], chunk_size)

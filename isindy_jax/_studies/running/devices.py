@@ -14,7 +14,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ..._compile.programs import call_compiled
+from ..._compile.devices import double_precision, local_devices, on_cpu
+from ..._compile.programs import compiled
 from ..._methods.thresholded import AbstractThresholded
 from ..outline import Block, Chunk
 from ..trial import Case
@@ -25,7 +26,7 @@ QUEUED_PER_THREAD = 3
 
 
 def local_plan(case: Case, chunk_size: int | None) -> Plan:
-    devices = jax.local_devices()
+    devices = local_devices()
     return make_plan(case, devices[0].platform, len(devices), chunk_size)
 
 
@@ -33,16 +34,21 @@ class Runner:
     """One case, compiled and placed on every local device. Threads may share it."""
 
     def __init__(self, case: Case, chunk_size: int | None) -> None:
-        devices = jax.local_devices()
+        devices = local_devices()
         self._plan = local_plan(case, chunk_size)
         self._mesh = Mesh(np.array(devices), ("device",)) if len(devices) > 1 else None
-        # JAX keeps this setting per thread, and the threads must follow the caller's.
-        self._x64 = jax.config.read("jax_enable_x64")
+        # JAX keeps these settings per thread, and the threads must follow the caller's.
+        self._x64, self._device = double_precision(), devices[0]
         everywhere = self._mesh and NamedSharding(self._mesh, PartitionSpec())
         arrays, rest = eqx.partition((case, _prepare(_Shared.of(case))), eqx.is_array)
         self._case, self._prepared = eqx.combine(jax.device_put(arrays, everywhere), rest)
-        # Compile now, or every thread would.
+        self._program = compiled(run_chunk, *self._arguments(0.0, np.zeros(len(devices) + 1)))
+        # A program for several devices compiles at its first call: now, or in every thread.
         self._launch(0.0, 0, 0)
+
+    def _arguments(self, level: float, edges: np.ndarray) -> tuple[Any, ...]:
+        bounds = np.stack([edges[:-1], edges[1:]], axis=1).astype(np.int32)
+        return self._case, self._prepared, np.array(level, float), bounds, self._plan, self._mesh
 
     def __call__(self, level: float, start: int, stop: int) -> Block:
         """The records of trials `start` up to `stop` at this noise level."""
@@ -57,11 +63,9 @@ class Runner:
     def _launch(self, level: float, start: int, stop: int) -> list[dict[str, np.ndarray]]:
         """Share the trials evenly between the devices, and return each one's records."""
         devices = self._plan.devices
-        edges = (start + (stop - start) * np.arange(devices + 1) // devices).astype(np.int32)
-        bounds = np.stack([edges[:-1], edges[1:]], axis=1)
-        with jax.enable_x64(self._x64):
-            data = (self._case, self._prepared, np.array(level), bounds)
-            records = call_compiled(run_chunk, *data, self._plan, self._mesh)
+        edges = start + (stop - start) * np.arange(devices + 1) // devices
+        with jax.enable_x64(self._x64), jax.default_device(self._device):
+            records = self._program(*self._arguments(level, edges))
         records = {name: np.asarray(values) for name, values in records.items()}
         return [
             {name: values[device, :count] for name, values in records.items()}
@@ -129,6 +133,6 @@ def _one_blas_thread() -> Callable[[], Any]:
 
 def _threads() -> int:
     """One trial's operations are too small for XLA to spread over cores, but chunks are not."""
-    if jax.local_device_count() > 1 or jax.default_backend() != "cpu":
+    if len(local_devices()) > 1 or not on_cpu():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

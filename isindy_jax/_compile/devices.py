@@ -1,0 +1,50 @@
+"""Where a program will run, and under which of JAX's settings."""
+
+import functools
+import re
+from typing import Any
+
+import jax
+import numpy as np
+
+# Settings with these in their names say what is reported or kept, not what is computed.
+_REPORTING = re.compile("log|cache|dump|traceback")
+
+
+def setting(name: str) -> Any:
+    """One of JAX's settings in this thread, or None in a release that lacks it."""
+    return getattr(jax.config, name, None)
+
+
+def settings() -> str | None:
+    """All of JAX's settings that may shape a program, or None if they cannot be listed."""
+    values = setting("values")
+    if not isinstance(values, dict):
+        return None
+    return repr([(name, values[name]) for name in _shaping(tuple(values))])
+
+
+@functools.cache
+def _shaping(names: tuple[str, ...]) -> list[str]:
+    return sorted(name for name in names if not _REPORTING.search(name))
+
+
+def double_precision() -> bool:
+    """Whether float64 is on, in this thread."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def platform() -> str:
+    """`"cpu"`, `"gpu"` or another kind of device. It follows `jax.default_device`."""
+    chosen = setting("jax_default_device")
+    return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+
+
+def on_cpu() -> bool:
+    return platform() == "cpu"
+
+
+def local_devices() -> list[Any]:
+    """The device that `jax.default_device` names, or else all of its kind on this machine."""
+    chosen = setting("jax_default_device")
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]

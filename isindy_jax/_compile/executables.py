@@ -1,0 +1,115 @@
+"""A compiled program as bytes and back: a line of JSON for its result, then XLA's own form.
+
+JAX's persistent cache is global, and is looked up only after tracing, which takes as long as
+compiling. Its other way to keep an executable is a pickle. So this goes to the runtime itself,
+through calls that JAX does not document. If any of them fails, the program is compiled instead.
+"""
+
+import dataclasses
+import functools
+import json
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .keys import PACKAGE, name_of
+
+# From the arrays among a call's arguments to those in its result.
+Executable = Callable[[Sequence[Any]], Sequence[Any]]
+
+
+def to_bytes(compiled: Any, result: Any, device: Any) -> bytes | None:
+    """`result` has a `jax.ShapeDtypeStruct` for each array. None if it cannot be written."""
+    try:
+        layout = json.dumps(_describe(result))
+        same = jax.tree.flatten(_build(json.loads(layout))) == jax.tree.flatten(result)
+        if same and _comes_back(device):
+            return layout.encode() + b"\n" + _serialise(compiled, device)
+    except Exception:
+        pass
+    return None
+
+
+def from_bytes(content: bytes, device: Any) -> tuple[Executable, Any] | None:
+    """What `to_bytes` was given, or None if it cannot be read."""
+    layout, _, code = content.partition(b"\n")
+    try:
+        return _load(code, device), _build(json.loads(layout))
+    except Exception:
+        return None
+
+
+def _serialise(compiled: Any, device: Any) -> bytes:
+    return device.client.serialize_executable(compiled.runtime_executable())
+
+
+def _load(code: bytes, device: Any) -> Executable:
+    from jaxlib.xla_client import DeviceList
+
+    if b"lapack" in code:
+        _start_lapack()
+    execute = device.client.deserialize_executable(code, DeviceList((device,)), None).execute
+
+    def run(arrays: Sequence[Any]) -> Sequence[Any]:
+        return execute([a if isinstance(a, jax.Array) else jax.device_put(a) for a in arrays])
+
+    return run
+
+
+@functools.cache
+def _start_lapack() -> None:
+    """JAX finds LAPACK's routines when it lowers a call to one. A loaded program would crash."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.ones((1, 1), np.float32))
+
+
+@functools.cache
+def _comes_back(device: Any) -> bool:
+    """Whether a small program still gives the right answer once it is written and read."""
+    with jax.default_device(device):
+        given = [np.array(5, np.int32), np.array(2, np.int32)]
+        compiled = jax.jit(lambda pair: [pair[0] - pair[1], pair[0]]).lower(given).compile()
+        return list(map(int, _load(_serialise(compiled, device), device)(given))) == [3, 5]
+
+
+def _describe(node: Any) -> Any:
+    kind = type(node)
+    if kind in (type(None), bool, int, float, str):
+        return node
+    if kind is jax.ShapeDtypeStruct:
+        return ["array", node.shape, np.dtype(node.dtype).name]
+    if kind in (tuple, list):
+        return [kind.__name__, *map(_describe, node)]
+    if dataclasses.is_dataclass(kind):
+        node = {field.name: getattr(node, field.name) for field in dataclasses.fields(kind)}
+    parts = node if isinstance(node, dict) else node._asdict()
+    return [name_of(kind) or "dict", {name: _describe(part) for name, part in parts.items()}]
+
+
+def _build(layout: Any) -> Any:
+    if not isinstance(layout, list):
+        return layout
+    kind, *parts = layout
+    if kind == "array":
+        return jax.ShapeDtypeStruct(tuple(parts[0]), jnp.dtype(parts[1]))
+    if kind in ("tuple", "list"):
+        return (tuple if kind == "tuple" else list)(map(_build, parts))
+    fields = {name: _build(part) for name, part in parts[0].items()}
+    return fields if kind == "dict" else _container(kind, fields)
+
+
+def _container(name: str, fields: dict[str, Any]) -> Any:
+    """One of this package's named tuples or modules. No code that a file names is run."""
+    module, _, name = name.partition(":")
+    if module.partition(".")[0] != PACKAGE:
+        raise TypeError(f"{name} is not a container of this package.")
+    kind = vars(sys.modules[module])[name]
+    if not issubclass(kind, eqx.Module):
+        return tuple.__new__(kind, [fields[field] for field in kind._fields])
+    instance = object.__new__(kind)
+    vars(instance).update(fields)
+    return instance
