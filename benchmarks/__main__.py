@@ -13,6 +13,7 @@ SPEED = (
     "long_records",
     "large_fits",
     "first_answer",
+    "waiting",
     "vector_field",
     "gradients",
 )

@@ -53,12 +53,19 @@ def _load(code: bytes, device: Any) -> Executable:
 
     if b"lapack" in code:
         _start_lapack()
-    execute = device.client.deserialize_executable(code, DeviceList((device,)), None).execute
+    # Users' callbacks are never kept, so these are diffrax's assertions about its arguments.
+    callbacks = [[_failed_assertion] * count] if (count := code.count(b"ffi_python")) else []
+    load = device.client.deserialize_executable
+    execute = load(code, DeviceList((device,)), None, *callbacks).execute
 
     def run(arrays: Sequence[Any]) -> Sequence[Any]:
         return execute([a if isinstance(a, jax.Array) else jax.device_put(a) for a in arrays])
 
     return run
+
+
+def _failed_assertion(*_: Any) -> None:
+    raise RuntimeError("A check failed in a kept program. Set ISINDY_NO_CACHE=1 to see which.")
 
 
 @functools.cache

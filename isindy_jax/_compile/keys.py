@@ -103,6 +103,8 @@ class _Reader:
             return [name_of(kind), *(self._field(getattr(node, f), uses.get(f)) for f in fields)]
         if isinstance(node, np.dtype) or (isinstance(node, enum.Enum) and name_of(kind)):
             return [repr(node)]
+        if name_of(kind) and getattr(node, "__dict__", None) == {}:  # a library's sentinel
+            return [name_of(kind)]
         return [name_of(node) or self._set_aside(node)]
 
     def _field(self, value: Any, use: Any) -> Any:

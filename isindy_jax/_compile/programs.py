@@ -15,7 +15,7 @@ import numpy as np
 from .._base.arrays import is_concrete
 from .._base.terminal import notice
 from . import cache
-from .devices import double_precision, setting, settings
+from .devices import double_precision, platform, setting, settings
 from .executables import Executable, from_bytes, to_bytes
 from .keys import Key, key_of
 from .options import compiler_options
@@ -89,7 +89,7 @@ def released(result: Any) -> Any:
 
 def remembered(key: Hashable, make: Callable[[], Any]) -> Any:
     """`make()`, unless it was made for this key under the present settings of JAX."""
-    key = key, settings(), double_precision()
+    key = key, _conditions()
     with _memory_lock:
         if key in _memory and not _memory[key].failed:
             _memory.move_to_end(key)
@@ -102,10 +102,8 @@ def remembered(key: Hashable, make: Callable[[], Any]) -> Any:
     return made
 
 
-def forget() -> None:
-    """Drop every program from memory."""
-    with _memory_lock:
-        _memory.clear()
+def _conditions() -> tuple:
+    return settings(), double_precision(), platform()
 
 
 class Program:
@@ -127,12 +125,11 @@ class Program:
         return self._executable  # pyright: ignore[reportReturnType]
 
     def __call__(self, *arguments: Any) -> Any:
-        arrays = iter(self.wait()([leaf for leaf in jax.tree.leaves(arguments) if _is_array(leaf)]))
+        arrays = iter(
+            self.wait()([leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)])
+        )
         leaves = [next(arrays) if _is_blank(leaf) else leaf for leaf in self._leaves]
         return jax.tree.unflatten(self._structure, leaves)
-
-
-_is_array = eqx.is_array
 
 
 def _is_blank(leaf: Any) -> bool:
@@ -159,7 +156,7 @@ def find(
     """The program from memory or disk. Failing that, call `compiling` and compile, in `pool`."""
 
     def make() -> Program:
-        identity = repr((key.text, brief, settings(), double_precision()))
+        identity = repr((key.text, brief, _conditions()))
         path = None if key.objects else cache.entry(identity, device)
         if path and (content := cache.read(path)) and (kept := from_bytes(content, device)):
             return Program(*kept)

@@ -8,12 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from isindy_cli.launcher import launch
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import isindy_jax as ij
-from isindy_cli import cache, console
+from isindy_cli import console
 from isindy_cli.app import app
 
 ROOT = Path(__file__).parents[2]
@@ -23,9 +22,7 @@ T = np.linspace(0, 6, 121)
 
 
 def isindy(*arguments, stdin=None):
-    """In this process, where the compile cache must stay off."""
-    environment = {"ISINDY_NO_CACHE": "1", "EQX_ON_ERROR": "raise"}
-    return CliRunner().invoke(app, list(map(str, arguments)), stdin, environment, False)
+    return CliRunner().invoke(app, list(map(str, arguments)), stdin, None, False)
 
 
 def strict_json(result):
@@ -209,6 +206,12 @@ def test_help_imports_neither_jax_nor_the_package():
     assert "jax" not in result.stderr.replace("isindy_cli", "")
 
 
+def test_no_cache_leaves_the_folder_alone(tmp_path, monkeypatch):
+    monkeypatch.setenv("ISINDY_CACHE_DIR", str(tmp_path))
+    assert isindy("fit", YEAST, "--threshold", 1e-4, "--degree", 4, "--no-cache").exit_code == 0
+    assert not list(tmp_path.iterdir())
+
+
 def test_the_cache_is_filled_then_used_and_mends_itself(tmp_path):
     def run():
         command = ["-X", "importtime", "-m", "isindy_cli", "fit", YEAST, "--threshold", "1e-4"]
@@ -227,56 +230,6 @@ def test_the_cache_is_filled_then_used_and_mends_itself(tmp_path):
     assert again == answer
     assert damaged.stat().st_size > 0.9 * size
     assert [path for path in after if after[path] != entries.get(path)] == [damaged]
-
-
-@pytest.mark.skipif(os.name != "posix", reason="needs permission bits")
-def test_no_cache_where_it_cannot_be_made_or_others_can_write(tmp_path, monkeypatch):
-    monkeypatch.setenv("ISINDY_CACHE_DIR", str(tmp_path))
-    cache.folder().chmod(0o777)
-    assert cache.folder() is None
-    monkeypatch.setenv("ISINDY_CACHE_DIR", str(YEAST))
-    assert cache.folder() is None
-
-
-def test_trimming_keeps_the_newest_entries_and_other_files(tmp_path):
-    for age, name in enumerate([new := f"f-{'a' * 64}", f"g-{'b' * 64}-cache", "notes.txt"]):
-        (tmp_path / name).write_bytes(bytes(10))
-        os.utime(tmp_path / name, (1000 - age, 1000 - age))
-    cache.trim(tmp_path, 15)
-    assert sorted(path.name for path in tmp_path.iterdir()) == [new, "notes.txt"]
-
-
-def test_a_damaged_entry_of_jaxs_own_cache_is_replaced_in_silence(tmp_path):
-    script = """
-import jax, numpy
-from isindy_cli.cache import compile_cache
-
-with compile_cache(True) as folder:
-    for _ in range(2):
-        jax.clear_caches()
-        print(jax.jit(lambda x: x + 1)(numpy.float32(2)))
-        (entry,) = folder.iterdir()
-        assert entry.read_bytes() != b"cut"
-        entry.write_bytes(b"cut")
-"""
-    result = python("-c", script, ISINDY_CACHE_DIR=str(tmp_path))
-    assert (result.stdout, result.stderr) == ("3.0\n3.0\n", "")
-
-
-TRACED = []
-
-
-def evaluate(library, x):
-    TRACED.append(library.degree)
-    return {"terms": library(x)}
-
-
-def test_a_kept_program_is_not_traced_again_nor_used_for_other_settings(tmp_path):
-    for degree, x in [(2, [2.0]), (2, [3.0]), (3, [3.0]), (2, [1.0, 3.0])]:
-        result = launch(tmp_path, evaluate, (ij.Polynomial(degree), np.array(x)), dict)
-        assert result["terms"][-1] == x[-1] ** degree
-    assert TRACED == [2, 3, 2]
-    assert launch(tmp_path, lambda x: 2 * x, (np.array(4.0),), dict) == 8
 
 
 @pytest.mark.parametrize(

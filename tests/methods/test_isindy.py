@@ -14,6 +14,7 @@ from scipy.linalg import block_diag, null_space
 import isindy_jax as ij
 from isindy_jax._methods.problem import Problem
 from isindy_jax._steps.spline import smooth_runs
+from isindy_jax._steps.timeline import Timeline
 
 T = np.linspace(0, 10, 301)
 LINEAR = ij.Polynomial(1, bias=False)
@@ -60,14 +61,33 @@ def test_runs_share_coefficients_and_have_an_intercept_each():
     np.testing.assert_allclose(fit.noise_std, 0.01, rtol=0.2)
 
 
-def test_runs_of_any_length_are_smoothed_as_if_alone():
+@pytest.mark.parametrize("knots", [None, pytest.param(150, marks=pytest.mark.slow)])
+def test_runs_of_any_length_are_smoothed_as_if_alone(knots):
     lengths, y = (180, 121), noisy(spiral())
     t = np.r_[T[:180], 2 * T[:121]]
-    smoother = ij.PenalizedSpline()
-    values, slopes, _ = jax.jit(smooth_runs, static_argnums=3)(smoother, t, y, lengths)
-    alone = smoother(t[180:], y[180:])
-    np.testing.assert_allclose(values[180:], alone.values, atol=1e-10)
-    np.testing.assert_allclose(slopes[180:], alone.derivatives[1], atol=1e-10)
+    smoother = ij.PenalizedSpline(knots=knots)
+    values, slopes, noise = jax.jit(smooth_runs)(smoother, t, y, Timeline.of(lengths))
+    squares = freedom = 0
+    for run in (slice(180), slice(180, None)):
+        alone = smoother(t[run], y[run])
+        np.testing.assert_allclose(values[run], alone.values, atol=1e-10)
+        np.testing.assert_allclose(slopes[run], alone(t[run], 1), atol=1e-9)
+        freedom += (own := len(t[run]) - alone.degrees_of_freedom)
+        squares += own * alone.noise_std**2
+    np.testing.assert_allclose(noise, np.sqrt(squares / freedom))
+
+
+@pytest.mark.slow
+def test_smoothing_several_runs_has_the_derivative_of_finite_differences():
+    t, y, timeline = np.r_[T[:40], 2 * T[:30]], noisy(spiral())[:70], Timeline.of((40, 30))
+
+    @jax.jit
+    def total(scale):
+        parts = smooth_runs(ij.PenalizedSpline(), t + scale * t**2, y + scale * y**2, timeline)
+        return jnp.stack([jnp.sum(part**2) for part in parts])
+
+    expected = (total(1e-6) - total(-1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.jacrev(total)(0.0), expected, rtol=1e-5)
 
 
 def test_second_order_from_positions_with_an_input():

@@ -5,16 +5,17 @@ import numpy as np
 import pytest
 
 from isindy_jax._methods.stretches import LONG_RECORD, find_stretches, shorten
+from isindy_jax._steps.timeline import Timeline
 
 SIZE = 200
 EVEN = np.arange(SIZE, dtype=float)
-find = jax.jit(find_stretches, static_argnums=2)
+find = jax.jit(find_stretches)
 
 
 def cuts(t, missing=(), run_lengths=(SIZE,)):
     seen = np.ones((SIZE, 2), bool)
     seen[list(missing), 1] = False
-    return np.flatnonzero(find(t, seen, run_lengths).steps == 0).tolist()
+    return np.flatnonzero(find(t, seen, Timeline.of(run_lengths).continues).steps == 0).tolist()
 
 
 @pytest.mark.parametrize(
@@ -43,8 +44,10 @@ def test_only_a_record_of_many_oscillations_is_shortened():
 
     @jax.jit
     def count(t, period):
-        whole = find_stretches(t, None, t.shape)
-        return (shorten(whole, jax.numpy.sin(2 * np.pi * t / period)[:, None]).steps == 0).sum()
+        whole = find_stretches(t, None, t >= 0)
+        return (
+            shorten(whole, jax.numpy.sin(2 * np.pi * t / period)[:, None], len(t)).steps == 0
+        ).sum()
 
     assert count(t, len(t) / 10) == 0
     assert 1.5 <= count(t, 200.0) / (len(t) / 200) <= 3

@@ -341,11 +341,13 @@ with warnings.catch_warnings(record=True) as caught:
 str(fit), fit.initial_condition, fit.residuals
 assert "float32" in str(caught[0].message)
 compiled = {name for name in programs if name.startswith("jit(")} - {"jit(<lambda>)"}
-assert compiled == {"jit(run_method)", "jit(_slopes)", "jit(_integrate)"}, compiled
+assert compiled == {"jit(_estimate)", "jit(_slopes)", "jit(_integrate)"}, compiled
 assert not {"diffrax", "pandas", "matplotlib", "sympy", "optax"} & set(sys.modules)
 """
     subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | {"JAX_ENABLE_X64": "0"}, check=True
+        [sys.executable, "-c", script],
+        env=os.environ | {"JAX_ENABLE_X64": "0", "ISINDY_NO_CACHE": "1"},
+        check=True,
     )
 
 
