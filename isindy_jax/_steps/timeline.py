@@ -58,7 +58,7 @@ class Timeline(NamedTuple):
     def is_one_whole_run(self) -> bool:
         return self.real is None and len(self.edges) == 2
 
-    def masked(self, values: Array, fill: float = 0.0, axis: int = 0) -> Array:
+    def masked(self, values: Array, fill: float | bool = 0.0, axis: int = 0) -> Array:
         """`values` with `fill` in the padding. Time is their first or their last axis."""
         if self.real is None:
             return values
