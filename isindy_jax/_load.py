@@ -2,8 +2,9 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
+from ._base.types import FilePath, InputsByRun
+from ._libraries import AbstractLibrary
 from ._results.fit import Fit
 from ._results.saved import load_fit
 from ._studies.keeping.archive import HEADER, read_archive
@@ -11,7 +12,9 @@ from ._studies.keeping.store import Store
 from ._studies.study import Study
 
 
-def load(path: str | os.PathLike[str], *, library: Any = None, inputs: Any = None) -> Any:
+def load(
+    path: FilePath, *, library: AbstractLibrary | None = None, inputs: InputsByRun | None = None
+) -> Fit | Study:
     """Read the `Fit` that `fit.save` wrote, or the `Study` in a saved file or a store.
 
     No code is run from the file, so the functions that a fit used are handed back here. They are

@@ -2,7 +2,8 @@
 
 import sys
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias, Unpack, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,26 @@ import numpy as np
 
 from ._base.arrays import as_floats, is_pandas
 from ._base.status import Status
+from ._base.types import (
+    Inputs,
+    InputsByRun,
+    Integer,
+    Names,
+    Numbers,
+    Observations,
+    Samples,
+    Scalar,
+    State,
+    Times,
+    Vector,
+)
+from ._data.constraints import Constraints
 from ._data.containers import rank
 from ._identify.fit import fit
-from ._libraries import Polynomial
+from ._libraries import AbstractLibrary, Polynomial
+from ._methods.base import AbstractMethod
 from ._methods.isindy import ISINDy
+from ._model.simulation import SimulationOptions
 from ._results.fit import Fit
 
 try:
@@ -26,6 +43,9 @@ except ModuleNotFoundError as error:
     ) from None
 
 __all__ = ["SINDyRegressor"]
+
+TimesOrStep: TypeAlias = Times | Scalar | Sequence[Times | Scalar]
+"""The times or the step between them, or a list with an entry per trajectory."""
 
 # A simulation that diverges has an R² of minus infinity, which a search cannot average.
 WORST_SCORE = -1.0
@@ -50,12 +70,12 @@ class SINDyRegressor(BaseEstimator):
     def __init__(
         self,
         *,
-        threshold: Any = None,
-        degree: Any = None,
-        library: Any = None,
-        method: Any = None,
-        order: Any = 1,
-        constraints: Any = (),
+        threshold: Vector | None = None,
+        degree: Integer | None = None,
+        library: AbstractLibrary | None = None,
+        method: AbstractMethod | None = None,
+        order: Integer = 1,
+        constraints: Constraints = (),
     ) -> None:
         self.threshold = threshold
         self.degree = degree
@@ -64,7 +84,14 @@ class SINDyRegressor(BaseEstimator):
         self.order = order
         self.constraints = constraints
 
-    def fit(self, x: Any, t: Any = None, *, u: Any = None, feature_names: Any = None) -> Any:
+    def fit(
+        self,
+        x: Observations,
+        t: TimesOrStep | None = None,
+        *,
+        u: InputsByRun | None = None,
+        feature_names: Names | None = None,
+    ) -> "SINDyRegressor":
         """Fit the observations `x`, or a list of trajectories.
 
         Args:
@@ -76,7 +103,7 @@ class SINDyRegressor(BaseEstimator):
         for short, long in (("threshold", "method"), ("degree", "library")):
             if getattr(self, short) is not None and getattr(self, long) is not None:
                 raise ValueError(f"Give either {short} or {long}, not both.")
-        first = x[0] if _is_several(x) else x
+        first: Any = cast(Any, x)[0] if _is_several(x) else x
         width = np.shape(first)[1] if rank(first) == 2 else 1
         names = None if feature_names is None else list(feature_names)
         if names is not None and u is not None and len(names) > width:
@@ -95,13 +122,18 @@ class SINDyRegressor(BaseEstimator):
         self._step = t if rank(t) == 0 else None
         return self
 
-    def predict(self, x: Any, u: Any = None) -> Any:
+    def predict(
+        self, x: Samples | Sequence[Samples], u: Samples | Sequence[Samples] | None = None
+    ) -> np.ndarray | list[np.ndarray]:
         """The derivative at each row of states `x` and inputs `u`; a list for a list."""
         model = self._result().model
         if _is_several(x):
+            runs = cast(Any, x)
             return [
-                self.predict(*pair)
-                for pair in zip(x, [None] * len(x) if u is None else u, strict=True)
+                cast(np.ndarray, self.predict(*pair))
+                for pair in zip(
+                    runs, [None] * len(runs) if u is None else cast(Any, u), strict=True
+                )
             ]
         inputs = model.variables[len(model.names) :]
         if (u is None) == bool(inputs):
@@ -118,7 +150,9 @@ class SINDyRegressor(BaseEstimator):
         rows = [row[row != 0] @ terms[row != 0] for row in self.coefficients()]
         return np.column_stack(rows)
 
-    def simulate(self, x0: Any, t: Any, u: Any = None, **options: Any) -> np.ndarray:
+    def simulate(
+        self, x0: State, t: Times, u: Inputs | None = None, **options: Unpack[SimulationOptions]
+    ) -> np.ndarray:
         """The trajectory from `x0` at `t[0]`. `options` are those of `isindy_jax.simulate`."""
         simulation = self._result().simulate(t, initial_condition=x0, inputs=u, **options)
         for message in Status(int(simulation.status)).messages:
@@ -126,7 +160,14 @@ class SINDyRegressor(BaseEstimator):
             warnings.warn(f"The result is NaN after t = {stop:.6g}. {message}", stacklevel=2)
         return np.array(simulation.ys)
 
-    def score(self, x: Any, t: Any = None, *, x_dot: Any = None, u: Any = None) -> float:
+    def score(
+        self,
+        x: Observations,
+        t: TimesOrStep | None = None,
+        *,
+        x_dot: Numbers | None = None,
+        u: InputsByRun | None = None,
+    ) -> float:
         """R² of the re-simulated trajectories against `x`, and no lower than -1.
 
         With `x_dot` it is PySINDy's score: R² of `predict(x, u)` against those derivatives.
@@ -135,9 +176,9 @@ class SINDyRegressor(BaseEstimator):
         if x_dot is None:
             times = _times(x, self._step if t is None else t)
             return max(result.score(times, x, inputs=u).r2, WORST_SCORE)
-        predicted = self.predict(x, u)
+        predicted = self.predict(cast(Any, x), cast(Any, u))
         if _is_several(x):
-            x_dot, predicted = np.concatenate(x_dot), np.concatenate(predicted)
+            x_dot, predicted = np.concatenate(cast(Any, x_dot)), np.concatenate(predicted)
         return float(r2_score(x_dot, predicted))
 
     def coefficients(self) -> np.ndarray:
@@ -157,7 +198,7 @@ class SINDyRegressor(BaseEstimator):
             for name, line in zip(model.names, model.equations(precision), strict=True)
         ]
 
-    def print(self, lhs: Any = None, precision: int = 4) -> None:
+    def print(self, lhs: Sequence[str] | None = None, precision: int = 4) -> None:
         """Print the equations, with the left-hand sides `lhs` if they are given."""
         lines = self._result().equations(precision)
         if lhs is not None:

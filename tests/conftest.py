@@ -3,9 +3,13 @@
 import importlib.metadata
 import os
 
+import jaxtyping
+
 # The suite's time is nearly all compilation, of programs that then run for milliseconds.
 _flags = ["--xla_backend_optimization_level=0"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")]).strip()
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+jaxtyping.install_import_hook("isindy_jax", "tests.typechecker.check")

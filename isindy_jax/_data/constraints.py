@@ -3,13 +3,14 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Mapping
-from typing import Any, final
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias, final
 
 import jax
 import numpy as np
 
 from .._base.arrays import to_device
+from .._base.types import Scalar
 from .._libraries import AbstractLibrary
 from .._methods.problem import Restrictions
 from .names import position
@@ -136,12 +137,15 @@ class AbstractConstraint(abc.ABC):
         """Record this constraint in `ledger`."""
 
 
+Constraints: TypeAlias = AbstractConstraint | Sequence[AbstractConstraint] | None
+
+
 @dataclasses.dataclass(frozen=True, init=False)
 class _AbstractTermList(AbstractConstraint):
     equation: str
     terms: tuple[str, ...]
 
-    def __init__(self, equation: str, *terms: Any) -> None:
+    def __init__(self, equation: str, *terms: str) -> None:
         if not terms or not all(isinstance(term, str) for term in terms):
             name = type(self).__name__
             raise ValueError(f"{name} takes an equation, then terms: {name}('x0', 'x0', 'x0 x1').")
@@ -174,7 +178,7 @@ class Fix(AbstractConstraint):
 
     equation: str
     term: str
-    value: Any
+    value: Scalar
 
     def enter(self, ledger: Ledger) -> None:
         ledger.fix(self.equation, self.term, _number(self.value))
@@ -211,8 +215,8 @@ class Restrict(AbstractConstraint):
 class Equality(AbstractConstraint):
     """`Equality({(equation, term): weight}, value)`: a weighted sum of coefficients is known."""
 
-    weights: Mapping[Any, Any]
-    value: Any = 0.0
+    weights: Mapping[tuple[str, str], Scalar]
+    value: Scalar = 0.0
 
     def enter(self, ledger: Ledger) -> None:
         if not self.weights or not all(isinstance(k, tuple) and len(k) == 2 for k in self.weights):
@@ -229,7 +233,7 @@ class Equality(AbstractConstraint):
 class Conserve(AbstractConstraint):
     """`Conserve({state: weight})`: a weighted sum of states stays constant."""
 
-    weights: Mapping[str, Any]
+    weights: Mapping[str, Scalar]
 
     def enter(self, ledger: Ledger) -> None:
         if not isinstance(self.weights, Mapping) or not self.weights:

@@ -1,16 +1,17 @@
 """`fit`: from measurements to a model."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 
 from .._base.arguments import with_usage
 from .._base.arrays import is_concrete
 from .._base.status import has_failed
+from .._base.types import InputsByRun, Integer, Names, Observations, TimesOrTable
 from .._compile.programs import call_compiled
+from .._data.constraints import Constraints
 from .._data.problem import pose
-from .._libraries import Polynomial
+from .._libraries import AbstractLibrary, Polynomial
 from .._methods.base import AbstractMethod
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
@@ -24,15 +25,15 @@ from .._results.fit import Fit
     "with the times first. isindy_jax.sklearn.SINDyRegressor takes PySINDy's arguments."
 )
 def fit(
-    t: Any,
-    y: Any = None,
+    t: TimesOrTable | None,
+    y: Observations | None = None,
     *,
-    library: Any = None,
-    method: Any = None,
-    names: Any = None,
-    inputs: Any = None,
-    order: Any = 1,
-    constraints: Any = (),
+    library: AbstractLibrary | None = None,
+    method: AbstractMethod | None = None,
+    names: Names | None = None,
+    inputs: InputsByRun | None = None,
+    order: Integer = 1,
+    constraints: Constraints = (),
 ) -> Fit:
     """Find the sparse differential equations behind noisy measurements.
 

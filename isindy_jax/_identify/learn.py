@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 import equinox as eqx
 import jax
@@ -12,7 +12,10 @@ import numpy as np
 from .._base.arguments import as_count, as_key
 from .._base.arrays import is_concrete
 from .._base.status import has_failed
+from .._base.types import InputsByRun, Integer, Key, Names, Observations, TimesOrTable
+from .._data.constraints import Constraints
 from .._libraries import AbstractLibrary
+from .._methods.base import AbstractMethod
 from .._methods.run import run_compiled
 from .._methods.shooting.grid import UntrainableError
 from .._methods.shooting.parameters import MOST_RESCALED
@@ -32,8 +35,24 @@ SAME_PARAMETERS = 0.05
 MOST_ROUNDS = 3
 
 
+class FitOptions(TypedDict, total=False):
+    """The arguments that `learn` hands on to `fit`."""
+
+    method: AbstractMethod | None
+    names: Names | None
+    inputs: InputsByRun | None
+    order: Integer
+    constraints: Constraints
+
+
 def learn(
-    t: Any, y: Any = None, *, library: Any, key: Any = None, starts: Any = 24, **options: Any
+    t: TimesOrTable | None,
+    y: Observations | None = None,
+    *,
+    library: AbstractLibrary,
+    key: Key | None = None,
+    starts: Integer = 24,
+    **options: Unpack[FitOptions],
 ) -> Fit:
     """`fit`, while also learning the parameters inside the library's terms.
 

@@ -1,7 +1,7 @@
 """`refine`, and what it returns."""
 
 import dataclasses
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast, final
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from .._base.arguments import as_count
 from .._base.arrays import is_concrete
 from .._base.status import Status
 from .._base.terminal import progress_bar
+from .._base.types import InputsByRun, Integer, Observations, TimesOrTable, VectorField
 from .._data.problem import pose_for
 from .._data.runs import read_runs
 from .._methods.base import Estimate
@@ -25,6 +26,15 @@ from .._model.ode import SparseODE
 from .._model.run_inputs import driven
 from .._results.fit import Fit
 
+if TYPE_CHECKING:
+    import optax
+    import typing_extensions
+
+    # The default is what a `Fit` holds. `typing` has defaults from Python 3.13.
+    Model = typing_extensions.TypeVar("Model", bound=VectorField, default=SparseODE)
+else:
+    Model = TypeVar("Model", bound=VectorField)
+
 DEFAULT_STEPS = 200
 # These describe the terms, which refining does not change.
 KEPT_STATUS = Status.EMPTY_EQUATION | Status.COLLINEAR | Status.AMBIGUOUS
@@ -35,7 +45,7 @@ LEAST_LEVEL = 1e-2
 
 
 @final
-class Refinement(eqx.Module):
+class Refinement(eqx.Module, Generic[Model]):
     """A trained model.
 
     Attributes:
@@ -47,7 +57,7 @@ class Refinement(eqx.Module):
         losses: The loss at the start and after each step. It rises when a stricter stage begins.
     """
 
-    model: Any
+    model: Model
     fit: Fit | None
     initial_condition: Float[Array, "*run state"]
     loss: float
@@ -64,16 +74,16 @@ class Refinement(eqx.Module):
 
 
 def refine(
-    model: Any,
-    t: Any = None,
-    y: Any = None,
+    model: Fit | Model,
+    t: TimesOrTable | None = None,
+    y: Observations | None = None,
     *,
-    inputs: Any = None,
-    order: Any = None,
-    optimizer: Any = None,
-    steps: Any = DEFAULT_STEPS,
+    inputs: InputsByRun | None = None,
+    order: Integer | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    steps: Integer = DEFAULT_STEPS,
     progress: bool | None = None,
-) -> Refinement:
+) -> Refinement[Model]:
     """Train a model so that its trajectories match the data, by multiple shooting.
 
     Every floating-point array of the model is trained, except a `SparseODE`'s inputs and zero
@@ -91,7 +101,7 @@ def refine(
         progress: Whether to show a progress bar. By default, only in a terminal or notebook.
     """
     fit = model if isinstance(model, Fit) else None
-    model = model if fit is None else fit.model
+    model = cast(Model, model if fit is None else fit.model)
     _check_arguments(model, fit, optimizer, (t, y))
     steps = as_count("steps", steps)
     if t is not None:
@@ -116,9 +126,9 @@ def refine(
         initial = np.asarray(fit.estimate.initial_conditions)
     else:
         model = objective.parameters.model(best.values)
-        fit = fit and _updated(fit, model, objective, best)
+        fit = fit and _updated(fit, cast(SparseODE, model), objective, best)
     initial = jnp.asarray(initial[0] if len(initial) == 1 else initial)
-    model = model if fit is None else fit.model
+    model = cast(Model, model if fit is None else fit.model)
     return Refinement(model, fit, initial, best.loss, given.loss, jnp.asarray(np.array(losses)))
 
 

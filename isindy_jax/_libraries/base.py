@@ -55,12 +55,12 @@ class AbstractLibrary(eqx.Module):
             for index, name in enumerate(_readable(self).terms(names))
         )
 
-    def __add__(self, other: Any) -> "Sum":
+    def __add__(self, other: "AbstractLibrary") -> "Sum":
         if not isinstance(other, AbstractLibrary):
             return NotImplemented
         return Sum(self, other)
 
-    def __mul__(self, other: Any) -> "Product":
+    def __mul__(self, other: "AbstractLibrary") -> "Product":
         if not isinstance(other, AbstractLibrary):
             return NotImplemented
         return Product(self, other)

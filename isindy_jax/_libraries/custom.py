@@ -1,7 +1,7 @@
 """Terms given as functions."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, final
+from collections.abc import Callable, Mapping, Sequence
+from typing import final
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import is_concrete
+from .._base.types import Scalar
 from .._compile.user_code import Function
 from .base import AbstractSymbolicLibrary, Point, as_float
 from .terms import Opaque, Term, parameter_text
@@ -29,7 +30,7 @@ class Custom(AbstractSymbolicLibrary):
     names: tuple[str, ...] = eqx.field(static=True)
     functions: tuple[Function, ...]
 
-    def __init__(self, functions: Any) -> None:
+    def __init__(self, functions: Mapping[str, Callable[[Array], Scalar]]) -> None:
         if not isinstance(functions, Mapping) or not functions:
             raise ValueError(
                 "Custom takes a dictionary from names to functions, with one entry or more, "

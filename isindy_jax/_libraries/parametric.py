@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arrays import is_concrete
+from .._base.types import Positions, Vector
 from .base import AbstractSymbolicLibrary, Points, as_float, as_positions, positions, select
 from .terms import Applied, Formula, Term
 
@@ -30,7 +31,7 @@ class AbstractParametric(AbstractSymbolicLibrary):
 
     @property
     @abc.abstractmethod
-    def parameters(self) -> tuple[Any, ...]:
+    def parameters(self) -> tuple[Fixed | Array, ...]:
         """The formulas' parameters in order, each `Fixed` or an array, all of one length."""
 
     def symbolic(self, names: Sequence[str]) -> tuple[Term, ...]:
@@ -93,7 +94,11 @@ class Trigonometric(AbstractParametric):
     )
 
     def __init__(
-        self, frequencies: Any = (1,), *, trainable: bool = False, variables: Any = None
+        self,
+        frequencies: Vector = (1,),
+        *,
+        trainable: bool = False,
+        variables: Positions | None = None,
     ) -> None:
         if isinstance(frequencies, int) and frequencies > 1:
             raise ValueError(
@@ -104,7 +109,7 @@ class Trigonometric(AbstractParametric):
         self.variables = as_positions(variables)
 
     @property
-    def parameters(self) -> tuple[Any, ...]:
+    def parameters(self) -> tuple[Fixed | Array, ...]:
         return (self.frequencies,)
 
 
@@ -118,12 +123,14 @@ class Exponential(AbstractParametric):
         Formula(_exponential, "exp({scaled})", r"\exp({scaled})"),
     )
 
-    def __init__(self, rates: Any, *, trainable: bool = False, variables: Any = None) -> None:
+    def __init__(
+        self, rates: Vector, *, trainable: bool = False, variables: Positions | None = None
+    ) -> None:
         (self.rates,) = _as_parameters(trainable, signed=True, rates=rates)
         self.variables = as_positions(variables)
 
     @property
-    def parameters(self) -> tuple[Any, ...]:
+    def parameters(self) -> tuple[Fixed | Array, ...]:
         return (self.rates,)
 
 
@@ -137,12 +144,14 @@ class Saturation(AbstractParametric):
         Formula(_saturation, "{x}/({0} + {x})", r"\frac{{{x}}}{{{0} + {x}}}"),
     )
 
-    def __init__(self, constants: Any, *, trainable: bool = False, variables: Any = None) -> None:
+    def __init__(
+        self, constants: Vector, *, trainable: bool = False, variables: Positions | None = None
+    ) -> None:
         (self.constants,) = _as_parameters(trainable, constants=constants)
         self.variables = as_positions(variables)
 
     @property
-    def parameters(self) -> tuple[Any, ...]:
+    def parameters(self) -> tuple[Fixed | Array, ...]:
         return (self.constants,)
 
 
@@ -166,7 +175,12 @@ class Hill(AbstractParametric):
     )
 
     def __init__(
-        self, constants: Any, exponents: Any, *, trainable: bool = False, variables: Any = None
+        self,
+        constants: Vector,
+        exponents: Vector,
+        *,
+        trainable: bool = False,
+        variables: Positions | None = None,
     ) -> None:
         self.constants, self.exponents = _as_parameters(
             trainable, constants=constants, exponents=exponents
@@ -174,7 +188,7 @@ class Hill(AbstractParametric):
         self.variables = as_positions(variables)
 
     @property
-    def parameters(self) -> tuple[Any, ...]:
+    def parameters(self) -> tuple[Fixed | Array, ...]:
         return (self.constants, self.exponents)
 
 

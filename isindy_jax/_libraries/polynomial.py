@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._base.arguments import with_usage
+from .._base.types import Integer, Positions
 from .base import AbstractSymbolicLibrary, Points, as_float, as_positions, positions, select
 from .terms import Term, Variable
 
@@ -36,7 +37,9 @@ class Polynomial(AbstractSymbolicLibrary):
     variables: tuple[int, ...] | None = eqx.field(static=True)
 
     @with_usage("The call is Polynomial(degree, bias=True).")
-    def __init__(self, degree: Any, bias: Any = True, *, variables: Any = None) -> None:
+    def __init__(
+        self, degree: Integer, bias: bool = True, *, variables: Positions | None = None
+    ) -> None:
         if isinstance(degree, bool) or not isinstance(degree, numbers.Integral) or int(degree) < 0:
             raise ValueError(f"The degree must be a whole number, 0 or more, not {degree!r}.")
         if degree == 0 and not bias:

@@ -1,10 +1,10 @@
 """The interface of a method, and what it returns."""
 
 import abc
-from typing import Any, final
+from typing import final
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .problem import Problem
 
@@ -76,7 +76,7 @@ class AbstractMethod(eqx.Module):
     def check(self, problem: Problem) -> None:
         """Raise `ValueError` if the method cannot take `problem`. Values may be traced."""
 
-    def prepare(self, problem: Problem) -> Any:
+    def prepare(self, problem: Problem) -> PyTree:
         """Work that pays off only when many data sets share `problem`'s times, as in a sweep.
 
         It must not read `problem.y`'s values.
@@ -84,5 +84,5 @@ class AbstractMethod(eqx.Module):
         return None
 
     @abc.abstractmethod
-    def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
+    def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
         """Fit `problem`, under `jit` and `vmap`. `prepared` changes the speed, not the result."""

@@ -1,12 +1,13 @@
 """The two methods that the paper compares ISINDy with. Both take the samples as exact."""
 
 import abc
-from typing import Any, final
+from typing import final
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._base.arguments import with_usage
+from .._base.types import Vector
 from .._linalg.derivatives import ratio
 from .._steps.stls import as_threshold
 from .._steps.trapezoid import running_euler
@@ -29,7 +30,7 @@ class AbstractBaseline(AbstractThresholded):
     threshold: Float[Array, "..."]
 
     @with_usage("This is a method: pass it to a fit, as in fit(t, y, method=SINDy(threshold)).")
-    def __init__(self, threshold: Any) -> None:
+    def __init__(self, threshold: Vector) -> None:
         self.threshold = as_threshold(threshold)
 
     @abc.abstractmethod
@@ -45,7 +46,7 @@ class AbstractBaseline(AbstractThresholded):
         super().check(problem)
         refuse_what_needs_smoothing(problem, type(self).__name__)
 
-    def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
+    def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
         y = problem.y
         stretches = stretches_of(problem)
         features, targets = self.pose(stretches, library_columns(problem, y.T), y.T)

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._base.status import Status, flag
+from .._base.types import Vector
 from .._compile.kernels import one_at_a_time
 from .._linalg.derivatives import with_derivatives
 from .._steps.spline import PenalizedSpline
@@ -58,7 +59,9 @@ class ISINDy(AbstractThresholded):
     threshold: Float[Array, "..."]
     smoother: PenalizedSpline | None
 
-    def __init__(self, threshold: Any, smoother: Any = _DEFAULT_SMOOTHER) -> None:
+    def __init__(
+        self, threshold: Vector, smoother: PenalizedSpline | None = _DEFAULT_SMOOTHER
+    ) -> None:
         if smoother is not None and not isinstance(smoother, PenalizedSpline):
             raise ValueError(f"smoother must be a PenalizedSpline or None, not {smoother!r}.")
         self.threshold = as_threshold(threshold)
@@ -69,13 +72,13 @@ class ISINDy(AbstractThresholded):
         if self.smoother is None:
             refuse_what_needs_smoothing(problem, "ISINDy(smoother=None)")
 
-    def prepare(self, problem: Problem) -> Any:
+    def prepare(self, problem: Problem) -> PyTree:
         if not problem.complete or len(problem.runs) > 1:
             return None
         basis = None if self.smoother is None else self.smoother.prepare(problem.t)
         return _Prepared(basis, _is_unbroken(problem.t))
 
-    def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
+    def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
         t, y = problem.t, problem.y
         if self.smoother is None:
             states, noise_std = y, local_noise(stretches_of(problem), y)

@@ -1,20 +1,24 @@
 """The model: a sparse combination of library terms."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import TYPE_CHECKING, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._base.arrays import is_concrete
+from .._base.types import Inputs, Names, Numbers, NumpyVectorField, Scalar, Vector
 from .._libraries import AbstractLibrary, default_names
 from .._libraries.base import as_float
 from .._libraries.terms import Term
 from .export import NumpyField, sympy_expressions
 from .inputs import AbstractInputs, as_inputs
 from .text import latex_equations, text_equations
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import sympy
 
 
 @final
@@ -36,10 +40,10 @@ class SparseODE(eqx.Module):
     def __init__(
         self,
         library: AbstractLibrary,
-        coefficients: Any,
+        coefficients: Numbers,
         *,
-        names: Sequence[str] | None = None,
-        inputs: Any = None,
+        names: Names | None = None,
+        inputs: Inputs | None = None,
     ) -> None:
         self.library = library
         self.coefficients = as_float(coefficients)
@@ -62,7 +66,7 @@ class SparseODE(eqx.Module):
                 f"the coefficients have {n_terms} columns. They need a row per state."
             )
 
-    def __call__(self, t: Any, x: Any, args: Any = None) -> Float[Array, " state"]:
+    def __call__(self, t: Scalar, x: Vector, args: PyTree = None) -> Float[Array, " state"]:
         """The derivative of the state `x` at time `t`."""
         x = as_float(x)
         if x.shape != (len(self.names),):
@@ -93,21 +97,21 @@ class SparseODE(eqx.Module):
         """The equations as an `aligned` environment, to be placed in maths mode."""
         return latex_equations(*self._used(), self.variables, precision)
 
-    def to_sympy(self) -> dict[Any, Any]:
+    def to_sympy(self) -> "dict[sympy.Symbol, sympy.Expr]":
         """A dictionary from each state's `sympy.Symbol` to its derivative.
 
         Inputs are symbols too, and a custom term is an undefined function of all the variables.
         """
         return sympy_expressions(*self._used(), self.variables)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """The coefficients as a pandas DataFrame, with a row per state and a column per term."""
         import pandas as pd
 
         index = pd.Index([f"{name}'" for name in self.names])
         return pd.DataFrame(self._known(), index=index, columns=pd.Index(self.terms))
 
-    def to_numpy(self) -> Callable[[Any, Any], np.ndarray]:
+    def to_numpy(self) -> NumpyVectorField:
         """A function `f(t, x)` of NumPy arrays, which `scipy.integrate.solve_ivp` takes."""
         return NumpyField(*self._used(), self.inputs)
 

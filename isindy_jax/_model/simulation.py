@@ -1,7 +1,6 @@
 """Simulation through diffrax, with failure reported as a status."""
 
-from collections.abc import Callable
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, TypedDict, cast, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,11 +8,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import is_concrete
+from .._base.types import Inputs, Integer, Scalar, State, Vector, VectorField
 from .._compile.programs import call_compiled
 from .inputs import as_inputs
 from .labels import check_indexes, state_in_order
 from .ode import SparseODE
 from .run_inputs import input_names, inputs_of, with_inputs
+
+if TYPE_CHECKING:
+    import diffrax
 
 # Far below the error of any fitted coefficient, and cheap for a fifth-order solver.
 DEFAULT_RTOL = 1e-8
@@ -42,19 +45,36 @@ class Simulation(eqx.Module):
     stop_time: Float[Array, ""]
 
 
+class SolverOptions(TypedDict, total=False):
+    """The arguments of `simulate` that say how to solve, for the functions that hand them on."""
+
+    solver: "diffrax.AbstractSolver | None"
+    rtol: Scalar | None
+    atol: Vector | None
+    max_steps: Integer | None
+    step_size: Scalar | None
+    adjoint: "diffrax.AbstractAdjoint | None"
+
+
+class SimulationOptions(SolverOptions, total=False):
+    """The same, and the initial time."""
+
+    t0: Scalar | None
+
+
 def simulate(
-    model: Callable[..., Any],
-    initial_condition: Any,
-    t: Any,
+    model: VectorField,
+    initial_condition: State,
+    t: Vector,
     *,
-    t0: Any = None,
-    inputs: Any = None,
-    solver: Any = None,
-    rtol: Any = None,
-    atol: Any = None,
-    max_steps: Any = None,
-    step_size: Any = None,
-    adjoint: Any = None,
+    t0: Scalar | None = None,
+    inputs: Inputs | None = None,
+    solver: "diffrax.AbstractSolver | None" = None,
+    rtol: Scalar | None = None,
+    atol: Vector | None = None,
+    max_steps: Integer | None = None,
+    step_size: Scalar | None = None,
+    adjoint: "diffrax.AbstractAdjoint | None" = None,
 ) -> Simulation:
     """Solve an initial value problem. Works under `jit`, `vmap`, `grad` and `jvp`.
 
@@ -85,7 +105,7 @@ def simulate(
             f"The initial condition has shape {x0.shape}, but needs shape ({len(model.names)},): "
             f"one number for each of {list(model.names)}."
         )
-    t = _as_vector(t, "The times")
+    t = cast(np.ndarray, _as_vector(t, "The times"))
     t0 = t[0] if t0 is None else _as_vector(t0, "t0")[0]
     _check_values(x0, t, t0)
     if not callable(model):
@@ -100,7 +120,7 @@ def simulate(
     if step_size is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise ValueError(f"{type(solver).__name__} takes fixed steps. Give it a step_size.")
     _check_positive(rtol=rtol, atol=atol, max_steps=max_steps, step_size=step_size)
-    if atol is not None and np.shape(atol) not in ((), x0.shape):
+    if atol is not None and np.shape(cast(Any, atol)) not in ((), x0.shape):
         raise ValueError(f"atol must be one number, or one for each of the {len(x0)} states.")
 
     records = []

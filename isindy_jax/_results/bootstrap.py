@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, Unpack, final
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._base.arguments import as_count, as_key
 from .._base.arrays import take, to_device
 from .._base.status import Status, has_failed
+from .._base.types import Inputs, Integer, Times
 from .._compile.programs import call_compiled
 from .._data.clock import Clock
 from .._methods.base import AbstractMethod, Estimate
@@ -19,10 +20,13 @@ from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
 from .._methods.run import run_compiled, run_method
 from .._model.ode import SparseODE
-from .._model.simulation import simulate
+from .._model.simulation import SolverOptions, simulate
 from .forecast import Forecaster, map_simulations
 from .intervals import Intervals, by_term, tail
 from .resampling import Resampler, separate
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A chunk holds this many draws, or fewer if their libraries would pass `_CHUNK_VALUES` (160 MB).
 _CHUNK_DRAWS = 25
@@ -83,12 +87,12 @@ class Bootstrap(eqx.Module):
 
     def forecast(
         self,
-        t: Any = None,
+        t: Times | None = None,
         *,
         level: float = 0.95,
-        run: Any = 0,
-        inputs: Any = None,
-        **options: Any,
+        run: Integer = 0,
+        inputs: Inputs | None = None,
+        **options: Unpack[SolverOptions],
     ) -> Band:
         """A band for the noise-free trajectory. The other arguments are `Fit.simulate`'s."""
         share = tail(level)
@@ -108,7 +112,7 @@ class Bootstrap(eqx.Module):
         curves = map(to_device, (forecaster.t, below[edge], median, above[-1 - edge]))
         return Band(*curves, diverged=int(lost.any(axis=(1, 2)).sum()))
 
-    def summary(self, level: float = 0.95) -> Any:
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A DataFrame with a row per term that the fit or any draw selects."""
         fitted, inclusion = np.asarray(self._model.coefficients), np.asarray(self.inclusion)
         low, high = np.asarray(self.intervals(level).coefficients)

@@ -1,7 +1,6 @@
 """`Fit`: what `fit` returns."""
 
-from collections.abc import Callable
-from typing import Any, final
+from typing import TYPE_CHECKING, Unpack, final
 
 import equinox as eqx
 import numpy as np
@@ -9,11 +8,24 @@ from jaxtyping import Array, Float, Int
 
 from .._base.arguments import with_usage
 from .._base.arrays import is_concrete, namespace, take, to_device
+from .._base.types import (
+    FilePath,
+    Inputs,
+    InputsByRun,
+    Integer,
+    Key,
+    NumpyVectorField,
+    Observations,
+    Scalar,
+    State,
+    Times,
+    TimesOrTable,
+)
 from .._data.clock import Clock
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
-from .._model.simulation import Simulation
+from .._model.simulation import Simulation, SimulationOptions
 from . import printout
 from .bootstrap import Bootstrap, bootstrap
 from .forecast import Forecaster
@@ -21,6 +33,10 @@ from .intervals import Intervals, by_term, normal_theory_intervals
 from .saved import Parts, save
 from .score import Score, score
 from .warnings import diagnose
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import sympy
 
 
 @final
@@ -133,12 +149,12 @@ class Fit(eqx.Module):
     @with_usage("The call is fit.simulate(t, initial_condition=x0).")
     def simulate(
         self,
-        t: Any = None,
+        t: Times | None = None,
         *,
-        run: Any = 0,
-        initial_condition: Any = None,
-        inputs: Any = None,
-        **options: Any,
+        run: Integer = 0,
+        initial_condition: State | None = None,
+        inputs: Inputs | None = None,
+        **options: Unpack[SimulationOptions],
     ) -> Simulation:
         """Integrate the model, from the estimated initial condition at the data's first time.
 
@@ -156,7 +172,12 @@ class Fit(eqx.Module):
         return forecaster.from_run_start(take(self.estimate.initial_conditions, run), **options)
 
     def score(
-        self, t: Any = None, y: Any = None, *, inputs: Any = None, horizon: Any = None
+        self,
+        t: TimesOrTable | None = None,
+        y: Observations | None = None,
+        *,
+        inputs: InputsByRun | None = None,
+        horizon: Scalar | None = None,
     ) -> Score:
         """Compare re-simulated trajectories with data: the fitted data, or held-out `t` and `y`.
 
@@ -167,7 +188,7 @@ class Fit(eqx.Module):
         self._check_readable("score")
         return score(self.model, self.estimate, self.problem, self.clock, t, y, inputs, horizon)
 
-    def bootstrap(self, key: Any, draws: Any = 200) -> Bootstrap:
+    def bootstrap(self, key: Key, draws: Integer = 200) -> Bootstrap:
         """Fit `draws` resampled copies of the data again, selecting the terms anew each time."""
         self._check_readable("bootstrap")
         return bootstrap(
@@ -182,19 +203,19 @@ class Fit(eqx.Module):
         """The equations as an `aligned` environment, to be placed in maths mode."""
         return self.model.to_latex(precision)
 
-    def to_sympy(self) -> dict[Any, Any]:
+    def to_sympy(self) -> "dict[sympy.Symbol, sympy.Expr]":
         """A dictionary from each state's SymPy symbol to its derivative."""
         return self.model.to_sympy()
 
-    def to_numpy(self) -> Callable[[Any, Any], np.ndarray]:
+    def to_numpy(self) -> NumpyVectorField:
         """A NumPy function `f(t, x)`, which `scipy.integrate.solve_ivp` takes."""
         return self.model.to_numpy()
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """The coefficients as a DataFrame, with a row per state and a column per term."""
         return self.model.to_frame()
 
-    def summary(self, level: float = 0.95) -> Any:
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A DataFrame with a row per selected term: coefficient, standard error and interval."""
         self._check_readable("summary")
         columns = {"coefficient": self.coefficients}
@@ -203,7 +224,7 @@ class Fit(eqx.Module):
             columns |= {"standard_error": self.standard_errors, "low": low, "high": high}
         return by_term(self.model, np.asarray(self.coefficients) != 0, columns)
 
-    def save(self, path: Any) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the fit as JSON, atomically. `load` reads it back."""
         self._check_readable("save")
         save(Parts(self.model, self.estimate, self.problem, self.method, self.clock), path)

@@ -4,8 +4,9 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
+from .._base.types import Numbers, Vector
 from .._compile.kernels import single_kernel
 from .._linalg.derivatives import with_derivatives
 
@@ -13,7 +14,7 @@ from .._linalg.derivatives import with_derivatives
 _PRODUCT_ROWS = 8
 
 
-def cumulative_trapezoid(t: ArrayLike, values: ArrayLike) -> Float[Array, "time *rest"]:
+def cumulative_trapezoid(t: Vector, values: Numbers) -> Float[Array, "time *rest"]:
     """The integral of `values` from `t[0]` to each time, by the trapezoid rule.
 
     This is the paper's operator C, after a first row of zeros.

@@ -2,17 +2,20 @@
 
 import functools
 import itertools
-import os
 from pathlib import Path
-from typing import Any, final
+from typing import TYPE_CHECKING, final
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._base.terminal import printable
+from .._base.types import FilePath, Label
 from .keeping.archive import write_archive
 from .keeping.records import AbstractRecords
 from .statistics import Tally, medians, tally, wilson_interval
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _REMEDIES = {
     "standard_errors": "none of its methods gives them. Use MaximumLikelihood()",
@@ -53,7 +56,7 @@ class Study:
         return self._outline.terms
 
     @property
-    def axes(self) -> dict[str, tuple[Any, ...]]:
+    def axes(self) -> dict[str, tuple[Label, ...]]:
         """The labels along each axis that was swept, in the order of the arrays' axes."""
         return dict(self._outline.axes)
 
@@ -147,7 +150,7 @@ class Study:
         """Each coefficient's standard deviation over the trials that did not fail."""
         return self._cells(self._tally.spread).copy()
 
-    def summary(self) -> Any:
+    def summary(self) -> "pd.DataFrame":
         """A pandas DataFrame with a row per cell: its labels, then its statistics.
 
         `failed` counts trials with no estimate, and `flagged` those with any status bit. `bias`
@@ -175,7 +178,7 @@ class Study:
         labels = pd.DataFrame(list(itertools.product(*self.axes.values())), columns=list(self.axes))
         return labels.assign(**{name: values.ravel() for name, values in columns.items()})
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write every trial to one `.npz` file, atomically. `load` and `numpy.load` read it."""
         if Path(path).suffix.lower() in (".csv", ".tsv", ".json", ".xlsx"):
             raise ValueError(

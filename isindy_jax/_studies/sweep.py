@@ -2,13 +2,16 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 from .._base.arguments import as_count, as_key, as_numbers
 from .._base.terminal import progress_bar
+from .._base.types import FilePath, Integer, Key, Numbers, Scalar, Vector
+from .._libraries import AbstractLibrary
+from .._methods.base import AbstractMethod
 from .._systems.system import System
 from .design import design, read_axes
 from .keeping.records import MemoryRecords
@@ -18,6 +21,9 @@ from .running.cluster import check_client, run_on_cluster
 from .running.devices import local_plan, run_locally
 from .study import Study
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 # Trials are numbered with 32-bit integers, and a batch may run past the last one.
 _MAX_TRIALS = 2_000_000_000
 # A cluster's task is this many local chunks, to outweigh the scheduler's few milliseconds.
@@ -25,22 +31,22 @@ _CHUNKS_PER_TASK = 4
 
 
 def sweep(
-    system: Any,
-    noise: Any,
-    trials: Any,
-    key: Any,
+    system: System,
+    noise: Vector,
+    trials: Integer,
+    key: Key,
     *,
-    library: Any = None,
-    method: Any = None,
-    threshold: Any = None,
-    window: Any = None,
-    step: Any = None,
-    initial_condition: Any = None,
-    simulate: Any = False,
-    horizon: Any = 0.0,
-    store: Any = None,
-    client: Any = None,
-    chunk_size: Any = None,
+    library: AbstractLibrary | None = None,
+    method: AbstractMethod | Sequence[AbstractMethod] | Mapping[str, AbstractMethod] | None = None,
+    threshold: Numbers | None = None,
+    window: Numbers | None = None,
+    step: Vector | None = None,
+    initial_condition: Numbers | None = None,
+    simulate: bool = False,
+    horizon: Scalar = 0.0,
+    store: FilePath | None = None,
+    client: "Client | None" = None,
+    chunk_size: Integer | None = None,
     progress: bool | None = None,
 ) -> Study:
     """Fit many noisy copies of a known system, and score each against the truth.

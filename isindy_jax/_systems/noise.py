@@ -7,7 +7,6 @@ Stored studies rely on these exact draws, so a change needs a new store version.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .._base.arguments import as_key
 from .._base.arrays import is_concrete
+from .._base.types import Key, Numbers, Vector
 
 # Threefry-2x32 with 20 rounds: Salmon et al., "Parallel random numbers: as easy as 1, 2, 3".
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -23,7 +23,7 @@ _KEY_PARITY = 0x1BD11BDA
 _KEY_INJECTIONS = 5
 
 
-def add_noise(key: Any, states: Any, level: Any) -> Float[Array, "..."]:
+def add_noise(key: Key, states: Numbers, level: Vector) -> Float[Array, "..."]:
     """`states` plus white Gaussian noise, scaled to each state's standard deviation over time.
 
     Args:

@@ -1,12 +1,11 @@
 """Random sparse polynomial systems."""
 
-from typing import Any
-
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arguments import as_count, as_key
+from .._base.types import Key
 from .._libraries import default_library
 from .._model.ode import SparseODE
 from .polynomial import exponents, polynomial_field
@@ -38,7 +37,7 @@ _LEAST_LATE_RANGE = 0.2
 _LEAST_TERM_SHARE = 0.05
 
 
-def random_system(key: Any, n_states: int = 3) -> System:
+def random_system(key: Key, n_states: int = 3) -> System:
     """A random polynomial system in the default library, with 500 samples on [0, 10].
 
     Each equation has two or three terms, with coefficients of size 0.5 to 2. Draws are rejected

@@ -3,16 +3,17 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._base.arguments import as_numbers, as_times
+from .._base.types import Key, Numbers, Vector, VectorField
 from .._libraries import AbstractLibrary, default_library, default_names
 from .._model.ode import SparseODE
 from .noise import add_noise
@@ -27,7 +28,7 @@ class _PlainField(eqx.Module):
     function: Any
     takes_args: bool = eqx.field(static=True)
 
-    def __call__(self, t: Any, x: Any, args: Any = None) -> Float[Array, "..."]:
+    def __call__(self, t: Any, x: Any, args: PyTree = None) -> Float[Array, "..."]:
         slope = self.function(t, x, args) if self.takes_args else self.function(t, x)
         return jnp.atleast_1d(jnp.asarray(slope, float))
 
@@ -81,7 +82,7 @@ class System:
         names: The states' names.
     """
 
-    model: Any
+    model: SparseODE | _PlainField
     t: Float[np.ndarray, " time"]
     initial_condition: Float[np.ndarray, " state"]
     name: str
@@ -89,9 +90,9 @@ class System:
 
     def __init__(
         self,
-        model: Any,
-        t: Any,
-        initial_condition: Any,
+        model: VectorField | Callable[[Array, Array], Numbers],
+        t: Vector,
+        initial_condition: Vector,
         *,
         name: str = "system",
         names: Sequence[str] | None = None,
@@ -122,11 +123,13 @@ class System:
         states.flags.writeable = False
         return states
 
-    def observe(self, key: Any, noise: Any) -> Float[Array, "time state"]:
+    def observe(self, key: Key, noise: Vector) -> Float[Array, "time state"]:
         """One draw of noisy observations. `noise` is as `add_noise`'s `level`: 0.1 for 10%."""
         return add_noise(key, self.states, noise)
 
-    def replace(self, *, t: Any = None, initial_condition: Any = None) -> "System":
+    def replace(
+        self, *, t: Vector | None = None, initial_condition: Vector | None = None
+    ) -> "System":
         """The same model, sampled at other times or started from another state.
 
         A new `initial_condition` holds at the result's first time. With `t` alone the

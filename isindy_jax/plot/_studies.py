@@ -1,10 +1,12 @@
 """The cells of a sweep."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from .._base.types import Label, Vector
 from .._data.names import position
 from .._studies.study import Study
 from . import _style as style
@@ -15,7 +17,7 @@ _MAX_CELLS_NUMBERED = 120
 _MAX_UPRIGHT_LABEL = 6
 
 
-def recovery(study: Study, *, ax: Any = None) -> Axes:
+def recovery(study: Study, *, ax: Axes | None = None) -> Axes:
     """The recovery rate against noise, with 95% intervals: a line per cell of the other axes."""
     axes = study.axes
     noise = np.array(axes.pop("noise"))
@@ -50,8 +52,8 @@ def heatmap(
     y: str | None = None,
     *,
     value: str = "recovery_rate",
-    at: dict[str, Any] | None = None,
-    ax: Any = None,
+    at: Mapping[str, Label | Vector] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A column of `study.summary()` over two of the study's axes, by default its last two.
 
@@ -68,7 +70,7 @@ def heatmap(
         raise ValueError(f"A heat map needs two different axes; this study has {list(axes)}.")
     table = study.summary()
     position(value, [name for name in table.columns if name not in axes], "statistic")
-    grid = table[value].to_numpy(float).reshape(study.recovery_rate.shape)
+    grid: Any = table[value].to_numpy(float).reshape(study.recovery_rate.shape)
     grid = grid[tuple(slice(None) if n in (x, y) else _pick(n, axes[n], at) for n in axes)]
     grid = grid.T if list(axes).index(x) < list(axes).index(y) else grid
 
@@ -88,7 +90,7 @@ def heatmap(
     return ax
 
 
-def _pick(axis: str, labels: tuple[Any, ...], at: dict[str, Any]) -> int:
+def _pick(axis: str, labels: tuple[Any, ...], at: Mapping[str, Any]) -> int:
     if axis in at:
         return position(_text(at[axis]), [_text(label) for label in labels], f"{axis} label")
     if len(labels) > 1:

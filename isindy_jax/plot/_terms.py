@@ -1,11 +1,12 @@
 """What was selected, and how surely."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from .._base.types import Names
 from .._data.names import channel_names
 from .._results.bootstrap import Bootstrap
 from .._results.fit import Fit
@@ -19,7 +20,7 @@ _LINEAR_RANGE = 30.0
 
 
 def coefficients(
-    fit: Fit, *, bootstrap: Bootstrap | None = None, level: float = 0.95, ax: Any = None
+    fit: Fit, *, bootstrap: Bootstrap | None = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """The selected coefficients, with intervals from `bootstrap` or else from standard errors."""
     table = fit.summary(level)
@@ -37,7 +38,7 @@ def coefficients(
     sizes = np.abs(values)
     if len(values) and sizes.max() > _LINEAR_RANGE * sizes.min():
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(sizes.min())))
-        ax.xaxis.get_major_locator().set_params(numticks=7)
+        cast(Any, ax.xaxis.get_major_locator()).set_params(numticks=7)
     ax.margins(x=0.12)
     for row, value in enumerate(values):
         offset: dict[str, Any] = {"xytext": (0, 5), "textcoords": "offset points"}
@@ -47,7 +48,7 @@ def coefficients(
     return ax
 
 
-def inclusion(bootstrap: Bootstrap, *, ax: Any = None) -> Axes:
+def inclusion(bootstrap: Bootstrap, *, ax: Axes | None = None) -> Axes:
     """The share of bootstrap draws that select each term."""
     table = bootstrap.summary()
     selected = table["coefficient"].to_numpy() != 0
@@ -65,7 +66,7 @@ def inclusion(bootstrap: Bootstrap, *, ax: Any = None) -> Axes:
     return ax
 
 
-def gcv(spline: Spline, *, names: Any = None, ax: Any = None) -> Axes:
+def gcv(spline: Spline, *, names: Names | None = None, ax: Axes | None = None) -> Axes:
     """The cross-validation error against the penalty, with each channel's choice marked."""
     penalties = np.asarray(spline.penalties)
     if penalties.ndim != 1 or len(penalties) < 2:

@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
 from .._base.status import Status
+from .._base.types import Inputs, Integer, Names, Times
 from .._data.names import channel_names, position
 from .._model.simulation import Simulation
 from .._results.bootstrap import Bootstrap
@@ -16,6 +17,9 @@ from .._results.fit import Fit
 from .._results.forecast import run_slice
 from .._results.printout import later_restarts
 from . import _style as style
+
+Panels: TypeAlias = Axes | np.ndarray | Sequence[Axes | np.ndarray | Sequence[Axes]]
+"""One axes per panel, as `plt.subplots` returns them or in lists."""
 
 # Enough points for a simulated curve to look smooth.
 _MIN_CURVE_POINTS = 1000
@@ -69,13 +73,13 @@ class _Run:
 
 def trajectories(
     fit: Fit,
-    t: Any = None,
+    t: Times | None = None,
     *,
     bootstrap: Bootstrap | None = None,
     level: float = 0.95,
-    run: Any = 0,
-    inputs: Any = None,
-    ax: Any = None,
+    run: Integer = 0,
+    inputs: Inputs | None = None,
+    ax: Panels | None = None,
 ) -> np.ndarray:
     """The data, the denoised states and the re-simulation, on one axes per state.
 
@@ -113,7 +117,7 @@ def trajectories(
     return axes
 
 
-def residuals(fit: Fit, *, run: Any = 0, ax: Any = None) -> np.ndarray:
+def residuals(fit: Fit, *, run: Integer = 0, ax: Panels | None = None) -> np.ndarray:
     """Observations less denoised states, on one axes per channel."""
     data, order = _Run.of(fit, run), fit.problem.order
     errors = (data.observed - data.states)[:, ::order]
@@ -131,7 +135,9 @@ def residuals(fit: Fit, *, run: Any = 0, ax: Any = None) -> np.ndarray:
     return axes
 
 
-def phase(fit: Fit, states: Sequence[str] | None = None, *, run: Any = 0, ax: Any = None) -> Axes:
+def phase(
+    fit: Fit, states: Sequence[str] | None = None, *, run: Integer = 0, ax: Axes | None = None
+) -> Axes:
     """The phase portrait of two or three states, by default the first ones."""
     data = _Run.of(fit, run)
     if states is None:
@@ -157,7 +163,9 @@ def phase(fit: Fit, states: Sequence[str] | None = None, *, run: Any = 0, ax: An
     return ax
 
 
-def simulation(result: Simulation, *, names: Any = None, ax: Any = None) -> np.ndarray:
+def simulation(
+    result: Simulation, *, names: Names | None = None, ax: Panels | None = None
+) -> np.ndarray:
     """A simulation alone, on one axes per state. A line marks where it stopped early."""
     ts, ys = np.asarray(result.ts), np.asarray(result.ys)
     if ys.ndim != 2:
@@ -180,7 +188,7 @@ def time_label(fit: Fit) -> str:
     return "time" if fit.clock is None else f"time ({fit.clock})"
 
 
-def overview(fit: Fit, *, run: Any = 0, ax: Any = None) -> np.ndarray:
+def overview(fit: Fit, *, run: Integer = 0, ax: Panels | None = None) -> np.ndarray:
     """`trajectories` beside `residuals`, on axes of shape `(state, 2)`."""
     count, order = len(fit.names), fit.problem.order
     if ax is None:

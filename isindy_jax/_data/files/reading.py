@@ -7,10 +7,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..._base.types import FilePath
 from ..containers import time_extent
 from . import binary, delimited
 from .columns import MAX_BYTES, Remarks, Sheet, check_size
@@ -24,8 +25,6 @@ STANDARD_INPUT = "-"
 
 if TYPE_CHECKING:
     from pandas import DataFrame
-else:
-    DataFrame = Any
 
 
 def read_table(source: Any, options: ReadOptions) -> Table:
@@ -71,7 +70,7 @@ def _sheet(data: bytes, options: ReadOptions, remarks: Remarks) -> Sheet:
 
 
 def read(
-    path: Any,
+    path: FilePath | IO[str] | IO[bytes],
     *,
     time: str | int | None = None,
     states: str | Sequence[str | int] | None = None,
@@ -83,7 +82,7 @@ def read(
     missing: str | float | int | Sequence[str | float | int] = (),
     encoding: str | None = None,
     sheet: str | None = None,
-) -> DataFrame:
+) -> "DataFrame":
     """Read measurements from a CSV, TSV, whitespace, xlsx, npz or npy file, ready for `fit`.
 
     A column is chosen by its name, in any letter case, or by its position counted from 1.

@@ -5,10 +5,11 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._base.arrays import held_fixed, is_concrete
 from ..._base.status import Status, flag
+from ..._base.types import Vector
 from ..._compile.kernels import one_at_a_time
 from ..._steps.spline import PenalizedSpline
 from ..base import AbstractMethod, Estimate
@@ -44,7 +45,7 @@ class MaximumLikelihood(AbstractMethod):
     outliers: bool = eqx.field(static=True)
 
     def __init__(
-        self, *, noise_std: Any = None, noise: str = "constant", outliers: Any = False
+        self, *, noise_std: Vector | None = None, noise: str = "constant", outliers: bool = False
     ) -> None:
         if noise not in _NOISE_KINDS:
             raise ValueError(f"noise must be 'constant' or 'proportional', not {noise!r}.")
@@ -67,11 +68,11 @@ class MaximumLikelihood(AbstractMethod):
                 "Give one number, or one for each."
             )
 
-    def prepare(self, problem: Problem) -> Any:
+    def prepare(self, problem: Problem) -> PyTree:
         shared = problem.complete and len(problem.runs) == 1
         return PenalizedSpline().prepare(problem.t) if shared else None
 
-    def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
+    def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
         setting, start = self._begin(problem, prepared)
         outcome = one_at_a_time(iterate, setting, start)
         point, summary = converged(setting, outcome)

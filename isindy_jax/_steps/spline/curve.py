@@ -5,7 +5,9 @@ from typing import final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
+
+from ..._base.types import Numbers
 
 DEGREE = 3
 
@@ -36,7 +38,7 @@ class Spline(eqx.Module):
     knots: Float[Array, " knot"]
     derivatives: Float[Array, "4 knot *channel"]
 
-    def __call__(self, t: ArrayLike, derivative: int = 0) -> Float[Array, "..."]:
+    def __call__(self, t: Numbers, derivative: int = 0) -> Float[Array, "..."]:
         """The spline or a derivative at `t`, of any shape. Beyond the data it is straight."""
         if derivative not in range(DEGREE + 1):
             raise ValueError(f"derivative must be 0, 1, 2 or 3, not {derivative!r}.")

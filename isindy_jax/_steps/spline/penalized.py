@@ -2,16 +2,16 @@
 
 import functools
 import numbers
-from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from ..._base.arrays import is_concrete
+from ..._base.types import Integer, Numbers, Vector
 from ..._compile.kernels import stored
 from ..._linalg.derivatives import ratio, root, with_derivatives
 from . import gcv, natural, reduced, spectral
@@ -39,14 +39,14 @@ class PenalizedSpline(eqx.Module):
     penalty: Float[Array, "..."] | None
     knots: int | None = eqx.field(static=True)
 
-    def __init__(self, penalty: ArrayLike | Sequence | None = None, knots: Any = None) -> None:
+    def __init__(self, penalty: Vector | None = None, knots: Integer | None = None) -> None:
         if knots is not None and not (isinstance(knots, numbers.Integral) and int(knots) >= 2):
             raise ValueError(f"knots must be a whole number, 2 or more, or None, not {knots!r}.")
         self.knots = None if knots is None else int(knots)
         self.penalty = None if penalty is None else _as_penalty(penalty)
 
     def __call__(
-        self, t: ArrayLike | Sequence, y: ArrayLike | Sequence, prepared: Any = None
+        self, t: Vector, y: Numbers, prepared: spectral.AbstractBasis | None = None
     ) -> Spline:
         """Smooth `y`, of shape `(time,)` or `(time, channel)`, in which NaN is a missing value.
 
@@ -56,7 +56,7 @@ class PenalizedSpline(eqx.Module):
         _check(t, y, prepared)
         return smooth(self, jnp.asarray(t, float), jnp.asarray(y, float), prepared)
 
-    def prepare(self, t: ArrayLike | Sequence) -> spectral.AbstractBasis | None:
+    def prepare(self, t: Vector) -> spectral.AbstractBasis | None:
         """Do once what depends only on the times. None where that would save nothing."""
         _check_times(t)
         t = jnp.asarray(t, float)
@@ -66,7 +66,7 @@ class PenalizedSpline(eqx.Module):
         return spectral.build(scaled, penalties)
 
 
-def _as_penalty(penalty: ArrayLike | Sequence) -> Array:
+def _as_penalty(penalty: Any) -> Array:
     shape = jnp.shape(np.asarray(penalty, float) if is_concrete(penalty) else jnp.asarray(penalty))
     if len(shape) > 1 or 0 in shape:
         raise ValueError(f"penalty must be one number or a list of them, not of shape {shape}.")

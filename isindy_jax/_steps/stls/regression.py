@@ -1,16 +1,16 @@
 """`STLS`, and the sparse regression behind it: selected, differentiable and classified."""
 
-from collections.abc import Sequence
 from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.arrays import is_concrete
 from ..._base.status import Status, flag
+from ..._base.types import Numbers, Vector
 from . import orthogonal
 from .orthogonal import Rules
 
@@ -140,11 +140,11 @@ class STLS(eqx.Module):
     threshold: Float[Array, "..."]
     intercept: bool = eqx.field(static=True)
 
-    def __init__(self, threshold: Any, *, intercept: bool = True) -> None:
+    def __init__(self, threshold: Vector, *, intercept: bool = True) -> None:
         self.threshold = as_threshold(threshold)
         self.intercept = intercept
 
-    def __call__(self, features: ArrayLike | Sequence, targets: ArrayLike | Sequence) -> Regression:
+    def __call__(self, features: Numbers, targets: Numbers) -> Regression:
         """Regress `targets`, `(time,)` or `(time, state)`, on `features`, `(time, term)`."""
         features, targets = jnp.asarray(features, float), jnp.asarray(targets, float)
         if features.ndim != 2 or targets.ndim > 2 or targets.shape[:1] != features.shape[:1]:
