@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import overload
 
 from ._base.types import FilePath, InputsByRun
 from ._libraries import AbstractLibrary
@@ -12,6 +13,12 @@ from ._studies.keeping.store import Store
 from ._studies.study import Study
 
 
+@overload
+def load(path: FilePath) -> Fit | Study: ...  # pyright: ignore[reportOverlappingOverload]
+@overload
+def load(
+    path: FilePath, *, library: AbstractLibrary | None = None, inputs: InputsByRun | None = None
+) -> Fit: ...
 def load(
     path: FilePath, *, library: AbstractLibrary | None = None, inputs: InputsByRun | None = None
 ) -> Fit | Study:

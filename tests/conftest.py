@@ -12,4 +12,6 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")]).strip()
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+# The hook looks the checker up by name, and imports only the top package.
+importlib.import_module("tests.typechecker")
 jaxtyping.install_import_hook("isindy_jax", "tests.typechecker.check")

@@ -13,6 +13,8 @@ import jaxtyping
 PUBLIC_MODULES = ("isindy_jax", "isindy_jax.systems", "isindy_jax.plot", "isindy_jax.sklearn")
 # Methods of public classes that only the package calls.
 INTERNAL_METHODS = {"check", "enter", "estimate", "pose", "regress", "thresholds"}
+# Public classes that only the package constructs.
+RESULTS = {"Bootstrap", "Fit", "Refinement", "Score", "Simulation", "Spline", "Study"}
 
 
 def check(function):
@@ -44,7 +46,8 @@ def _build(function):
 def _takes_user_input(function):
     name, _, method = function.__qualname__.partition(".")
     private = method.startswith("_") and not method.endswith("__")
-    if private or "<locals>" in method or method in INTERNAL_METHODS:
+    internal = method in INTERNAL_METHODS or (name in RESULTS and method == "__init__")
+    if private or internal or "<locals>" in method:
         return False
     modules = [sys.modules[module] for module in PUBLIC_MODULES if module in sys.modules]
     public = [getattr(module, each) for module in modules for each in module.__all__]

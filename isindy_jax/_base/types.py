@@ -14,9 +14,9 @@ from jaxtyping import PyTree
 
 if TYPE_CHECKING:
     from pandas import Period
-    from pandas.api.typing import NAType
+    from pandas.api.typing import NaTType, NAType
 else:  # pandas is slow to import.
-    Period = NAType = Never
+    Period = NaTType = NAType = Never
 
 
 @runtime_checkable
@@ -53,7 +53,9 @@ FilePath: TypeAlias = str | os.PathLike[str]
 State: TypeAlias = Vector | Mapping[str, Scalar]
 """A number for each state, in order or by name."""
 
-Times: TypeAlias = SupportsArray | Sequence[Vector | datetime.date | datetime.timedelta | Period]
+_Date: TypeAlias = datetime.date | datetime.timedelta | Period | NaTType
+
+Times: TypeAlias = SupportsArray | Sequence[Vector | _Date]
 """One run's times, as numbers, dates or durations."""
 
 _Value: TypeAlias = Scalar | NAType | None

@@ -31,7 +31,7 @@ class AbstractParametric(AbstractSymbolicLibrary):
 
     @property
     @abc.abstractmethod
-    def parameters(self) -> tuple[Fixed | Array, ...]:
+    def parameters(self) -> tuple[Fixed | Array | np.ndarray, ...]:
         """The formulas' parameters in order, each `Fixed` or an array, all of one length."""
 
     def symbolic(self, names: Sequence[str]) -> tuple[Term, ...]:
@@ -109,7 +109,7 @@ class Trigonometric(AbstractParametric):
         self.variables = as_positions(variables)
 
     @property
-    def parameters(self) -> tuple[Fixed | Array, ...]:
+    def parameters(self) -> tuple[Fixed | Array | np.ndarray, ...]:
         return (self.frequencies,)
 
 
@@ -130,7 +130,7 @@ class Exponential(AbstractParametric):
         self.variables = as_positions(variables)
 
     @property
-    def parameters(self) -> tuple[Fixed | Array, ...]:
+    def parameters(self) -> tuple[Fixed | Array | np.ndarray, ...]:
         return (self.rates,)
 
 
@@ -151,7 +151,7 @@ class Saturation(AbstractParametric):
         self.variables = as_positions(variables)
 
     @property
-    def parameters(self) -> tuple[Fixed | Array, ...]:
+    def parameters(self) -> tuple[Fixed | Array | np.ndarray, ...]:
         return (self.constants,)
 
 
@@ -188,7 +188,7 @@ class Hill(AbstractParametric):
         self.variables = as_positions(variables)
 
     @property
-    def parameters(self) -> tuple[Fixed | Array, ...]:
+    def parameters(self) -> tuple[Fixed | Array | np.ndarray, ...]:
         return (self.constants, self.exponents)
 
 

@@ -1,7 +1,7 @@
 """The two methods that the paper compares ISINDy with. Both take the samples as exact."""
 
 import abc
-from typing import final
+from typing import TYPE_CHECKING, final
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
@@ -65,6 +65,10 @@ class SINDy(AbstractBaseline):
         threshold: Coefficients of this magnitude or less are dropped. One number, or one per state.
     """
 
+    if TYPE_CHECKING:  # Type checkers would otherwise derive a constructor from the fields.
+
+        def __init__(self, threshold: Vector) -> None: ...
+
     def pose(self, stretches: Stretches, columns: Array, y: Array) -> tuple[Array, Array]:
         before, after = stretches.steps[:-1], stretches.steps[1:]
         inner = (before > 0) & (after > 0)
@@ -81,6 +85,10 @@ class InSINDy(AbstractBaseline):
     Args:
         threshold: Coefficients of this magnitude or less are dropped. One number, or one per state.
     """
+
+    if TYPE_CHECKING:  # Type checkers would otherwise derive a constructor from the fields.
+
+        def __init__(self, threshold: Vector) -> None: ...
 
     def pose(self, stretches: Stretches, columns: Array, y: Array) -> tuple[Array, Array]:
         integrals = running_euler(stretches.steps, columns)

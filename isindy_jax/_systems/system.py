@@ -82,7 +82,7 @@ class System:
         names: The states' names.
     """
 
-    model: SparseODE | _PlainField
+    model: SparseODE | PyTree
     t: Float[np.ndarray, " time"]
     initial_condition: Float[np.ndarray, " state"]
     name: str

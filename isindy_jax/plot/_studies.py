@@ -70,13 +70,13 @@ def heatmap(
         raise ValueError(f"A heat map needs two different axes; this study has {list(axes)}.")
     table = study.summary()
     position(value, [name for name in table.columns if name not in axes], "statistic")
-    grid: Any = table[value].to_numpy(float).reshape(study.recovery_rate.shape)
+    grid = table[value].to_numpy(float).reshape(study.recovery_rate.shape)
     grid = grid[tuple(slice(None) if n in (x, y) else _pick(n, axes[n], at) for n in axes)]
     grid = grid.T if list(axes).index(x) < list(axes).index(y) else grid
 
     ax = style.one_axes(ax)
     limits = (0, 1) if value.startswith("recovery") else (None, None)
-    image = ax.imshow(grid, style.COLOUR_MAP, aspect="auto", origin="lower", clim=limits)
+    image: Any = ax.imshow(grid, style.COLOUR_MAP, aspect="auto", origin="lower", clim=limits)
     ax.figure.colorbar(image, ax=ax, label=value.replace("_", " "))
     for (row, column), number in np.ndenumerate(grid if grid.size <= _MAX_CELLS_NUMBERED else []):
         colour = "white" if np.isfinite(number) and image.norm(number) < 0.5 else "black"
