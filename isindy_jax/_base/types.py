@@ -6,7 +6,7 @@ They serve editors and type checkers. The entry points check the values themselv
 import datetime
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Never, Protocol, TypeAlias, runtime_checkable
+from typing import TYPE_CHECKING, Protocol, TypeAlias, runtime_checkable
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from pandas import Period
     from pandas.api.typing import NaTType, NAType
 else:  # pandas is slow to import.
-    Period = NaTType = NAType = Never
+    Period = NaTType = NAType = type("PandasScalar", (), {})
 
 
 @runtime_checkable
