@@ -1,12 +1,13 @@
 """The two methods that the paper compares ISINDy with. Both take the samples as exact."""
 
 import abc
-from typing import Any, final
+from typing import TYPE_CHECKING, final
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from .._base.arguments import with_usage
+from .._base.types import Vector
 from .._compile.stages import stage
 from .._linalg.derivatives import ratio
 from .._steps.stls import as_threshold
@@ -29,7 +30,7 @@ class AbstractBaseline(AbstractThresholded):
     threshold: Float[Array, "..."]
 
     @with_usage("This is a method: pass it to a fit, as in fit(t, y, method=SINDy(threshold)).")
-    def __init__(self, threshold: Any) -> None:
+    def __init__(self, threshold: Vector) -> None:
         self.threshold = as_threshold(threshold)
 
     @abc.abstractmethod
@@ -45,7 +46,7 @@ class AbstractBaseline(AbstractThresholded):
         super().check(problem)
         refuse_what_needs_smoothing(problem, type(self).__name__)
 
-    def estimate(self, problem: Problem, prepared: Any = None) -> Estimate:
+    def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
         return _estimate(self, problem)
 
 
@@ -67,6 +68,10 @@ class SINDy(AbstractBaseline):
         threshold: Coefficients of this magnitude or less are dropped. One number, or one per state.
     """
 
+    if TYPE_CHECKING:  # Type checkers would otherwise derive a constructor from the fields.
+
+        def __init__(self, threshold: Vector) -> None: ...
+
     def pose(self, stretches: Stretches, columns: Array, y: Array) -> tuple[Array, Array]:
         before, after = stretches.steps[:-1], stretches.steps[1:]
         inner = (before > 0) & (after > 0)
@@ -83,6 +88,10 @@ class InSINDy(AbstractBaseline):
     Args:
         threshold: Coefficients of this magnitude or less are dropped. One number, or one per state.
     """
+
+    if TYPE_CHECKING:  # Type checkers would otherwise derive a constructor from the fields.
+
+        def __init__(self, threshold: Vector) -> None: ...
 
     def pose(self, stretches: Stretches, columns: Array, y: Array) -> tuple[Array, Array]:
         integrals = running_euler(stretches.steps, columns)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, final
+from typing import Any, Unpack, final
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._base.arguments import as_count, as_key
 from .._base.arrays import take, to_device
 from .._base.status import Status, has_failed
+from .._base.types import Inputs, Integer, Times
 from .._compile.devices import on_cpu
 from .._compile.programs import call_compiled, compiled
 from .._data.clock import Clock
@@ -84,12 +85,12 @@ class Bootstrap(eqx.Module):
 
     def forecast(
         self,
-        t: Any = None,
+        t: Times | None = None,
         *,
         level: float = 0.95,
-        run: Any = 0,
-        inputs: Any = None,
-        **options: Any,
+        run: Integer = 0,
+        inputs: Inputs | None = None,
+        **options: Unpack[SolverOptions],
     ) -> Band:
         """A band for the noise-free trajectory. The other arguments are `Fit.simulate`'s."""
         share = tail(level)
@@ -108,7 +109,7 @@ class Bootstrap(eqx.Module):
         curves = map(to_device, (forecaster.t, below[edge], median, above[-1 - edge]))
         return Band(*curves, diverged=int(lost.any(axis=(1, 2)).sum()))
 
-    def summary(self, level: float = 0.95) -> Any:
+    def summary(self, level: float = 0.95) -> "pd.DataFrame":
         """A DataFrame with a row per term that the fit or any draw selects."""
         fitted, inclusion = np.asarray(self._model.coefficients), np.asarray(self.inclusion)
         low, high = np.asarray(self.intervals(level).coefficients)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import isindy_jax as ij
 from isindy_jax._compile.keys import key_of
-from isindy_jax._model.vector_field import VectorField
+from isindy_jax._model.given_field import GivenField
 
 T = np.linspace(0, 1, 41)
 DECAY = np.exp(-T)
@@ -120,7 +120,7 @@ def test_a_constant_that_a_transform_traces_is_never_kept(set_constant):
 
 
 def key(function):
-    return key_of(VectorField(function, 1))
+    return key_of(GivenField(function, 1))
 
 
 class Settings:

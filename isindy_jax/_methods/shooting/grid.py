@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._compile.programs import compiled
+from ..._model.given_field import GivenField
 from ..._model.inputs import AbstractInputs
 from ..._model.run_inputs import driven
-from ..._model.vector_field import VectorField
 from ..problem import Problem
 from ..scales import data_rate
 
@@ -104,7 +104,7 @@ def _model_rate(model: Any, problem: Problem, states: np.ndarray) -> float:
     runs = problem.timeline.run[rows]
     t = np.asarray(problem.t)[rows]
     arguments = model, problem.inputs, runs, t, states[rows]
-    field = VectorField(model, states.shape[1])
+    field = GivenField(model, states.shape[1])
     jacobians = compiled(_jacobians, *arguments, brief=True, reads=field)(*arguments)
     jacobians = np.where(np.isfinite(jacobians), jacobians, 0)
     return float(np.abs(np.linalg.eigvals(jacobians)).max())

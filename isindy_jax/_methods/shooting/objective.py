@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ..._compile.programs import call_compiled, compiled
-from ..._model.vector_field import VectorField
+from ..._model.given_field import GivenField
 from ..breaks import breaks
 from ..problem import Problem
 from ..scales import data_rate, spread
@@ -50,7 +50,7 @@ class Objective:
         self.parameters = Parameters(model, problem.order, problem.restrictions)
         self.restarts = np.roll(call_compiled(breaks, problem, brief=True), 1)
         self.grid, starts, self._places = lay_out(model, problem, states, weights, self.restarts)
-        self.field = VectorField(model, states.shape[1])
+        self.field = GivenField(model, states.shape[1])
         self._shoot: Any = None
         self.count = int(np.isfinite(problem.y).sum())
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 
 @final
-class VectorField(eqx.Module):
+class GivenField(eqx.Module):
     """`function` with the size of its state, which is what it takes to see what it computes."""
 
     function: Any
