@@ -1,7 +1,10 @@
 """Settings for the whole suite, made before JAX starts."""
 
+import atexit
 import importlib.metadata
 import os
+import shutil
+import tempfile
 
 import jaxtyping
 
@@ -11,6 +14,11 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*_flags, os.environ.get("XLA_FLAGS", "")]).strip()
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+# Each run starts with an empty compile cache, which its workers share. The user's is not touched.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ.update(ISINDY_CACHE_DIR=tempfile.mkdtemp(), ISINDY_NO_CACHE="0")
+    atexit.register(shutil.rmtree, os.environ["ISINDY_CACHE_DIR"], ignore_errors=True)
 
 # The hook looks the checker up by name, and imports only the top package.
 importlib.import_module("tests.typechecker")

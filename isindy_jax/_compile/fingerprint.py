@@ -12,6 +12,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import is_concrete
@@ -76,7 +77,7 @@ class Fingerprint:
         self._note(array.shape, str(array.dtype))
         if not is_concrete(array):
             self.traced = True
-        elif jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        elif jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
             self._add(jax.random.key_data(array))
         elif hasattr(array, "__array__"):
             self._hash.update(np.asarray(array).tobytes())

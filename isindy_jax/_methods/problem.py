@@ -124,9 +124,10 @@ class Problem(eqx.Module):
         """
         size = padded_size(len(self.t))
         room = min(size // MIN_SAMPLES_PER_RUN, padded_size(len(self.run_lengths), ROOMY))
-        inputs = (pool(self.inputs, size, room),) if self.inputs else ()
-        if any(each is None for each in inputs):
+        pooled = pool(self.inputs, size, room) if self.inputs else None
+        if self.inputs and pooled is None:
             return self
+        inputs = () if pooled is None else (pooled,)
         t, y = to_device(pad(self.t, size)), to_device(pad(self.y, size, np.nan))
         timeline = jax.tree.map(to_device, Timeline.of(self.run_lengths, size, room))
         return Problem(

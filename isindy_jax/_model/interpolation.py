@@ -71,9 +71,9 @@ def interpolate(t: Any, columns: Any) -> Interpolant:
     t, columns = xp.asarray(t), xp.asarray(columns)
     with np.errstate(all="ignore"):
         parts = zip(*(_one_column(xp, t, y) for y in columns.T), strict=True)
-    *tables, count, span = (to_device(xp.stack(part)) for part in parts)
+    knots, values, slopes, count, span = (to_device(xp.stack(part)) for part in parts)
     first = to_device(np.zeros(count.shape, count.dtype))
-    return Interpolant(*tables, first, count, held_fixed(span))
+    return Interpolant(knots, values, slopes, first, count, held_fixed(span))
 
 
 def _one_column(xp: Any, t: Any, y: Any) -> tuple[Any, ...]:

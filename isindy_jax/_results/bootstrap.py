@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, Unpack, final
+from typing import TYPE_CHECKING, Any, Unpack, final
 
 import equinox as eqx
 import jax
@@ -20,10 +20,13 @@ from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
 from .._methods.run import fitter, run_method
 from .._model.ode import SparseODE
-from .._model.simulation import simulate_each
+from .._model.simulation import SolverOptions, simulate_each
 from .forecast import Forecaster
 from .intervals import Intervals, by_term, tail
 from .resampling import Resampler, separate
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # On an accelerator a chunk holds this many draws, or fewer if their libraries would pass
 # `_CHUNK_VALUES` (160 MB).
@@ -152,7 +155,8 @@ def bootstrap(
     return result
 
 
-def _draw(resampler: Resampler, key: Array, kind: str, number: Any) -> Float[Array, "time channel"]:
+def _draw(source: tuple[Resampler, Array, str], number: Any) -> Float[Array, "time channel"]:
+    resampler, key, kind = source
     return resampler(jax.random.fold_in(jax.random.wrap_key_data(key, impl=kind), number))
 
 
@@ -165,9 +169,9 @@ def _refits_in_turn(
 ) -> Iterator[list[np.ndarray]]:
     """By the fit's own programs. A batch would take longer to compile than all draws to run."""
     numbers = np.arange(draws, dtype=np.int32)
-    draw, refit = compiled(_draw, *source, numbers[0], brief=True), fitter(method, problem)
+    draw, refit = compiled(_draw, source, numbers[0], brief=True), fitter(method, problem)
     for number in numbers:
-        estimate = refit(take(draw(*source, number), slice(len(problem.t))))
+        estimate = refit(take(draw(source, number), slice(len(problem.t))))
         yield [np.asarray(part)[None] for part in _kept(estimate)]
 
 
@@ -185,7 +189,7 @@ def _refits_in_chunks(
 
 def _refit_chunk(method: AbstractMethod, problem: Problem, source: tuple, numbers: Array) -> tuple:
     def refit(number: Array) -> tuple[Array, Array, Array]:
-        y = _draw(*source, number)[: len(problem.t)]
+        y = _draw(source, number)[: len(problem.t)]
         return _kept(run_method(method, dataclasses.replace(problem, y=y)))
 
     return jax.vmap(refit)(numbers)

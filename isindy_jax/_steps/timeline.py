@@ -77,4 +77,4 @@ class Timeline(NamedTuple):
         )
 
     def _column(self, values: Array) -> Array:
-        return jnp.reshape(self.real, (-1, *[1] * (values.ndim - 1)))
+        return jnp.asarray(self.real).reshape(-1, *[1] * (values.ndim - 1))

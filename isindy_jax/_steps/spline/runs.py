@@ -101,7 +101,7 @@ def _in_turn(smoother: PenalizedSpline, t: Array, y: Array, timeline: Timeline) 
         index = start + jnp.minimum(place, length - 1)
         window = t[index], jnp.where((place < length)[:, None], y[index], jnp.nan)
         *curves, noise, freedom = jax.lax.cond(
-            length <= smoother.knots,
+            length <= (smoother.knots or length),
             lambda: _one_run(every_sample, *window),
             lambda: _one_run(smoother, *window),
         )
