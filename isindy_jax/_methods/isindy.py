@@ -124,7 +124,7 @@ def _identify(method: ISINDy, problem: Problem, states: Float[Array, "time state
         problem,
         (features - feature_means) * stretches.follows,
         (targets - target_means) * stretches.follows,
-        integrals,
+        problem.timeline.masked(integrals, axis=-1),
     )
     first = problem.timeline.starts
     offsets = target_means[:, first] - coefficients @ feature_means[:, first]

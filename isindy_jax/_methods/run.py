@@ -99,7 +99,7 @@ def _voided(estimate: Estimate, valid: Any) -> Estimate:
     valid &= xp.isfinite(estimate.coefficients).all()
     valid &= xp.isfinite(estimate.initial_conditions).all()
 
-    def void(leaf: Array) -> Array:
+    def void(leaf: Any) -> Array:
         stand_in = int(Status.INVALID_DATA) if leaf is estimate.status else 0
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
         return to_device(

@@ -37,9 +37,7 @@ class AbstractThresholded(AbstractMethod):
         uncentred: Float[Array, "term time"],
     ) -> tuple[Float[Array, "state term"], Bool[Array, "state term"], Int[Array, ""]]:
         """The coefficients under the problem's restrictions, the collinear terms and the status."""
-        lengths = jnp.linalg.norm(
-            problem.timeline.masked(jax.lax.stop_gradient(uncentred), axis=-1), axis=1
-        )
+        lengths = jnp.linalg.norm(jax.lax.stop_gradient(uncentred), axis=1)
         threshold = self.thresholds(problem)
         if (restrictions := problem.restrictions) is None:
             return regress(features, targets, lengths, threshold)

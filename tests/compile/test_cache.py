@@ -126,7 +126,7 @@ def test_a_simulation_comes_back_from_disk(new_process, compilations):
     ij.simulate(model, 1.0, t)
     new_process()
     compilations.clear()
-    np.testing.assert_allclose(ij.simulate(model, 2.0, t).ys[:, 0], 2 * np.exp(-t), rtol=1e-7)
+    np.testing.assert_allclose(ij.simulate(model, 2.0, t).ys, 2 * np.exp(-t)[:, None], rtol=1e-7)
     assert compilations == []
 
 

@@ -13,6 +13,7 @@ from isindy_jax._model.given_field import GivenField
 
 T = np.linspace(0, 1, 41)
 DECAY = np.exp(-T)
+INPUT = ij.Polynomial(1, bias=False, variables=[1])
 METHOD = ij.InSINDy(0.0)
 K = 1.0
 TABLE = np.ones(2000)
@@ -54,7 +55,7 @@ CUSTOM = ij.Custom({"term": term})
 FITS = {
     "a term": lambda y: ij.fit(T, y, library=CUSTOM, method=METHOD),
     "a library": lambda y: ij.fit(T, y, library=Scaled(), method=METHOD),
-    "an input": lambda y: ij.fit(T, y, library=ij.Variables([1]), inputs=push, method=METHOD),
+    "an input": lambda y: ij.fit(T, y, library=INPUT, inputs=push, method=METHOD),
 }
 
 

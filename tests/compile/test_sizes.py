@@ -19,6 +19,7 @@ from isindy_jax._methods.likelihood.flow import _ONE_PANEL_SAMPLES
 from isindy_jax._methods.run import run_method
 from isindy_jax._methods.stretches import LONG_RECORD
 
+INPUT = ij.Polynomial(1, bias=False, variables=[1])
 METHODS = {"default": ij.MaximumLikelihood(), "paper": ij.ISINDy(0.1)}
 by_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
@@ -156,5 +157,5 @@ def test_nor_do_new_records_of_inputs(compilations):
 def test_runs_with_functions_of_their_own_keep_them():
     t = np.linspace(0, 3, 60)
     inputs, y = [jnp.cos, lambda t: 2 * t], [3 * np.sin(t), 3 * t**2]
-    fit = ij.fit([t, t], y, inputs=inputs, method=ij.SINDy(0.1), library=ij.Variables([1]))
+    fit = ij.fit([t, t], y, inputs=inputs, method=ij.SINDy(0.1), library=INPUT)
     assert_allclose(fit.coefficients, [[3]], rtol=1e-3)
