@@ -1,22 +1,21 @@
-"""The API reference lists exactly the public names, with their real arguments."""
+"""The API reference lists exactly the public names, and each has a docstring to show there."""
 
-import inspect
 import operator
 import re
 from pathlib import Path
 
-import pytest
-
 import isindy_jax as ij
 
 PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
-ENTRIES = dict(re.findall(r"`ij\.([\w.]+)(?:\((.*?)\))?`", PAGE))
+# The site shows the docstring of each name in one of the page's lists.
+LISTS = "\n".join(re.findall(r"^- .*(?:\n  .*)*", PAGE, re.M))
+ENTRIES = re.findall(r"`ij\.([\w.]+)`", LISTS)
 
 
-def test_the_reference_covers_every_public_name():
+def test_the_reference_lists_every_public_name_once():
     modules = {"systems": ij.systems, "plot": ij.plot, "sklearn": ij.sklearn}
     inner = {f"{prefix}.{name}" for prefix, module in modules.items() for name in module.__all__}
-    assert set(ENTRIES) == (set(ij.__all__) - set(modules)) | inner
+    assert sorted(ENTRIES) == sorted((set(ij.__all__) - set(modules)) | inner)
 
 
 def test_nothing_is_public_by_accident():
@@ -25,8 +24,7 @@ def test_nothing_is_public_by_accident():
     assert {name for name in vars(ij) if name[0] != "_"} - loaded == set(ij.__all__)
 
 
-@pytest.mark.parametrize("name", [name for name, arguments in ENTRIES.items() if arguments])
-def test_listed_arguments_are_the_real_ones(name):
-    signature = inspect.signature(operator.attrgetter(name)(ij))
-    bare = [p.replace(default=p.empty, annotation=p.empty) for p in signature.parameters.values()]
-    assert f"({ENTRIES[name]})" == str(inspect.Signature(bare))
+def test_every_public_name_has_a_docstring():
+    # A dataclass without one is given its signature instead.
+    texts = {name: operator.attrgetter(name)(ij).__doc__ or "" for name in ENTRIES}
+    assert [name for name, text in texts.items() if re.fullmatch(r"(\w+\(.*\))?", text)] == []

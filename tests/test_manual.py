@@ -1,5 +1,6 @@
 """The code in the README, the docs and the notebooks runs as written. Select with `-m manual`."""
 
+import inspect
 import re
 import shlex
 import shutil
@@ -8,6 +9,8 @@ import sys
 from pathlib import Path
 
 import pytest
+
+import isindy_jax as ij
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -72,3 +75,42 @@ def test_a_notebook_runs(path, folder, monkeypatch):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:|#)([^)#\s]+)[^)]*\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("site")
+    run([sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", folder], cwd=ROOT)
+    return folder
+
+
+def documented_names():
+    """Every public name, and each public method or property that has a docstring."""
+    for module in (ij, ij.systems, ij.plot, ij.sklearn):
+        for name in module.__all__:
+            value = getattr(module, name)
+            if not inspect.ismodule(value):
+                yield f"{module.__name__}.{name}"
+            for member in vars(value) if inspect.isclass(value) else ():
+                part = getattr(value, member, None)
+                written = isinstance(part, property) or inspect.isfunction(part)
+                # scikit-learn adds methods such as set_fit_request to each subclass.
+                if written and part.__doc__ and not re.match(r"_|set_\w+_request", member):
+                    yield f"{module.__name__}.{name}.{member}"
+
+
+@pytest.mark.manual
+def test_the_site_shows_what_the_repository_does(site):
+    reference = (site / "api.html").read_text("utf-8")
+    assert [name for name in documented_names() if f'id="{name}"' not in reference] == []
+
+    for page in ROOT.glob("docs/*.md"):
+        html = (site / f"{page.stem}.html").read_text("utf-8")
+        displayed = len(blocks(page, "math")) + page.read_text("utf-8").count("$$") // 2
+        assert html.count('<div class="arithmatex">') == displayed, page.name
+        assert "$" not in re.sub(r"<(code|script)\b.*?</\1>", "", html, flags=re.S), page.name
+
+    for notebook in ROOT.glob("notebooks/*.ipynb"):
+        html = (site / "notebooks" / f"{notebook.stem}.html").read_text("utf-8")
+        figures = notebook.read_text("utf-8").count('"image/png": "')
+        assert html.count("data:image/png") == figures, notebook.name
