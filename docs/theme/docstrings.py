@@ -1,4 +1,4 @@
-"""A Griffe extension that gives attributes their descriptions, so that each has its own entry."""
+"""Griffe extensions that complete the reference's attributes and signatures."""
 
 from typing import Any
 
@@ -23,3 +23,14 @@ class Attributes(griffe.Extension):
                 cls.set_member(name, griffe.Attribute(name, lineno=cls.lineno))
             member = cls.all_members[name]
             member.docstring = griffe.Docstring(text, parent=member)
+
+
+class Defaults(griffe.Extension):
+    """Show a default's value in place of the name of the constant that holds it."""
+
+    def on_function(self, *, func: griffe.Function, **_: Any) -> None:
+        for parameter in func.parameters:
+            if isinstance(parameter.default, griffe.ExprName):
+                constant = func.module.members.get(parameter.default.name)
+                if isinstance(constant, griffe.Attribute):
+                    parameter.default = constant.value

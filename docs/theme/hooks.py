@@ -21,6 +21,8 @@ OUTSIDE = {"README.md": "index.md", "CITATION.cff": "CITATION.cff"} | {
 # Code is matched first, so that what looks like a link inside it is passed over.
 LINK = re.compile(r"^```.*?^```|`[^`\n]+`|\]\((?!\w+:)(?P<target>[^)#\s]+)", re.M | re.S)
 MATH_FENCE = re.compile(r"^```math\n(.*?)^```", re.M | re.S)
+TABLE_ROW = re.compile(r"^\|.*", re.M)
+CODE = re.compile(r"`[^`]+`")
 PUBLIC_NAME = re.compile(r"`ij\.([\w.]+)`")
 
 
@@ -39,11 +41,17 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
     """Turn GitHub's links and maths into the site's, and fill in the reference."""
     place = page.file.src_uri
     markdown = MATH_FENCE.sub(r"$$\n\1$$", relink(markdown, place))
+    # In a table, GitHub needs a bar escaped even inside code. The site would show the backslash.
+    markdown = TABLE_ROW.sub(lambda row: CODE.sub(unescape_bars, row[0]), markdown)
     if place == "api.md":
         return "".join(map(with_reference, re.split(r"(?=^## )", markdown, flags=re.M)))
     if place.startswith("notebooks/"):
         return f"{markdown}\n\n[Download this notebook]({Path(place).stem}.ipynb)\n"
     return markdown
+
+
+def unescape_bars(code: re.Match[str]) -> str:
+    return code[0].replace(r"\|", "|")
 
 
 def relink(markdown: str, place: str) -> str:
