@@ -28,7 +28,7 @@ class Attributes(griffe.Extension):
 class Defaults(griffe.Extension):
     """Show a default's value in place of the name of the constant that holds it."""
 
-    def on_function(self, *, func: griffe.Function, **_: Any) -> None:
+    def on_function_instance(self, *, func: griffe.Function, **_: Any) -> None:
         for parameter in func.parameters:
             if isinstance(parameter.default, griffe.ExprName):
                 constant = func.module.members.get(parameter.default.name)
