@@ -20,7 +20,7 @@ ROOT = Path(__file__).parent.parent
 PEER = "7e50ee2"
 LENGTHS = np.geomspace(20, 1000, 12).round().astype(int).tolist()
 # Just above a size, padding costs the most.
-WARM_LENGTHS = (20, 129, 257, 513, 1025, 4097)
+WARM_LENGTHS = (20, 129, 385, 1025, 4097)
 
 
 def series(samples: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -50,9 +50,9 @@ def job(kind: str, lengths: list[int]) -> list[float]:
         first = seconds(lambda: ij.fit(*runs))
         return [first - seconds(lambda: ij.fit(*runs), repeats=3)]
     if kind == "unpadded":
-        from isindy_jax._methods.problem import Problem
+        from isindy_jax._compile import sizes
 
-        Problem.padded = lambda problem: problem
+        sizes.SIZES = tuple(lengths)
     return [seconds(lambda d=d: ij.fit(*d), repeats=12) for d in data]
 
 

@@ -5,10 +5,12 @@ compiling. Its other way to keep an executable is a pickle. So this goes to the 
 through calls that JAX does not document. If any of them fails, the program is compiled instead.
 """
 
+import contextlib
 import dataclasses
 import functools
 import json
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,30 +20,33 @@ import jax.numpy as jnp
 import numpy as np
 
 from .keys import PACKAGE, name_of
+from .trees import Template
 
 # From the arrays among a call's arguments to those in its result.
 Executable = Callable[[Sequence[Any]], Sequence[Any]]
 
+_starting = threading.Lock()
 
-def to_bytes(compiled: Any, result: Any, device: Any) -> bytes | None:
-    """`result` has a `jax.ShapeDtypeStruct` for each array. None if it cannot be written."""
-    try:
-        layout = json.dumps(_describe(result))
-        same = jax.tree.flatten(_build(json.loads(layout))) == jax.tree.flatten(result)
-        if same and _comes_back(device):
-            return layout.encode() + b"\n" + _serialise(compiled, device)
-    except Exception:
-        pass
+
+def to_bytes(compiled: Any, result: Template, device: Any) -> bytes | None:
+    """None if the program cannot be written, or would not come back as it is."""
+    with contextlib.suppress(Exception):
+        layout = json.dumps(_describe(result.filled(result.arrays))).encode()
+        if read_result(layout) == result and _comes_back(device):
+            return layout + b"\n" + _serialise(compiled, device)
     return None
 
 
-def from_bytes(content: bytes, device: Any) -> tuple[Executable, Any] | None:
-    """What `to_bytes` was given, or None if it cannot be read."""
-    layout, _, code = content.partition(b"\n")
-    try:
-        return _load(code, device), _build(json.loads(layout))
-    except Exception:
-        return None
+def read_result(content: bytes) -> Template | None:
+    with contextlib.suppress(Exception):
+        return Template(_build(json.loads(content.partition(b"\n")[0])))
+    return None
+
+
+def read_executable(content: bytes, device: Any) -> Executable | None:
+    with contextlib.suppress(Exception):
+        return _load(content.partition(b"\n")[2], device)
+    return None
 
 
 def _serialise(compiled: Any, device: Any) -> bytes:
@@ -52,16 +57,12 @@ def _load(code: bytes, device: Any) -> Executable:
     from jaxlib.xla_client import DeviceList
 
     if b"lapack" in code:
-        _start_lapack()
+        with _starting:
+            _start_lapack()
     # Users' callbacks are never kept, so these are diffrax's assertions about its arguments.
     callbacks = [[_failed_assertion] * count] if (count := code.count(b"ffi_python")) else []
     load = device.client.deserialize_executable
-    execute = load(code, DeviceList((device,)), None, *callbacks).execute
-
-    def run(arrays: Sequence[Any]) -> Sequence[Any]:
-        return execute([a if isinstance(a, jax.Array) else jax.device_put(a) for a in arrays])
-
-    return run
+    return load(code, DeviceList((device,)), None, *callbacks).execute
 
 
 def _failed_assertion(*_: Any) -> None:
@@ -78,7 +79,7 @@ def _start_lapack() -> None:
 def _comes_back(device: Any) -> bool:
     """Whether a small program still gives the right answer once it is written and read."""
     with jax.default_device(device):
-        given = [np.array(5, np.int32), np.array(2, np.int32)]
+        given = [jax.device_put(np.int32(number)) for number in (5, 2)]
         compiled = jax.jit(lambda pair: [pair[0] - pair[1], pair[0]]).lower(given).compile()
         return list(map(int, _load(_serialise(compiled, device), device)(given))) == [3, 5]
 

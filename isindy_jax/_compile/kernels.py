@@ -9,7 +9,7 @@ import jax
 import jax.custom_batching
 
 from .devices import on_cpu
-from .stages import is_directed
+from .stages import is_rehearsing
 
 _FIRST_RELEASE_WITHOUT = (0, 11)
 
@@ -67,7 +67,7 @@ def one_at_a_time(function: Callable, *args: Any) -> Any:
 
     Each member's work then stays in the cache, and its own loops stop as soon as it is done.
     """
-    if is_directed():
+    if is_rehearsing():
         return function(*args)
     arrays, static = eqx.partition(args, eqx.is_array)
 

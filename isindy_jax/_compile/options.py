@@ -13,10 +13,11 @@ import jax
 from .devices import on_cpu
 
 
-def compiler_options(brief: bool) -> dict[str, Any]:
+def compiler_options(brief: bool, alone: bool = True) -> dict[str, Any]:
     """The options that this release takes, less any that the user has set in `XLA_FLAGS`.
 
-    A `brief` program compiles about twice as fast, and runs about three times slower.
+    A `brief` program compiles about twice as fast, and runs about three times slower. One that
+    does not compile `alone` leaves the other cores to the others.
     """
     wanted = {
         # JAX 0.10 still has its earlier code generator, which compiles these programs three times
@@ -24,6 +25,8 @@ def compiler_options(brief: bool) -> dict[str, Any]:
         "xla_cpu_use_fusion_emitters": False,
         "xla_backend_optimization_level": 0 if brief else 1,
     }
+    if not alone:
+        wanted["xla_cpu_parallel_codegen_split_count"] = 1
     flags = os.environ.get("XLA_FLAGS", "")
     return {
         name: value

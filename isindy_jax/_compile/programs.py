@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import gc
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor, Future
@@ -10,15 +11,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 
 from .._base.arrays import is_concrete
 from .._base.terminal import notice
 from . import cache
 from .devices import double_precision, platform, setting, settings
-from .executables import Executable, from_bytes, to_bytes
+from .executables import Executable, read_executable, read_result, to_bytes
 from .keys import Key, key_of
 from .options import compiler_options
+from .trees import Template, arrays_of, placed, released
 
 COMPILING = "isindy: compiling for this kind of problem. The next one like it will be quick."
 
@@ -67,27 +68,7 @@ def sole_device(key: Key, arguments: Any) -> Any:
     return None if spread else next(iter(here))
 
 
-def placed(arguments: Any, device: Any) -> Any:
-    """`arguments` with every array on `device`."""
-
-    def place(leaf: Any) -> Any:
-        there = isinstance(leaf, jax.Array) and leaf.devices() == {device}
-        return jax.device_put(leaf, device) if eqx.is_array(leaf) and not there else leaf
-
-    return jax.tree.map(place, arguments)
-
-
-def released(result: Any) -> Any:
-    """`result` as `jax.jit` gives it: tied to no device, so that it combines with any array."""
-
-    def release(leaf: Any) -> Any:
-        tied = isinstance(leaf, jax.Array) and leaf.committed
-        return jax.device_put(np.asarray(leaf)) if tied else leaf
-
-    return jax.tree.map(release, result)
-
-
-def remembered(key: Hashable, make: Callable[[], Any]) -> Any:
+def remembered(key: Hashable, make: Callable[[], "Program"]) -> "Program":
     """`make()`, unless it was made for this key under the present settings of JAX."""
     key = key, _conditions()
     with _memory_lock:
@@ -107,41 +88,29 @@ def _conditions() -> tuple:
 
 
 class Program:
-    """An executable, which may still be compiling, and the shape of its result."""
+    """An executable, which may still be on its way, and the shape of its result.
 
-    def __init__(self, executable: Executable | Future[Executable], result: Any) -> None:
-        self._executable, self.result = executable, result
-        self._leaves, self._structure = jax.tree.flatten(result)
+    If a future gives None, `second_try` makes the executable in the thread that waits for it.
+    """
+
+    def __init__(self, executable: Any, result: Template, second_try: Any = None) -> None:
+        self._executable, self.result, self._second_try = executable, result, second_try
 
     @property
     def failed(self) -> bool:
         future = self._executable
-        ended = isinstance(future, Future) and future.done()
-        return ended and (future.cancelled() or future.exception() is not None)  # pyright: ignore
+        if not (isinstance(future, Future) and future.done()):
+            return False
+        return future.cancelled() or future.exception() is not None
 
     def wait(self) -> Executable:
+        second_try = self._second_try
         if isinstance(future := self._executable, Future):
-            self._executable = future.result()
-        return self._executable  # pyright: ignore[reportReturnType]
+            self._executable, self._second_try = future.result() or second_try(), None
+        return self._executable
 
     def __call__(self, *arguments: Any) -> Any:
-        arrays = iter(
-            self.wait()([leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)])
-        )
-        leaves = [next(arrays) if _is_blank(leaf) else leaf for leaf in self._leaves]
-        return jax.tree.unflatten(self._structure, leaves)
-
-
-def _is_blank(leaf: Any) -> bool:
-    return type(leaf) is jax.ShapeDtypeStruct
-
-
-def _blank(leaf: Any) -> Any:
-    if not eqx.is_array(leaf):
-        return leaf
-    return jax.ShapeDtypeStruct(
-        leaf.shape, leaf.dtype if isinstance(leaf, jax.Array) else jax.typeof(leaf).dtype
-    )
+        return self.result.filled(self.wait()(arrays_of(arguments)))
 
 
 def find(
@@ -153,39 +122,54 @@ def find(
     compiling: Callable[[], None],
     pool: Executor | None = None,
 ) -> Program:
-    """The program from memory or disk. Failing that, call `compiling` and compile, in `pool`."""
+    """The program from memory or disk. Failing that, call `compiling` and compile it.
+
+    With a `pool`, this returns once the program is traced, and loads or compiles it there.
+    """
 
     def make() -> Program:
         identity = repr((key.text, brief, _conditions()))
         path = None if key.objects else cache.entry(identity, device)
-        if path and (content := cache.read(path)) and (kept := from_bytes(content, device)):
-            return Program(*kept)
-        compiling()
-        lowered, result = _lower(function, arguments, brief)
-        finish = functools.partial(_compile, lowered, result, path, device)
-        return Program(pool.submit(finish) if pool else finish(), result)
+
+        def build(pool: Executor | None) -> Program:
+            compiling()
+            options = compiler_options(brief, alone=pool is None)
+            lowered, result = _lower(function, Template(arguments), options)
+            finish = functools.partial(_compile, lowered, result, path, device)
+            return Program(pool.submit(finish) if pool else finish(), result)
+
+        content = cache.read(path) if path else None
+        if content is None or (result := read_result(content)) is None:
+            return build(pool)
+        load = functools.partial(read_executable, content, device)
+        if pool:
+            return Program(pool.submit(load), result, lambda: build(None).wait())
+        return Program(executable, result) if (executable := load()) else build(None)
 
     return remembered((key, device, brief), make)
 
 
-def _lower(function: Callable, arguments: tuple, brief: bool) -> tuple[Any, Any]:
-    blanks, structure = jax.tree.flatten(jax.tree.map(_blank, arguments))
+def _lower(function: Callable, given: Template, options: dict[str, Any]) -> tuple[Any, Template]:
     results = []
 
     def flat(arrays: list[Any]) -> list[Any]:
-        given = iter(arrays)
-        result = function(
-            *structure.unflatten([next(given) if _is_blank(b) else b for b in blanks])
-        )
-        results.append(jax.tree.map(_blank, result))
-        return list(filter(eqx.is_array, jax.tree.leaves(result)))
+        result = function(*given.filled(arrays))
+        results.append(Template(result))
+        return arrays_of(result)
 
     flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "program")
-    jitted = jax.jit(flat, keep_unused=True, compiler_options=compiler_options(brief))
-    return jitted.lower(list(filter(_is_blank, blanks))), results[0]
+    # Tracing makes many objects and little garbage, and collecting would take a tenth of its time.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        lowered = jax.jit(flat, keep_unused=True, compiler_options=options).lower(given.arrays)
+    finally:
+        if collecting:
+            gc.enable()
+    return lowered, results[0]
 
 
-def _compile(lowered: Any, result: Any, path: Path | None, device: Any) -> Executable:
+def _compile(lowered: Any, result: Template, path: Path | None, device: Any) -> Executable:
     executable = lowered.compile()
     if path and (content := to_bytes(executable, result, device)):
         cache.write(path, content)

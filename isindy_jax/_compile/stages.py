@@ -3,123 +3,197 @@
 XLA compiles a program on one core, and only once all of it is traced. A driver is a function that
 does no arithmetic of its own: it passes arrays between functions marked `stage`, and loops and
 branches through `repeat` and `choose`. Under a transform it is traced whole, like any function.
-Given known values on a CPU, Python runs it. A rehearsal on zeros first finds its stages, and each
-compiles while the next is traced. A stage that two drivers or two sizes share compiles once.
+
+Given known values on a CPU, it is rehearsed once on zeros. Each stage compiles while the next is
+traced, and a `_Script` notes which array goes where. From then on Python follows that script. A
+stage that two drivers or two sizes share is compiled once.
 """
 
 import contextvars
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from .._base.terminal import notice
 from .devices import on_cpu
-from .keys import Key, key_of
-from .programs import COMPILING, Program, compiled, find, placed, released, remembered, sole_device
+from .keys import key_of
+from .programs import COMPILING, Program, compiled, find, remembered, sole_device
+from .trees import Template, arrays_of, placed, released
 
-_Arguments = ParamSpec("_Arguments")
+_Function = TypeVar("_Function", bound=Callable)
 _Result = TypeVar("_Result")
 
+# A line of a script reads and writes a list of arrays.
+_Line = Callable[[list[Any]], None]
 
-class _Director(NamedTuple):
-    call: Callable[[Callable, tuple], Any]
-    rehearsing: bool
-
-
-_director: contextvars.ContextVar[_Director | None] = contextvars.ContextVar("_", default=None)
+_recording: contextvars.ContextVar["_Script | None"] = contextvars.ContextVar("_", default=None)
 
 
-def _directed(director: _Director | None, function: Callable, *arguments: Any) -> Any:
-    token = _director.set(director)
+def _while_recording(script: Any, function: Callable, *arguments: Any) -> Any:
+    token = _recording.set(script)
     try:
         return function(*arguments)
     finally:
-        _director.reset(token)
+        _recording.reset(token)
 
 
-def is_directed() -> bool:
-    """Whether Python is running a driver, between its stages."""
-    return _director.get() is not None
+def is_rehearsing() -> bool:
+    """Whether a driver is being rehearsed, and is between its stages."""
+    return _recording.get() is not None
 
 
-def stage(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Mark a module's function as one program. A driver always calls it with the same shapes."""
+def stage(optimised_from: int) -> Callable[[_Function], _Function]:
+    """Mark a module's function as one program, worth optimising from this much `work` on."""
 
-    @functools.wraps(function)
-    def staged(*arguments: Any) -> Any:
-        director = _director.get()
-        return function(*arguments) if director is None else director.call(staged, arguments)  # pyright: ignore
+    def mark(function: Callable) -> Any:
+        @functools.wraps(function)
+        def staged(*arguments: Any) -> Any:
+            if (script := _recording.get()) is None:
+                return function(*arguments)
+            return script.call(staged, arguments, optimised_from)
 
-    return staged  # pyright: ignore[reportReturnType]
+        return staged
+
+    return mark
 
 
 def repeat(going: Callable[[Any], Any], body: Callable[[Any], Any], carry: _Result) -> _Result:
     """`jax.lax.while_loop` in a driver. `going` only picks a flag out of the carry."""
-    if (director := _director.get()) is None:
-        return jax.lax.while_loop(going, body, carry)
-    if director.rehearsing:
-        # The second pass shows that the carry keeps its shapes.
-        return body(body(carry))
-    while np.asarray(going(carry)):
-        carry = body(carry)
-    return carry
+    script = _recording.get()
+    return (script.repeat if script else jax.lax.while_loop)(going, body, carry)
 
 
 def choose(flag: Any, yes: Callable[[], _Result], no: Callable[[], _Result]) -> _Result:
     """`jax.lax.cond` in a driver."""
-    if (director := _director.get()) is None:
-        return jax.lax.cond(flag, yes, no)
-    if director.rehearsing:
-        return (yes(), no())[0]
-    return yes() if np.asarray(flag) else no()
+    script = _recording.get()
+    return (script.choose if script else jax.lax.cond)(flag, yes, no)
 
 
-class _Cast(dict[Callable, Program]):
-    failed = False
-
-
-def compiled_in_stages(driver: Callable, *arguments: Any, brief: bool = False) -> Callable | None:
+def compiled_in_stages(driver: Callable, *arguments: Any, work: int = 0) -> Callable | None:
     """As `compiled`, for a driver. None under a transform, where it must be traced whole."""
     key = key_of(driver, arguments)
     if (device := sole_device(key, arguments)) is None:
         return None
     if not on_cpu():
         return compiled(driver, *arguments)
-    cast = remembered(
-        (_Cast, key, device, brief), lambda: _rehearse(driver, arguments, device, brief)
-    )
-    director = _Director(lambda function, arguments: cast[function](*arguments), False)
-    return lambda *arguments: released(_directed(director, driver, *placed(arguments, device)))
+    program = remembered((key, device, work), lambda: _rehearse(driver, arguments, device, work))
+    return lambda *arguments: released(program(*placed(arguments, device)))
 
 
-def _rehearse(driver: Callable, arguments: tuple, device: Any, brief: bool) -> _Cast:
-    cast = _Cast()
-    keys: dict[Callable, Key] = {}
-    pool = ThreadPoolExecutor(os.cpu_count())
+def _rehearse(driver: Callable, arguments: tuple, device: Any, work: int) -> Program:
+    pool, programs = ThreadPoolExecutor(os.cpu_count()), []
 
-    def zeros(leaf: Any) -> Any:
-        blank = isinstance(leaf, jax.ShapeDtypeStruct)
-        return jax.device_put(np.zeros(leaf.shape, leaf.dtype)) if blank else leaf
+    def start(function: Callable, arguments: tuple, optimised_from: int) -> Program:
+        where = key_of(function, arguments), device, work < optimised_from, compiling, pool
+        programs.append(find(function, arguments, *where))
+        return programs[-1]
 
-    def call(function: Callable, arguments: tuple) -> Any:
-        key = _directed(None, key_of, function, arguments)
-        if keys.setdefault(function, key).text != key.text:
-            raise TypeError(f"The stage {function.__name__} is called with two kinds of arguments.")
-        if function not in cast:
-            where = key, device, brief, compiling, pool
-            cast[function] = _directed(None, find, function, arguments, *where)
-        return jax.tree.map(zeros, cast[function].result)
-
+    script = _Script(start)
     try:
         with notice(COMPILING) as compiling:
-            _directed(_Director(call, True), driver, *placed(arguments, device))
-            for program in cast.values():
+            result = _while_recording(script, driver, *script.new(Template(arguments)))
+            for program in programs:
                 program.wait()
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    return cast
+    run = functools.partial(_perform, script.lines, len(script.places), script.find(result))
+    return Program(run, Template(result))
+
+
+class _Script:
+    """Records what a driver does. Each array that it has seen has a place in a list."""
+
+    def __init__(self, start: Callable[..., Program]) -> None:
+        self._start = start
+        self.lines: list[_Line] = []
+        self.places: dict[int, int] = {}
+        self._seen: list[Any] = []  # An array's `id` is its own only while it lives.
+
+    def new(self, template: Template) -> Any:
+        """Zeros in the shape of `template`, each in a new place."""
+        zeros = [jax.device_put(np.zeros(like.shape, like.dtype)) for like in template.arrays]
+        self._seen += zeros
+        self.places |= {id(array): len(self.places) + i for i, array in enumerate(zeros)}
+        return template.filled(zeros)
+
+    def find(self, tree: Any) -> list[int]:
+        arrays = arrays_of(tree)
+        if any(id(array) not in self.places for array in arrays):
+            raise TypeError("A driver has made an array outside its stages.")
+        return [self.places[id(array)] for array in arrays]
+
+    def call(self, function: Callable, arguments: tuple, optimised_from: int) -> Any:
+        given = self.find(arguments)
+        program = _while_recording(None, self._start, function, arguments, optimised_from)
+        result = self.new(program.result)
+        self.lines.append(functools.partial(_call, program, given, self.find(result)))
+        return result
+
+    def repeat(self, going: Callable, body: Callable, first: Any) -> Any:
+        carry = self.new(Template(first))
+        self._move(first, carry)
+        _, lines = self._apart(lambda: self._move(body(carry), carry))
+        self.lines.append(functools.partial(_repeat, *self.find(going(carry)), lines))
+        return carry
+
+    def choose(self, flag: Any, yes: Callable, no: Callable) -> Any:
+        def first() -> Any:
+            given = yes()
+            return self._move(given, self.new(Template(given)))
+
+        result, lines = self._apart(first)
+        _, other_lines = self._apart(lambda: self._move(no(), result))
+        self.lines.append(functools.partial(_choose, *self.find(flag), lines, other_lines))
+        return result
+
+    def _apart(self, record: Callable[[], Any]) -> tuple[Any, list[_Line]]:
+        outer, self.lines = self.lines, []
+        result = record()
+        inner, self.lines = self.lines, outer
+        return result, inner
+
+    def _move(self, source: Any, target: Any) -> Any:
+        if Template(source) != Template(target):
+            raise TypeError("A driver's loop or branch changes the shapes that it passes on.")
+        self.lines.append(functools.partial(_copy, self.find(source), self.find(target)))
+        return target
+
+
+def _perform(lines: list[_Line], size: int, wanted: list[int], given: Sequence[Any]) -> list[Any]:
+    arrays = [*given, *[None] * (size - len(given))]
+    _follow(lines, arrays)
+    return [arrays[place] for place in wanted]
+
+
+def _follow(lines: list[_Line], arrays: list[Any]) -> None:
+    for line in lines:
+        line(arrays)
+
+
+def _store(places: list[int], values: Sequence[Any], arrays: list[Any]) -> None:
+    for place, value in zip(places, values, strict=True):
+        arrays[place] = value
+
+
+def _call(program: Program, given: list[int], found: list[int], arrays: list[Any]) -> None:
+    # A long record has no room for the last round's results beside this one's.
+    _store(found, [None] * len(found), arrays)
+    _store(found, program.wait()([arrays[place] for place in given]), arrays)
+
+
+def _copy(source: list[int], target: list[int], arrays: list[Any]) -> None:
+    _store(target, [arrays[place] for place in source], arrays)
+
+
+def _repeat(flag: int, body: list[_Line], arrays: list[Any]) -> None:
+    while np.asarray(arrays[flag]):
+        _follow(body, arrays)
+
+
+def _choose(flag: int, yes: list[_Line], no: list[_Line], arrays: list[Any]) -> None:
+    _follow(yes if np.asarray(arrays[flag]) else no, arrays)

@@ -13,7 +13,7 @@ from .._linalg.derivatives import ratio
 from .._steps.stls import as_threshold
 from .._steps.trapezoid import running_euler
 from .base import Estimate
-from .problem import Problem
+from .problem import PART_OF_A_FIT, Problem
 from .stretches import Stretches
 from .thresholded import (
     AbstractThresholded,
@@ -50,7 +50,7 @@ class AbstractBaseline(AbstractThresholded):
         return _estimate(self, problem)
 
 
-@stage
+@stage(optimised_from=PART_OF_A_FIT)
 def _estimate(method: AbstractBaseline, problem: Problem) -> Estimate:
     timeline, stretches = problem.timeline, stretches_of(problem)
     y = timeline.held(problem.y)

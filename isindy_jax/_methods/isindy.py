@@ -16,7 +16,7 @@ from .._steps.spline import PenalizedSpline
 from .._steps.stls import as_threshold, select_from_gram
 from .._steps.trapezoid import integral_moments, running_trapezoid
 from .base import Estimate
-from .problem import Problem
+from .problem import PART_OF_A_FIT, Problem
 from .smoothed import smoothed
 from .stretches import LONG_RECORD, find_stretches, shorten
 from .thresholded import (
@@ -86,7 +86,7 @@ class ISINDy(AbstractThresholded):
         return _estimate(self, problem, denoised, prepared)
 
 
-@stage
+@stage(optimised_from=PART_OF_A_FIT)
 def _estimate(method: ISINDy, problem: Problem, denoised: Any, prepared: Any) -> Estimate:
     stretches, y = stretches_of(problem), problem.timeline.held(problem.y)
     states, noise_std = denoised or (y, local_noise(stretches, y))

@@ -22,9 +22,11 @@ from .._steps.timeline import Timeline
 MIN_SAMPLES_PER_RUN = 4
 MIN_SAMPLES = 5
 
-# Below this many samples times terms times states squared, a fit runs for far less time than
-# optimising its program would take.
-_BRIEF_WORK = 30_000
+# Optimising a program doubles its compile time, and cuts its run time to a third. Whether that
+# pays depends on `Problem.work`, and on how much of a fit's time the program takes.
+MOST_OF_A_FIT = 0
+PART_OF_A_FIT = 30_000
+LITTLE_OF_A_FIT = 150_000
 
 
 @final
@@ -114,8 +116,9 @@ class Problem(eqx.Module):
         return jnp.where(self.timeline.continues, jnp.roll(self.t, -1) - self.t, 0)
 
     @property
-    def is_brief(self) -> bool:
-        return len(self.t) * self.n_terms * self.n_states**2 < _BRIEF_WORK
+    def work(self) -> int:
+        """Roughly in proportion to the time that a fit takes."""
+        return len(self.t) * self.n_terms * self.n_states**2
 
     def padded(self) -> "Problem":
         """The same problem in shapes that tell only its rough length. Values must be known.

@@ -18,7 +18,7 @@ from .._compile.sizes import pad
 from .._compile.stages import compiled_in_stages
 from .._libraries import Polynomial
 from .base import AbstractMethod, Estimate
-from .problem import MIN_SAMPLES, MIN_SAMPLES_PER_RUN, Problem, interleave
+from .problem import MIN_SAMPLES, MIN_SAMPLES_PER_RUN, PART_OF_A_FIT, Problem, interleave
 
 # Multiples of this, modulo one, scatter evenly and never repeat.
 _GOLDEN_RATIO = 0.6180339887498949
@@ -38,11 +38,12 @@ def fitter(method: AbstractMethod, problem: Problem) -> Callable[[Array], Estima
     # Another's method may do arithmetic outside any stage, and know nothing of padding.
     if is_concrete((method, problem, jax.device_put(0))) and name_of(type(method)):
         padded = problem.padded()
-        if staged := compiled_in_stages(_estimate, method, padded, brief=padded.is_brief):
+        staged = padded.padding and compiled_in_stages(_estimate, method, padded, work=padded.work)
+        if staged:
             return functools.partial(
                 _run_padded, staged, _finite_check(padded), method, problem, padded
             )
-    whole = compiled(run_method, method, problem, brief=problem.is_brief)
+    whole = compiled(run_method, method, problem, brief=problem.work < PART_OF_A_FIT)
     return lambda y: whole(method, dataclasses.replace(problem, y=y))
 
 

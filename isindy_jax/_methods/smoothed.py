@@ -10,7 +10,7 @@ from .._compile.stages import stage
 from .._libraries import Polynomial
 from .._steps.spline import PenalizedSpline, smooth_runs
 from .._steps.timeline import Timeline
-from .problem import Problem, interleave
+from .problem import PART_OF_A_FIT, Problem, interleave
 
 
 def smoothed(
@@ -20,7 +20,7 @@ def smoothed(
     return _smooth(smoother, problem.t, problem.y, problem.timeline, problem.order, prepared)
 
 
-@stage
+@stage(optimised_from=PART_OF_A_FIT)
 def _smooth(
     smoother: PenalizedSpline, t: Array, y: Array, timeline: Timeline, order: int, prepared: Any
 ) -> tuple[Array, Array]:
@@ -32,5 +32,5 @@ def smoothed_data(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """`smoothed` for known values, by the program that a fit of the same data starts with."""
     data = Problem(problem.t, problem.y, Polynomial(0), problem.run_lengths).padded()
     arguments = PenalizedSpline(), data.t, data.y, data.timeline, problem.order, None
-    states, std = call_compiled(_smooth, *arguments, brief=problem.padded().is_brief)
+    states, std = call_compiled(_smooth, *arguments, brief=problem.padded().work < PART_OF_A_FIT)
     return np.asarray(states)[: len(problem.t)], np.asarray(std)

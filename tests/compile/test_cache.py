@@ -61,7 +61,7 @@ def test_an_entry_under_another_name_is_not_run(new_process, tmp_path):
 
 
 def test_a_layout_can_name_only_this_packages_containers():
-    assert executables.from_bytes(b'["subprocess:Popen", {}]\n', jax.devices()[0]) is None
+    assert executables.read_result(b'["subprocess:Popen", {}]\n') is None
     with pytest.raises(TypeError, match="not a container"):
         executables._build(["subprocess:Popen", {}])
 

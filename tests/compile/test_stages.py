@@ -2,20 +2,21 @@ import jax
 import numpy as np
 import pytest
 
+from isindy_jax._compile import executables
 from isindy_jax._compile.stages import choose, compiled_in_stages, repeat, stage
 
 
-@stage
+@stage(optimised_from=0)
 def look(n, steps):
     return n, steps, n > 1, n % 2 == 0
 
 
-@stage
+@stage(optimised_from=0)
 def halve(n, steps):
     return n // 2, steps + 1
 
 
-@stage
+@stage(optimised_from=0)
 def triple(n, steps):
     return 3 * n + 1, steps + 1
 
@@ -36,12 +37,24 @@ def test_python_and_a_trace_run_a_driver_alike(compilations):
     assert jax.vmap(collatz, (0, None))(starts, zero).tolist() == [0, 8, 111]
 
 
-def test_a_stage_may_not_be_called_with_other_shapes():
-    def driver(n):
-        return halve(n, n), halve(np.arange(3), n)
-
-    with pytest.raises(TypeError, match="halve"):
+@pytest.mark.parametrize(
+    ("driver", "message"),
+    [
+        (lambda n: halve(n + 1, n), "outside its stages"),
+        (lambda n: choose(n, lambda: halve(n, n), lambda: look(n, n)), "changes the shapes"),
+    ],
+)
+def test_a_driver_that_a_script_would_get_wrong_is_refused(driver, message):
+    with pytest.raises(TypeError, match=message):
         compiled_in_stages(driver, np.array(1))
+
+
+def test_a_stage_that_does_not_load_is_compiled(new_process, monkeypatch):
+    start, zero = np.array(6), np.array(0)
+    compiled_in_stages(collatz, start, zero)
+    new_process()
+    monkeypatch.setattr(executables, "_load", None)
+    assert compiled_in_stages(collatz, start, zero)(start, zero) == 8
 
 
 def test_a_driver_is_not_staged_under_a_transform():

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._compile.stages import choose, repeat, stage
 from ..._linalg.derivatives import ratio
+from ..problem import LITTLE_OF_A_FIT, MOST_OF_A_FIT, PART_OF_A_FIT
 from .flow import Resolution, resolve
 from .gauss_newton import Choices, Point, Round, Setting, Step, begin_round
 from .runners_up import RunnersUp, runners_up
@@ -84,7 +85,7 @@ def iterate(setting: Setting, point: Point) -> Outcome:
     return _outcome(*repeat(lambda carry: carry[0].going, one_round, start))
 
 
-@stage
+@stage(optimised_from=LITTLE_OF_A_FIT)
 def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]:
     one, no = jnp.ones((), int), jnp.zeros((), bool)
     resolution = Resolution(one, one, setting.record.linked, no)
@@ -93,7 +94,7 @@ def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]
     return progress, blank_summary(setting)
 
 
-@stage
+@stage(optimised_from=MOST_OF_A_FIT)
 def _linearise(setting: Setting, plan: Plan, last: Resolution) -> tuple[Round, Resolution, Array]:
     record, before, point = setting.record, plan.current, plan.current.point
     # Polishing keeps its first resolution, or a change of it could keep the fit from converging.
@@ -108,12 +109,12 @@ def _linearise(setting: Setting, plan: Plan, last: Resolution) -> tuple[Round, R
     return this, resolution, plan.effort
 
 
-@stage
+@stage(optimised_from=LITTLE_OF_A_FIT)
 def _search(selection: Selection, support: Array, effort: Array) -> tuple[Ranking, Array]:
     return selection.search(support, effort)
 
 
-@stage
+@stage(optimised_from=PART_OF_A_FIT)
 def _advance(
     setting: Setting, progress: _Progress, this: Round, ranking: Ranking, own_score: Array
 ) -> tuple[Step, _Result]:
@@ -151,7 +152,7 @@ def _advance(
     return step, _Result(after, completed, verdict, damping, move)
 
 
-@stage
+@stage(optimised_from=LITTLE_OF_A_FIT)
 def _replan(setting: Setting, plan: Plan, resolution: Resolution, result: _Result) -> _Progress:
     plan = next_plan(setting, plan, result.after, result.own_score, result.verdict)
     done = plan.phase == Phase.DONE
@@ -159,13 +160,13 @@ def _replan(setting: Setting, plan: Plan, resolution: Resolution, result: _Resul
     return _Progress(plan, resolution, result.damping, result.move, done, going)
 
 
-@stage
+@stage(optimised_from=LITTLE_OF_A_FIT)
 def _summarise(setting: Setting, plan: Plan, this: Round, step: Step, ranking: Ranking) -> Summary:
     inflation = plan.verdict.structure.inflation.mean()
     return summarise(setting, this, step, ranking.supports[0], inflation, plan.misfit)
 
 
-@stage
+@stage(optimised_from=LITTLE_OF_A_FIT)
 def _outcome(progress: _Progress, summary: Summary) -> Outcome:
     plan = progress.plan
     return Outcome(

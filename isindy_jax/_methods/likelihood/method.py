@@ -14,7 +14,7 @@ from ..._compile.kernels import one_at_a_time
 from ..._compile.stages import stage
 from ..._steps.spline import PenalizedSpline
 from ..base import AbstractMethod, Estimate
-from ..problem import Problem, Restrictions
+from ..problem import LITTLE_OF_A_FIT, Problem, Restrictions
 from ..smoothed import smoothed
 from . import prior
 from .derivative import converged
@@ -80,7 +80,7 @@ class MaximumLikelihood(AbstractMethod):
         return _conclude(setting, one_at_a_time(iterate, setting, start))
 
 
-@stage
+@stage(optimised_from=LITTLE_OF_A_FIT)
 def _begin(
     method: MaximumLikelihood, problem: Problem, states: Array, std: Array
 ) -> tuple[tuple, Point]:
@@ -101,7 +101,7 @@ def _begin(
     return (record, noise, restrictions, degrees, odds), Point(states, restrictions.fixed, level)
 
 
-@stage
+@stage(optimised_from=LITTLE_OF_A_FIT)
 def _conclude(setting: Setting, outcome: Outcome) -> Estimate:
     problem = setting.problem
     point, summary = converged(setting, outcome)
