@@ -2,7 +2,6 @@
 
 import collections
 import functools
-import gc
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor, Future
@@ -18,7 +17,7 @@ from . import cache
 from .devices import double_precision, platform, setting, settings
 from .executables import Executable, read_executable, read_result, to_bytes
 from .keys import Key, key_of
-from .options import compiler_options
+from .options import compiler_options, quick_tracing
 from .trees import Template, arrays_of, placed, released
 
 COMPILING = "isindy: compiling for this kind of problem. The next one like it will be quick."
@@ -158,14 +157,8 @@ def _lower(function: Callable, given: Template, options: dict[str, Any]) -> tupl
         return arrays_of(result)
 
     flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "program")
-    # Tracing makes many objects and little garbage, and collecting would take a tenth of its time.
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
+    with quick_tracing():
         lowered = jax.jit(flat, keep_unused=True, compiler_options=options).lower(given.arrays)
-    finally:
-        if collecting:
-            gc.enable()
     return lowered, results[0]
 
 

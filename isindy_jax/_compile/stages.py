@@ -23,7 +23,7 @@ from .._base.terminal import notice
 from .devices import on_cpu
 from .keys import key_of
 from .programs import COMPILING, Program, compiled, find, remembered, sole_device
-from .trees import Template, arrays_of, placed, released
+from .trees import Template, arrays_of, placed
 
 _Function = TypeVar("_Function", bound=Callable)
 _Result = TypeVar("_Result")
@@ -75,14 +75,17 @@ def choose(flag: Any, yes: Callable[[], _Result], no: Callable[[], _Result]) -> 
 
 
 def compiled_in_stages(driver: Callable, *arguments: Any, work: int = 0) -> Callable | None:
-    """As `compiled`, for a driver. None under a transform, where it must be traced whole."""
+    """As `compiled`, for a driver. None under a transform, where it must be traced whole.
+
+    The arrays of its result may be tied to the device.
+    """
     key = key_of(driver, arguments)
     if (device := sole_device(key, arguments)) is None:
         return None
     if not on_cpu():
         return compiled(driver, *arguments)
     program = remembered((key, device, work), lambda: _rehearse(driver, arguments, device, work))
-    return lambda *arguments: released(program(*placed(arguments, device)))
+    return lambda *arguments: program(*placed(arguments, device))
 
 
 def _rehearse(driver: Callable, arguments: tuple, device: Any, work: int) -> Program:

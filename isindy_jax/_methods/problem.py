@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import to_device
 from .._compile.sizes import ROOMY, pad, padded_size
 from .._libraries import AbstractLibrary
 from .._libraries.base import use_library
@@ -24,7 +23,7 @@ MIN_SAMPLES = 5
 
 # Optimising a program doubles its compile time, and cuts its run time to a third. Whether that
 # pays depends on `Problem.work`, and on how much of a fit's time the program takes.
-MOST_OF_A_FIT = 0
+MOST_OF_A_FIT = 10_000
 PART_OF_A_FIT = 30_000
 LITTLE_OF_A_FIT = 150_000
 
@@ -131,8 +130,8 @@ class Problem(eqx.Module):
         if self.inputs and pooled is None:
             return self
         inputs = () if pooled is None else (pooled,)
-        t, y = to_device(pad(self.t, size)), to_device(pad(self.y, size, np.nan))
-        timeline = jax.tree.map(to_device, Timeline.of(self.run_lengths, size, room))
+        timeline = Timeline.of(self.run_lengths, size, room)
+        t, y, timeline = jax.device_put((pad(self.t, size), pad(self.y, size, np.nan), timeline))
         return Problem(
             t, y, self.library, (), inputs, self.restrictions, self.order, False, timeline
         )

@@ -100,14 +100,13 @@ def _voided(estimate: Estimate, valid: Any) -> Estimate:
     valid &= xp.isfinite(estimate.coefficients).all()
     valid &= xp.isfinite(estimate.initial_conditions).all()
 
-    def void(leaf: Any) -> Array:
+    def void(leaf: Any) -> Any:
         stand_in = int(Status.INVALID_DATA) if leaf is estimate.status else 0
         inexact = jnp.issubdtype(leaf.dtype, jnp.inexact)
-        return to_device(
-            xp.where(valid, leaf, xp.asarray(np.nan if inexact else stand_in, leaf.dtype))
-        )
+        return xp.where(valid, leaf, xp.asarray(np.nan if inexact else stand_in, leaf.dtype))
 
-    return jax.tree.map(void, estimate)
+    voided = jax.tree.map(void, estimate)
+    return jax.device_put(voided) if xp is np else voided
 
 
 def nonfinite_terms(problem: Problem) -> Bool[Array, " term"]:

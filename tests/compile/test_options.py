@@ -7,6 +7,7 @@ import pytest
 
 REMOVALS = {
     "set_xla_metadata": "sys.modules['jax.experimental.xla_metadata'] = None",
+    "source information": "sys.modules['jax.extend.source_info_util'] = None",
     "compiler options": """
 def refuse(function, *args, compiler_options=None, jit=jax.jit, **options):
     return jit(function, *args, **options, compiler_options=compiler_options and {"gone": 1})

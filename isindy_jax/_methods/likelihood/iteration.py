@@ -56,16 +56,6 @@ class _Progress(NamedTuple):
     going: Bool[Array, ""]
 
 
-class _Result(NamedTuple):
-    """Of one round: where it leads, the score of where it began, and what its search found."""
-
-    after: Candidate
-    own_score: Float[Array, ""]
-    verdict: Verdict
-    damping: Float[Array, ""]
-    move: Float[Array, " column"]
-
-
 def iterate(setting: Setting, point: Point) -> Outcome:
     """Select the terms and converge, from a first guess. This is a driver of stages."""
 
@@ -73,8 +63,7 @@ def iterate(setting: Setting, point: Point) -> Outcome:
         before, summary = carry
         this, resolution, effort = _linearise(setting, before.plan, before.resolution)
         ranking, own_score = _search(this.selection, before.plan.current.support, effort)
-        step, result = _advance(setting, before, this, ranking, own_score)
-        after = _replan(setting, before.plan, resolution, result)
+        step, after = _advance(setting, before, resolution, this, ranking, own_score)
         return after, choose(
             after.done,
             lambda: _summarise(setting, after.plan, this, step, ranking),
@@ -116,8 +105,13 @@ def _search(selection: Selection, support: Array, effort: Array) -> tuple[Rankin
 
 @stage(optimised_from=PART_OF_A_FIT)
 def _advance(
-    setting: Setting, progress: _Progress, this: Round, ranking: Ranking, own_score: Array
-) -> tuple[Step, _Result]:
+    setting: Setting,
+    progress: _Progress,
+    resolution: Resolution,
+    this: Round,
+    ranking: Ranking,
+    own_score: Array,
+) -> tuple[Step, _Progress]:
     plan, record, support = progress.plan, setting.record, ranking.supports[0]
     before, point = plan.current, plan.current.point
     effort, shortening = plan.effort, plan.phase == Phase.SHORTEN
@@ -149,15 +143,10 @@ def _advance(
 
     verdict = jax.lax.cond(effort == Effort.THOROUGH, judge, lambda: plan.verdict)
     completed = jnp.where(jnp.isnan(own_score + offset), failure, own_score + offset)
-    return step, _Result(after, completed, verdict, damping, move)
-
-
-@stage(optimised_from=LITTLE_OF_A_FIT)
-def _replan(setting: Setting, plan: Plan, resolution: Resolution, result: _Result) -> _Progress:
-    plan = next_plan(setting, plan, result.after, result.own_score, result.verdict)
+    plan = next_plan(setting, plan, after, completed, verdict)
     done = plan.phase == Phase.DONE
     going = ~done & (plan.total < _MOST_ROUNDS)
-    return _Progress(plan, resolution, result.damping, result.move, done, going)
+    return step, _Progress(plan, resolution, damping, move, done, going)
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
