@@ -70,7 +70,7 @@ class Fingerprint:
             self._add_array(value)
         else:
             text, addresses = _ADDRESS.subn("", repr(value))
-            self.opaque |= addresses > 0 or (callable(value) and not isinstance(value, type))
+            self.opaque |= addresses > 0
             self._note(text)
 
     def _add_array(self, array: Any) -> None:
@@ -98,6 +98,7 @@ class Fingerprint:
         for equation in jaxpr.eqns:
             name = equation.primitive.name
             self._has_rules |= name in _WITH_RULES
+            self.opaque |= "callback" in name or bool(equation.effects)
             self._note(name)
             add_variables([*equation.invars, *equation.outvars])
             for label, parameter in sorted(equation.params.items()):

@@ -1,4 +1,7 @@
-"""Cutting a record into stretches that one running integral can cross."""
+"""Cutting a record into stretches that one running integral can cross.
+
+Each has an initial condition of its own, like a segment in multiple shooting.
+"""
 
 from typing import Any, NamedTuple
 

@@ -34,7 +34,7 @@ class Interpolant(eqx.Module):
         """By bisection: `jnp.searchsorted` cannot keep to a part of an array."""
         knots, t = jax.lax.stop_gradient((self.knots, t))
 
-        def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) >> 1
             later = knots[middle] <= t
             return jnp.where(later, middle, ends[0]), jnp.where(later, ends[1], middle)

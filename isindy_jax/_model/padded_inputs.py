@@ -38,7 +38,7 @@ def with_padded_inputs(model: Any) -> Any:
     return jax.tree.map(padded, model, is_leaf=_is_sampled)
 
 
-def _tables(curves: Interpolant) -> tuple[Array, Array, Array]:
+def _tables(curves: Any) -> tuple[Any, Any, Any]:
     return curves.knots, curves.values, curves.slopes
 
 

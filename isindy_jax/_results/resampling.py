@@ -70,7 +70,12 @@ class Resampler(eqx.Module):
             block = max(block, round(_block_length(series) * len(seen) / len(series)))
         signal = np.where(observed, signal, np.nan)
         size = padded_size(len(signal))
-        parts = pad(signal, size, np.nan), pad(innovations, size, 0), pad(carried, size, 0), block
+        parts = (
+            pad(signal, size, np.nan),
+            pad(innovations, size, 0.0),
+            pad(carried, size, 0.0),
+            block,
+        )
         return Resampler(*map(to_device, parts))
 
     def __call__(self, key: PRNGKeyArray) -> Float[Array, "time channel"]:

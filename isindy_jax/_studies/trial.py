@@ -6,11 +6,14 @@ from typing import Any, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
+from .._compile.programs import call_compiled
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
 from .._methods.run import run_method
+from .._methods.thresholded import library_columns
 from .._model.ode import SparseODE
 from .._model.simulation import simulate
 from .._systems.noise import add_noise
@@ -52,6 +55,15 @@ class Case(eqx.Module):
     key: UInt32[ArrayLike, " word"]
     forecast: Forecast | None
     fields: tuple[tuple[str, Field], ...] = eqx.field(static=True)
+
+
+def terms_along(problem: Problem) -> Float[np.ndarray, "time term"]:
+    """The library on the true states, which tells apart libraries and inputs of the same names."""
+    return np.asarray(call_compiled(_columns, problem, brief=True)).T
+
+
+def _columns(problem: Problem) -> Array:
+    return library_columns(problem, problem.y.T)
 
 
 def run_trial(

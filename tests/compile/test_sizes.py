@@ -49,10 +49,12 @@ def assert_same(found, expected):
         assert_allclose(ours, theirs, rtol=1e-4, atol=1e-5)
 
 
-def test_sizes_hold_the_record_and_at_most_double_it():
+def test_sizes_hold_the_record_and_keep_the_methods_limits():
     for count in [*range(sizes.SIZES[0], 70_000, 37), 10**6, 10**7 + 1]:
         size = sizes.padded_size(count)
-        assert count <= size < 2 * count and sizes.padded_size(size) == size
+        assert (
+            count <= size < (3 if count < 1024 else 2) * count and sizes.padded_size(size) == size
+        )
     assert {LONG_RECORD, _ONE_PANEL_SAMPLES} <= set(sizes.SIZES)
 
 

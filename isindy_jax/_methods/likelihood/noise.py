@@ -1,4 +1,7 @@
-"""The noise model: a level per channel, how it varies with the signal, outliers and slack."""
+"""The noise model: a level per channel, how it varies with the signal, outliers and slack.
+
+Slack is process noise: the variance by which the equations may fail between two samples.
+"""
 
 from typing import final
 

@@ -4,7 +4,8 @@
    local optima, to where they bind the whole record.
 2. SETTLE refits the support, searches thoroughly, refits what that proposes and keeps the better.
    If the data is better explained with slack, it goes back to the best slack it saw.
-3. SHORTEN, only where the residuals have structure, settles again with an allowance for it.
+3. SHORTEN, only where the residuals have structure, settles again with an allowance for it:
+   an inflated noise variance.
 4. POLISH converges on the chosen support.
 """
 

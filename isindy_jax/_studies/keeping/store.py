@@ -12,14 +12,11 @@ from pathlib import Path
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import numpy as np
 
 from ..._base.files import PARTIAL_SUFFIX, atomic_write
-from ..._compile.programs import call_compiled
-from ..._methods.thresholded import library_columns
 from ..outline import Block, Chunk, Outline
-from ..trial import Case
+from ..trial import Case, terms_along
 from .archive import HEADER, decode_header, encode_header, read_field, reading, write_field
 from .records import AbstractRecords
 
@@ -148,9 +145,7 @@ def settings_of(cases: Sequence[Case]) -> dict[str, Any]:
         "times": [_digest(problem.t) for problem in problems],
         "horizon": [_digest(forecast.t) for forecast in forecasts],
         "trajectory": [_moments(problem.y) for problem in problems],
-        "library": [
-            _moments(call_compiled(_terms_along, problem, brief=True)) for problem in problems
-        ],
+        "library": [_moments(terms_along(problem)) for problem in problems],
     }
 
 
@@ -180,10 +175,6 @@ def _close(old: Any, new: Any) -> bool:
     except (TypeError, ValueError):
         return False
     return first.shape == second.shape and np.allclose(first, second, _ROUNDING, 0, equal_nan=True)
-
-
-def _terms_along(problem: Any) -> jax.Array:
-    return library_columns(problem, problem.y.T).T
 
 
 def _moments(values: Any) -> list[float]:

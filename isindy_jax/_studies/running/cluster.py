@@ -4,15 +4,15 @@ import functools
 import itertools
 import pickle
 import threading
-import uuid
 from collections.abc import Generator, Iterable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from ..._compile.devices import double_precision
 from ..outline import Block, Chunk
-from ..trial import Case
+from ..trial import Case, terms_along
 from .devices import QUEUED_PER_THREAD, Runner
 
 # Work to offer a cluster that has few workers yet, so that an adaptive one grows.
@@ -42,8 +42,8 @@ def run_on_cluster(
     @functools.lru_cache(maxsize=1)
     def parcel(case: int) -> Any:
         # The result of a task can be made again, whereas scattered data dies with its worker.
-        # A worker keeps its runner for equal bytes, though a constant may have changed since.
-        return client.submit(bytes, cloudpickle.dumps((cases[case], uuid.uuid4())), pure=False)
+        content = cases[case], terms_along(cases[case].problem)
+        return client.submit(bytes, cloudpickle.dumps(content), pure=False)
 
     settings = (chunk_size, double_precision())
     waiting, running = iter(chunks), {}
@@ -81,4 +81,13 @@ def run_parcel(
 
 @functools.lru_cache(maxsize=2)
 def _runner(parcel: bytes, chunk_size: int | None, x64: bool) -> Runner:
-    return Runner(pickle.loads(parcel)[0], chunk_size)
+    case, expected = pickle.loads(parcel)
+    # A function in a module travels by name, and reads the worker's copy of that module.
+    margin = np.finfo(expected.dtype).eps ** 0.5 * np.abs(np.nan_to_num(expected)).max(axis=0)
+    if not np.isclose(terms_along(case.problem), expected, 0, margin, equal_nan=True).all():
+        raise ValueError(
+            "A custom term or an input function gives other values on a worker than here. It "
+            "reads a constant that was changed in this process only: make that a default "
+            "argument of a lambda, or change it in the module's file and restart the workers."
+        )
+    return Runner(case, chunk_size)

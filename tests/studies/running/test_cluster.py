@@ -4,10 +4,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cloudpickle
+import jax
 import pytest
 
+import isindy_jax as ij
+from isindy_jax._studies.design import design
 from isindy_jax._studies.keeping.store import Store
-from tests.studies.toy import REAL_METHODS, assert_same, toy_sweep
+from isindy_jax._studies.running.cluster import run_parcel
+from isindy_jax._studies.trial import terms_along
+from tests.studies.toy import REAL_METHODS, SYSTEM, Toy, assert_same, toy_sweep
 
 distributed = pytest.importorskip("distributed")
 
@@ -61,3 +67,21 @@ def test_a_worker_killed_midway_loses_no_trial(tmp_path, monkeypatch):
     assert_same(real, toy_sweep(method=REAL_METHODS))
     with pytest.raises(ValueError, match="must be open"):
         toy_sweep(client=client)
+
+
+GAIN = 1.0
+
+
+def amplified(x):
+    return GAIN * x[0]
+
+
+def test_a_worker_whose_copy_of_a_module_differs_refuses(monkeypatch):
+    library, axes = ij.Custom({"amplified": amplified}), {"noise": (0.1,)}
+    (case,) = design(SYSTEM, library, Toy(), axes, 1, jax.random.key(0), None)[1]
+    parcel = cloudpickle.dumps((case, terms_along(case.problem)))
+    with monkeypatch.context() as patch:
+        patch.setitem(globals(), "GAIN", 2.0)
+        with pytest.raises(ValueError, match="other values on a worker"):
+            run_parcel(parcel, None, True, 0.1, 0, 1)
+    assert run_parcel(parcel, None, True, 0.1, 0, 1)["status"].shape == (1, 1)
