@@ -53,7 +53,8 @@ def solve(
     records = [record for inputs in inputs_of(field) for record in inputs.records]
     span = t[-1] - t0
     s = jnp.where(span == 0, 1, (t - t0) / jnp.where(span == 0, 1, span))
-    valid = jnp.all(jnp.isfinite(x0)) & (s[0] >= 0) & jnp.all(jnp.diff(s) >= 0)
+    # Compared, not subtracted: a fused multiply-add can leave equal times a negative difference.
+    valid = jnp.all(jnp.isfinite(x0)) & (s[0] >= 0) & jnp.all(s[1:] >= s[:-1])
     valid &= jnp.isfinite(span) & ((span != 0) | jnp.all(t == t0))
     for record in records:
         valid &= jnp.all(jnp.isfinite(record(t0) + record(t[-1])))

@@ -139,3 +139,12 @@ def test_both_modes_of_differentiation_give_the_exact_derivative():
 def test_bad_arguments_are_named(start, t, options, message):
     with pytest.raises(ValueError, match=message):
         ij.simulate(SPRING, start, t, **options)
+
+
+def test_any_span_survives_the_repeated_times_that_pad_it():
+    model = ij.SparseODE(ij.Polynomial(1), [[0.0, -0.1, 0.0]], inputs="time")
+    rng = np.random.default_rng(0)
+    for start, span in [(0, 6), *rng.uniform(0, 10, (50, 2))]:
+        t = start + np.linspace(0, span, 7)
+        result = ij.simulate(model, 1.0, t, inputs=np.ones(7))
+        np.testing.assert_allclose(result.ys, np.exp(0.1 * (start - t))[:, None], rtol=1e-7)

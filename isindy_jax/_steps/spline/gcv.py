@@ -25,9 +25,15 @@ def typical_step(steps: Float[Array, "interval *channel"]) -> Float[Array, "*cha
     return (fourth_roots(steps).sum(axis=0) / (steps > 0).sum(axis=0)) ** 4
 
 
+def distinct(t: Float[Array, " time"]) -> Array:
+    """The number of different times, where padding repeats the last."""
+    # Compared, not subtracted: a fused multiply-add can leave equal scaled times a difference.
+    return 1 + jnp.sum(t[1:] > t[:-1])
+
+
 def default_penalties(t: Float[Array, " time"]) -> Float[Array, " penalty"]:
     """From near interpolation to near a straight line, for times in units of the typical step."""
-    return penalty_grid(1 + jnp.sum(jnp.diff(t) > 0), t[-1] - t[0])
+    return penalty_grid(distinct(t), t[-1] - t[0])
 
 
 def penalty_grid(count: Array, span: Float[Array, "*run"]) -> Float[Array, "*run penalty"]:

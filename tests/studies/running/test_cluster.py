@@ -13,7 +13,7 @@ from isindy_jax._studies.design import design
 from isindy_jax._studies.keeping.store import Store
 from isindy_jax._studies.running.cluster import run_parcel
 from isindy_jax._studies.trial import terms_along
-from tests.studies.toy import REAL_METHODS, SYSTEM, Toy, assert_same, toy_sweep
+from tests.studies.toy import LIBRARY, REAL_METHODS, SYSTEM, Toy, assert_same, toy_sweep
 
 distributed = pytest.importorskip("distributed")
 
@@ -73,11 +73,11 @@ GAIN = 1.0
 
 
 def amplified(x):
-    return GAIN * x[0]
+    return GAIN * x[0] ** 3
 
 
 def test_a_worker_whose_copy_of_a_module_differs_refuses(monkeypatch):
-    library, axes = ij.Custom({"amplified": amplified}), {"noise": (0.1,)}
+    library, axes = LIBRARY + ij.Custom({"amplified": amplified}), {"noise": (0.1,)}
     (case,) = design(SYSTEM, library, Toy(), axes, 1, jax.random.key(0), None)[1]
     parcel = cloudpickle.dumps((case, terms_along(case.problem)))
     with monkeypatch.context() as patch:
