@@ -7,7 +7,7 @@ import pytest
 
 REMOVALS = {
     "set_xla_metadata": "sys.modules['jax.experimental.xla_metadata'] = None",
-    "source information": "sys.modules['jax.extend.source_info_util'] = None",
+    "source information": "import jax.extend.source_info_util as util; del util.user_context",
     "compiler options": """
 def refuse(function, *args, compiler_options=None, jit=jax.jit, **options):
     return jit(function, *args, **options, compiler_options=compiler_options and {"gone": 1})
@@ -17,7 +17,7 @@ os.environ["XLA_FLAGS"] = ""
     "config.read": "del type(jax.config).read",
     "config.values": "del type(jax.config).values",
     "serialisation": "del jax.stages.Compiled.runtime_executable",
-    "deserialisation": "import jaxlib.xla_client; del jaxlib.xla_client.DeviceList",
+    "deserialisation": "del type(jax.devices()[0].client).deserialize_executable",
 }
 SCRIPT = """
 import os, sys, jax, numpy as np

@@ -161,3 +161,25 @@ def test_runs_with_functions_of_their_own_keep_them():
     inputs, y = [jnp.cos, lambda t: 2 * t], [3 * np.sin(t), 3 * t**2]
     fit = ij.fit([t, t], y, inputs=inputs, method=ij.SINDy(0.1), library=INPUT)
     assert_allclose(fit.coefficients, [[3]], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_batches_of_an_accelerator_give_the_cpus_results(monkeypatch):
+    def results():
+        fit = ij.fit(*experiment([60, 45], 0), method=METHODS["paper"], library=ij.Polynomial(2))
+        draws = fit.bootstrap(jax.random.key(0), 3)
+        return draws.coefficients, draws.initial_conditions, draws.forecast().high, fit.score().rmse
+
+    expected = results()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for found, wanted in zip(results(), expected, strict=True):
+        assert_allclose(found, wanted, rtol=1e-5)
+
+
+def test_each_run_is_smoothed_at_the_penalty_that_it_would_get_alone():
+    t, rng = 0.05 * np.arange(128), np.random.default_rng(0)
+    y = np.c_[np.cos(t), np.sin(2 * t)] + 0.05 * rng.normal(size=(128, 2))
+    times, values = np.split(t, [48, 88]), np.split(y, [48, 88])
+    fit = ij.fit(times, values, method=METHODS["paper"])
+    for run in (1, 2):
+        assert_allclose(fit.states[run], ij.PenalizedSpline()(times[run], values[run]).values)

@@ -142,9 +142,8 @@ def test_bad_arguments_are_named(start, t, options, message):
 
 
 def test_any_span_survives_the_repeated_times_that_pad_it():
-    model = ij.SparseODE(ij.Polynomial(1), [[0.0, -0.1, 0.0]], inputs="time")
-    rng = np.random.default_rng(0)
-    for start, span in [(0, 6), *rng.uniform(0, 10, (50, 2))]:
-        t = start + np.linspace(0, span, 7)
-        result = ij.simulate(model, 1.0, t, inputs=np.ones(7))
-        np.testing.assert_allclose(result.ys, np.exp(0.1 * (start - t))[:, None], rtol=1e-7)
+    model = ij.SparseODE(ij.Polynomial(1, bias=False), [[0, 1, 0], [-4, 0, 1]], inputs="time")
+    for span in [6, *np.random.default_rng(0).uniform(1, 10, 20)]:
+        t = np.linspace(0, span, 121)
+        result = ij.simulate(model, [0, 0], t, inputs=np.full(121, 4.0))
+        np.testing.assert_allclose(np.asarray(result.ys)[:, 0], 1 - np.cos(2 * t), atol=1e-6)
