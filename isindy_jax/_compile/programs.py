@@ -22,8 +22,8 @@ from .trees import Template, arrays_of, placed, released
 
 COMPILING = "isindy: compiling for this kind of problem. The next one like it will be quick."
 
-# Each holds a few megabytes of machine code.
-_MOST_IN_MEMORY = 512
+# Each holds up to a few megabytes of machine code.
+_MOST_IN_MEMORY = 256
 
 _memory: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _memory_lock = threading.Lock()
@@ -103,7 +103,7 @@ class Program:
         return future.cancelled() or future.exception() is not None
 
     def wait(self) -> Executable:
-        second_try = self._second_try
+        second_try: Any = self._second_try
         if isinstance(future := self._executable, Future):
             self._executable, self._second_try = future.result() or second_try(), None
         return self._executable
@@ -193,4 +193,4 @@ def _jitted(function: Callable, options: tuple) -> Callable:
         return function(*arguments)
 
     del keyed.__wrapped__
-    return eqx.filter_jit(keyed, compiler_options=dict(options) or None)  # pyright: ignore
+    return eqx.filter_jit(keyed, compiler_options=dict(options) or None)  # pyright: ignore[reportCallIssue]

@@ -134,13 +134,11 @@ def _values_valid(problem: Problem) -> Bool[Array, ""]:
         valid = jnp.isfinite(y).all()
     else:
         timeline = problem.timeline
-        runs = jnp.arange(len(timeline.starts))[:, None]
-        counts = jax.ops.segment_sum(jnp.isfinite(y).astype(int), timeline.run, len(runs))
-        spare = runs >= timeline.n_runs
-        enough = ((counts >= MIN_SAMPLES_PER_RUN) | spare).all() & (
-            counts.sum(axis=0) >= MIN_SAMPLES
-        ).all()
-        valid = enough & ~jnp.isinf(y).any()
+        counts = jax.ops.segment_sum(
+            jnp.isfinite(y).astype(int), timeline.run, len(timeline.starts)
+        )
+        enough = (counts >= MIN_SAMPLES_PER_RUN).all(axis=1).sum() == timeline.n_runs
+        valid = enough & (counts.sum(axis=0) >= MIN_SAMPLES).all() & ~jnp.isinf(y).any()
     if not isinstance(problem.library, Polynomial):
         valid &= ~nonfinite_terms(problem).any()
     return valid
