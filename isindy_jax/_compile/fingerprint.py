@@ -7,7 +7,7 @@ reads. Tracing it afresh shows their present values, whatever route they take.
 import contextlib
 import hashlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -21,6 +21,22 @@ from .._base.arrays import is_concrete
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
 _ADDRESS = re.compile(" at 0x[0-9a-fA-F]+")
+
+_epoch = jax.make_user_context()
+
+
+def traced_as(version: Hashable) -> Any:
+    """A block in which JAX reuses only the traces that it made for this `version` of users' code.
+
+    That code may hold a `jit`, or a `cond` on a module's functions, which JAX knows by identity.
+    """
+    return _epoch(version)
+
+
+def afresh(function: Callable, *arguments: Any) -> Any:
+    """`function(*arguments)`, with no earlier trace reused."""
+    with traced_as(object()):
+        return function(*arguments)
 
 
 class Fingerprint:
@@ -44,11 +60,11 @@ class Fingerprint:
             return pull_back(eqx.filter(result, eqx.is_inexact_array))
 
         x = np.zeros((), jax.dtypes.canonicalize_dtype(float))
-        self._add(jax.make_jaxpr(value)(arrays, x))
+        self._add(afresh(jax.make_jaxpr(value), arrays, x))
         if self._has_rules:
             opaque, self.opaque = self.opaque, True
             with contextlib.suppress(Exception):  # Not all code has a reverse derivative.
-                derivative, self.opaque = jax.make_jaxpr(slope)(arrays, x), opaque
+                derivative, self.opaque = afresh(jax.make_jaxpr(slope), arrays, x), opaque
                 self._add(derivative)
 
     @property

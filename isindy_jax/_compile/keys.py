@@ -32,11 +32,13 @@ class Key(NamedTuple):
         text: A digest that means the same in any process.
         objects: What `text` leaves out. If there is any, the key holds in this process only.
         traced: Users' code reads a value that a transform is tracing, so no key will do.
+        code: The fingerprints of users' code, if there is any.
     """
 
     text: str
     objects: tuple[Hashable, ...]
     traced: bool
+    code: tuple[str, ...] | None
 
 
 def key_of(*parts: Any) -> Key:
@@ -44,7 +46,8 @@ def key_of(*parts: Any) -> Key:
     arrays = [leaf for leaf in jax.tree.leaves(parts) if eqx.is_array(leaf)]
     reader = _Reader({id(array) for array in arrays}, probing=True)
     text = repr((reader.read(parts), [(array.shape, str(array.dtype)) for array in arrays]))
-    return Key(hashlib.sha256(text.encode()).hexdigest(), tuple(reader.objects), reader.traced)
+    digest = hashlib.sha256(text.encode()).hexdigest()
+    return Key(digest, tuple(reader.objects), reader.traced, tuple(reader.code) or None)
 
 
 def name_of(thing: Any) -> str | None:
@@ -85,6 +88,7 @@ class _Reader:
     def __init__(self, leaves: set[int], probing: bool) -> None:
         self.leaves, self.probing = leaves, probing
         self.objects: list[Hashable] = []
+        self.code: list[str] = []
         self.traced = False
 
     def read(self, node: Any) -> Any:
@@ -117,6 +121,7 @@ class _Reader:
         found = Fingerprint(use, value)
         self.traced |= found.traced
         self.objects += inner.objects if found.opaque else []
+        self.code.append(found.digest)
         return [text, found.digest]
 
     def _set_aside(self, node: Any) -> None:

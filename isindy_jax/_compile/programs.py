@@ -1,6 +1,7 @@
 """Calling a function as a compiled program, which is kept in memory and on disk."""
 
 import collections
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -10,12 +11,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from .._base.arrays import is_concrete
 from .._base.terminal import notice
 from . import cache
 from .devices import double_precision, platform, setting, settings
 from .executables import Executable, read_executable, read_result, to_bytes
+from .fingerprint import traced_as
 from .keys import Key, key_of
 from .options import compiler_options, quick_tracing
 from .trees import Template, arrays_of, placed, released
@@ -64,7 +67,9 @@ def sole_device(key: Key, arguments: Any) -> Any:
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
     here = jax.device_put(0).devices()
     spread = len(here) > 1 or any(len(array.devices()) > 1 for array in arrays)
-    return None if spread else next(iter(here))
+    # A kept executable takes plain numbers, and not random keys.
+    keyed = any(jnp.issubdtype(array.dtype, jax.dtypes.prng_key) for array in arrays)
+    return None if spread or keyed else next(iter(here))
 
 
 def remembered(key: Hashable, make: Callable[[], "Program"]) -> "Program":
@@ -133,7 +138,8 @@ def find(
         def build(pool: Executor | None) -> Program:
             compiling()
             options = compiler_options(brief, alone=pool is None)
-            lowered, result = _lower(function, Template(arguments), options)
+            with traced_as(key.code):
+                lowered, result = _lower(function, Template(arguments), options)
             finish = functools.partial(_compile, lowered, result, path, device)
             return Program(pool.submit(finish) if pool else finish(), result)
 
@@ -175,9 +181,11 @@ def _through_jit(function: Callable, key: Key, brief: bool, arguments: tuple) ->
     jitted = _jitted(function, tuple(options.items()))
 
     def call(*arguments: Any) -> Any:
-        with notice(COMPILING) as compiling:
+        version = object() if key.traced else key.code
+        apart = contextlib.nullcontext() if version is None else traced_as(version)
+        with notice(COMPILING) as compiling, apart:
             _on_trace.hook = compiling
-            return jitted(object() if key.traced else key.text, arguments)
+            return jitted(*arguments)
 
     return call
 
@@ -188,9 +196,8 @@ _on_trace = threading.local()
 @functools.cache
 def _jitted(function: Callable, options: tuple) -> Callable:
     @functools.wraps(function)
-    def keyed(_key: Hashable, arguments: tuple) -> Any:
+    def announced(*arguments: Any) -> Any:
         _on_trace.hook()
         return function(*arguments)
 
-    del keyed.__wrapped__
-    return eqx.filter_jit(keyed, compiler_options=dict(options) or None)  # pyright: ignore[reportCallIssue]
+    return eqx.filter_jit(announced, compiler_options=dict(options) or None)  # pyright: ignore[reportCallIssue]

@@ -41,11 +41,15 @@ class Template:
 
 
 def placed(arguments: Any, device: Any) -> Any:
-    """`arguments` with every array on `device`."""
+    """`arguments` with every array on `device`, in the precision that its `Template` has."""
 
     def place(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        if leaf.dtype != (dtype := jax.dtypes.canonicalize_dtype(leaf.dtype)):
+            leaf = np.asarray(leaf).astype(dtype)
         there = isinstance(leaf, jax.Array) and leaf.devices() == {device}
-        return jax.device_put(leaf, device) if not there and eqx.is_array(leaf) else leaf
+        return leaf if there else jax.device_put(leaf, device)
 
     return jax.tree.map(place, arguments)
 

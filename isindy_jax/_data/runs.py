@@ -108,7 +108,9 @@ def _read_within_limits(t: Any, clock: Clock | None) -> Any:
 def _read_values(piece: Piece, n_samples: int) -> Any:
     what = "y" if piece.name is None else f"Column {piece.name!r}"
     if rank(piece.y) == 2 and len(piece.y) == n_samples:
-        check_data_size(n_samples, np.shape(piece.y[:1])[-1] if n_samples else 0)
+        # Slicing a JAX array would compile, and the shape of a long list would copy it.
+        rows = piece.y if hasattr(piece.y, "shape") else piece.y[:1]
+        check_data_size(n_samples, np.shape(rows)[-1] if n_samples else 0)
     y = as_floats(piece.y, what)
     if y.ndim == 1 and y.shape[0] == n_samples:
         return y[:, None]

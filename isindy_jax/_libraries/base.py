@@ -1,6 +1,7 @@
 """The interface of a library, and libraries joined by `+` and `*`."""
 
 import abc
+import contextlib
 import functools
 import numbers
 from collections.abc import Sequence
@@ -17,6 +18,9 @@ from .terms import Opaque, Term
 
 # Listing more terms than this to find the duplicates would delay the refusal that must follow.
 MOST_TERMS_LISTED = 100_000
+
+# More than one, or code that drops axes of length one would lose time.
+_SAMPLES_TRIED = 7
 
 Point = Real[Array | np.ndarray, " variable"]
 Points = Real[Array | np.ndarray, "variable time"]
@@ -148,12 +152,13 @@ class Product(AbstractPair):
 
 
 def use_library(n_variables: int, library: AbstractLibrary, x: Array) -> tuple[Any, ...]:
-    """All that a program may take from `library`, at a point whose every variable is `x`."""
-    point, names = jnp.full(n_variables, x), default_names(n_variables)
-    text = repr(
-        ([term.text(names) for term in library.symbolic(names)], library.degrees(n_variables))
-    )
-    return library(point), library.columns(point[:, None]), np.frombuffer(text.encode(), np.uint8)
+    """All that a fit may take from `library`, where every variable is `x`."""
+    names, text = default_names(n_variables), ""
+    # Only the default method asks for these, and it shows any error.
+    with contextlib.suppress(Exception):
+        text = repr((_readable(library).terms(names), library.degrees(n_variables)))
+    columns = library.columns(jnp.full((n_variables, _SAMPLES_TRIED), x))
+    return library(jnp.full(n_variables, x)), columns, np.frombuffer(text.encode(), np.uint8)
 
 
 def default_names(n_variables: int) -> tuple[str, ...]:

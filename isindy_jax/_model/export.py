@@ -1,7 +1,6 @@
 """A model for other libraries: SymPy expressions, and a NumPy vector field."""
 
 import dataclasses
-import functools
 import math
 import re
 import types
@@ -11,7 +10,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._compile.programs import compiled
 from .._libraries.terms import Applied, Opaque, Term, Variable
 from .inputs import AbstractInputs
 
@@ -63,14 +61,6 @@ class NumpyField:
     terms: tuple[Term, ...]
     inputs: AbstractInputs | None
 
-    @functools.cached_property
-    def _inputs_at(self) -> Callable[[Any], Any]:
-        program = compiled(_value_at, self.inputs, np.zeros(()), brief=True)
-        return functools.partial(program, self.inputs)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
     def __call__(self, t: Any, x: Any) -> np.ndarray:
         x = np.asarray(x, float)
         if x.shape[:1] != self.coefficients.shape[:1]:
@@ -81,17 +71,13 @@ class NumpyField:
             return np.stack([self(t, column) for column in x.T], axis=1)
         if self.inputs is not None:
             self.inputs.check_covers(t, t)
-            x = np.concatenate([x, self._inputs_at(np.asarray(t, float))])
+            x = np.concatenate([x, self.inputs(np.asarray(t, float))])
 
         def call(factor: Opaque) -> float:
             return np.asarray(factor.evaluate(jnp.asarray(x))).item()
 
         values = [_evaluate(term, x, np, float, call) for term in self.terms]
         return self.coefficients @ np.array(values, float)
-
-
-def _value_at(inputs: AbstractInputs, t: Any) -> Any:
-    return inputs(t)
 
 
 def _evaluate(

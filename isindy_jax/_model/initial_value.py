@@ -98,7 +98,7 @@ def pose(
     atol, step_size = (None if v is None else _on_device(v) for v in (atol, step_size))
     tightest = TIGHTEST_RTOL * float(np.finfo(x0.dtype).eps)
     settings = Settings(float(rtol or max(DEFAULT_RTOL, tightest)), int(max_steps or limit))
-    field = model if isinstance(model, SparseODE) else GivenField(model, len(x0))
+    field = model._unnamed() if isinstance(model, SparseODE) else GivenField(model, len(x0))
     return InitialValueProblem(field, x0, t0, t, atol, step_size, solver, adjoint, settings)
 
 

@@ -56,6 +56,7 @@ class Interpolant(eqx.Module):
         return jnp.where((t >= self.span[0]) & (t <= self.span[1]), value, jnp.nan)
 
 
+@jax.jit
 def evaluate_all(interpolants: Interpolant, t: Any) -> Float[Array, " input"]:
     """Each of a stack of interpolants at one time."""
     time = jnp.asarray(t, interpolants.knots.dtype)

@@ -1,6 +1,6 @@
 """The model: a sparse combination of library terms."""
 
-import functools
+import copy
 from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from .._base.arrays import is_concrete
 from .._base.types import Inputs, Names, Numbers, NumpyVectorField, Scalar, Vector
 from .._libraries import AbstractLibrary, default_names
-from .._libraries.base import as_float, use_library
+from .._libraries.base import as_float
 from .._libraries.terms import Term
 from .export import NumpyField, sympy_expressions
 from .inputs import AbstractInputs, as_inputs
@@ -123,7 +123,13 @@ class SparseODE(eqx.Module):
         return f"$${self.to_latex()}$$" if self._is_readable() else None
 
     def _uses(self) -> dict[str, Any]:
-        return {"library": functools.partial(use_library, len(self.variables))}
+        return {"library": lambda library, x: library(jnp.full(len(self.variables), x))}
+
+    def _unnamed(self) -> "SparseODE":
+        """The same field without its states' names, so that other names share its programs."""
+        model = copy.copy(self)
+        vars(model)["names"] = ("",) * len(self.names)
+        return model
 
     def _is_readable(self) -> bool:
         return is_concrete((self.coefficients, self.library)) and np.ndim(self.coefficients) == 2

@@ -18,6 +18,10 @@ def _is_sampled(node: Any) -> bool:
     return isinstance(node, SampledInputs)
 
 
+def _is_numbers(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and isinstance(leaf.dtype, np.dtype)
+
+
 def with_padded_inputs(model: Any) -> Any:
     """`model` with each record of known inputs padded: its last time again, and no value."""
 
@@ -100,7 +104,7 @@ def pool(inputs: tuple[AbstractInputs, ...], size: int, room: int) -> PooledInpu
             pooled.append(_end_to_end([record.interpolants for record in each], size, room))
         elif all(leaf is each[0] for leaf in each):
             pooled.append(each[0])
-        elif all(map(eqx.is_array, each)) and len({(a.shape, a.dtype) for a in each}) == 1:
+        elif all(map(_is_numbers, each)) and len({(a.shape, a.dtype) for a in each}) == 1:
             pooled.append(_Values(to_device(pad(np.stack(each), room))))
         else:
             return None

@@ -107,6 +107,7 @@ def simulate_each(
     rows = [
         np.broadcast_to(row, (len(starts), *row.shape[1:])).astype(first.t.dtype) for row in rows
     ]
+    first = _varied(first, first.x0, first.t, first.t0, to_device(rows[3][0]))
     size, time = len(first.t), t.shape[1]
     if not on_cpu():
         rows[1] = pad(rows[1], size, axis=1)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack, final
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
@@ -13,7 +14,7 @@ from .._base.arguments import as_count, as_key
 from .._base.arrays import take, to_device
 from .._base.status import Status, has_failed
 from .._base.types import Inputs, Integer, Times
-from .._compile.devices import on_cpu
+from .._compile.devices import on_cpu, setting
 from .._compile.programs import call_compiled, compiled
 from .._data.clock import Clock
 from .._methods.base import AbstractMethod, Estimate
@@ -140,8 +141,12 @@ def bootstrap(
     if has_failed(estimate.status):
         raise ValueError(f"There is no estimate to resample. {Status.INVALID_DATA.messages[0]}")
     resampler = Resampler.of(*separate(method, estimate, problem), problem)
-    # Keys go as plain numbers, which a program on disk can take.
-    source = resampler, jax.random.key_data(key), str(jax.random.key_impl(key))
+    kind = str(jax.random.key_impl(key))
+    # Only JAX's default generator begins a longer sequence with the same numbers.
+    if kind == "threefry2x32" and setting("jax_threefry_partitionable") is not False:
+        resampler = resampler.padded()
+    # The key goes as plain numbers, which a program on disk can take.
+    source = resampler, jax.random.key_data(key), kind
     refits = _refits_in_turn if on_cpu() else _refits_in_chunks
     chunks = list(refits(method, problem, source, draws))
     results = (to_device(np.concatenate(parts)[:draws]) for parts in zip(*chunks, strict=True))
@@ -190,6 +195,7 @@ def _refits_in_chunks(
 def _refit_chunk(method: AbstractMethod, problem: Problem, source: tuple, numbers: Array) -> tuple:
     def refit(number: Array) -> tuple[Array, Array, Array]:
         y = _draw(source, number)[: len(problem.t)]
+        y = problem.timeline.masked(jnp.pad(y, ((0, len(problem.t) - len(y)), (0, 0))), jnp.nan)
         return _kept(run_method(method, dataclasses.replace(problem, y=y)))
 
     return jax.vmap(refit)(numbers)

@@ -31,7 +31,9 @@ def divergence_time(
     """When the trajectory from `start` gets far from all `states`, or None if not within `t`."""
     arrays = map(to_device, (start, t[[0, -1]], *extent(states)))
     time = float(
-        np.asarray(call_compiled(_integrate, with_padded_inputs(model), *arrays, brief=True))
+        np.asarray(
+            call_compiled(_integrate, with_padded_inputs(model._unnamed()), *arrays, brief=True)
+        )
     )
     return None if np.isnan(time) else time
 

@@ -40,7 +40,7 @@ _FOLLOWED = 1.2
 
 @final
 class Resampler(eqx.Module):
-    """Draws data sets like the one that was fitted, padded as its problem is.
+    """Draws data sets like the one that was fitted.
 
     Attributes:
         signal: The denoised observations, NaN where missing.
@@ -69,14 +69,14 @@ class Resampler(eqx.Module):
             carried[seen, channel], innovations[seen, channel] = share, fresh
             block = max(block, round(_block_length(series) * len(seen) / len(series)))
         signal = np.where(observed, signal, np.nan)
-        size = padded_size(len(signal))
-        parts = (
-            pad(signal, size, np.nan),
-            pad(innovations, size, 0.0),
-            pad(carried, size, 0.0),
-            block,
-        )
-        return Resampler(*map(to_device, parts))
+        return Resampler(*map(to_device, (signal, innovations, carried, block)))
+
+    def padded(self) -> "Resampler":
+        """Followed by zeros, to the size of the padded problem."""
+        size = padded_size(len(self.signal))
+        parts = (pad(part, size, 0.0) for part in (self.signal, self.innovations, self.carried))
+        signal, innovations, carried = map(to_device, parts)
+        return Resampler(signal, innovations, carried, self.block)
 
     def __call__(self, key: PRNGKeyArray) -> Float[Array, "time channel"]:
         """One data set."""

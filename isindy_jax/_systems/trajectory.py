@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._compile.devices import double_precision
+from .._compile.fingerprint import afresh
 from .._libraries import Polynomial
 from .._model.ode import SparseODE
 from .polynomial import exponents, polynomial_field
@@ -35,7 +36,7 @@ def _numpy_field(model: Any) -> tuple[Field, float]:
         coefficients = np.asarray(model.coefficients, float)
         powers = exponents(model.library, len(coefficients))
         return polynomial_field(coefficients, powers), _TOLERANCE
-    compiled = jax.jit(lambda t, x: model(t, x, None))
+    compiled = jax.jit(lambda t, x: afresh(model, t, x, None))
     tolerance = _TOLERANCE if double_precision() else _SINGLE_TOLERANCE
     return lambda t, x: np.asarray(compiled(np.float64(t), x), float), tolerance
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from .._compile.fingerprint import afresh
 from .._libraries import AbstractLibrary, Polynomial, default_names
 from .._model.ode import SparseODE
 
@@ -102,6 +103,6 @@ def _probe(
         return library(variables), model(time, x, None)
 
     times = generator.uniform(t[0], t[-1], count)
-    features, slopes = map(np.asarray, jax.jit(jax.vmap(evaluate))(times, points))
+    features, slopes = map(np.asarray, afresh(jax.jit(jax.vmap(evaluate)), times, points))
     finite = np.isfinite(features).all(axis=1) & np.isfinite(slopes).all(axis=1)
     return features[finite], slopes[finite]

@@ -33,7 +33,7 @@ def push(t):
 
 
 def field(t, x, args=None):
-    return -K * x
+    return -jitted(x)
 
 
 class Scaled(ij.AbstractLibrary):
@@ -51,10 +51,23 @@ class Model(eqx.Module):
         return K * self.rate * x
 
 
+@jax.jit
+def jitted(x):
+    return K * x
+
+
+class Jitted(Scaled):
+    def columns(self, x):
+        return jitted(x[:1])
+
+
 CUSTOM = ij.Custom({"term": term})
+BRANCHING = ij.Custom({"term": lambda x: jax.lax.cond(x[0] > 0, term, term, x)})
 FITS = {
     "a term": lambda y: ij.fit(T, y, library=CUSTOM, method=METHOD),
     "a library": lambda y: ij.fit(T, y, library=Scaled(), method=METHOD),
+    "a jit": lambda y: ij.fit(T, y, library=Jitted(), method=METHOD),
+    "a cond": lambda y: ij.fit(T, y, library=BRANCHING, method=METHOD),
     "an input": lambda y: ij.fit(T, y, library=INPUT, inputs=push, method=METHOD),
 }
 
@@ -74,7 +87,7 @@ def test_fit_follows_a_constant_in_memory_and_on_disk(fit, set_constant, new_pro
 
 
 def test_so_does_a_fit_under_vmap(set_constant):
-    batch = jax.vmap(lambda y: FITS["a term"](y).coefficients)
+    batch = jax.vmap(lambda y: FITS["a jit"](y).coefficients)
     first = batch(DECAY[None])
     set_constant(2.0)
     assert_allclose(batch(DECAY[None]), first / 2)
@@ -92,6 +105,13 @@ def test_so_does_simulate(model, set_constant):
     for value in (1.0, 2.0):
         set_constant(value)
         assert_allclose(ij.simulate(model, 1.0, T).ys[:, 0], DECAY**value, rtol=1e-6)
+
+
+def test_so_does_the_numpy_function_of_a_model(set_constant):
+    slope = ij.SparseODE(INPUT, [[1.0]], inputs=push).to_numpy()
+    for value in (1.0, 2.0):
+        set_constant(value)
+        assert_allclose(slope(0.0, [0.0]), [value])
 
 
 def test_so_do_a_sweep_and_its_system(set_constant):

@@ -18,6 +18,7 @@ from isindy_jax._compile import sizes
 from isindy_jax._methods.likelihood.flow import _ONE_PANEL_SAMPLES
 from isindy_jax._methods.run import run_method
 from isindy_jax._methods.stretches import LONG_RECORD
+from isindy_jax._results.resampling import Resampler
 
 INPUT = ij.Polynomial(1, bias=False, variables=[1])
 METHODS = {"default": ij.MaximumLikelihood(), "paper": ij.ISINDy(0.1)}
@@ -132,9 +133,9 @@ def test_a_long_record_is_cut_where_it_would_be_without_padding():
 @by_method
 def test_new_lengths_runs_and_gaps_compile_nothing(method, compilations):
     def use(lengths, missing):
-        data = experiment(lengths, 0, missing)
-        fit = ij.fit(*data, method=method)
-        assert len(fit.simulate().ys) == lengths[0] and "x1'" in str(fit)
+        data = jax.device_put(experiment(lengths, 0, missing))
+        fit = ij.fit(*data, method=method, names=["prey", f"x{len(lengths)}"])
+        assert len(fit.simulate().ys) == lengths[0] and "prey'" in str(fit)
         assert min(fit.score().segments, fit.score(*data).segments) >= len(lengths)
         assert len(fit.bootstrap(key, 2 + len(lengths)).forecast().median) == lengths[0]
 
@@ -183,3 +184,11 @@ def test_each_run_is_smoothed_at_the_penalty_that_it_would_get_alone():
     fit = ij.fit(times, values, method=METHODS["paper"])
     for run in (1, 2):
         assert_allclose(fit.states[run], ij.PenalizedSpline()(times[run], values[run]).values)
+
+
+@pytest.mark.parametrize("kind", ["threefry2x32", "rbg"])
+def test_a_bootstrap_draws_what_it_would_without_padding(kind):
+    fit, key = ij.fit(*experiment([90], 0), method=METHODS["paper"]), jax.random.key(0, impl=kind)
+    found = fit.bootstrap(key, 2).coefficients
+    with mock.patch.object(Resampler, "padded", lambda resampler: resampler):
+        assert_allclose(found, fit.bootstrap(key, 2).coefficients)

@@ -296,7 +296,7 @@ def test_bootstrap_spread_matches_the_sampling_law(correlation):
     resampled = Resampler.of(np.asarray(found.states), np.asarray(found.residuals), found.problem)(
         jax.random.key(1)
     )
-    np.testing.assert_array_equal(np.isnan(resampled), np.isnan(found.problem.padded().y))
+    np.testing.assert_array_equal(np.isnan(resampled), np.isnan(found.problem.y))
 
 
 def test_bootstrap_finds_the_correlated_noise_that_a_spline_follows():
