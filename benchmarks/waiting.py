@@ -20,7 +20,7 @@ ROOT = Path(__file__).parent.parent
 PEER = "7e50ee2"
 LENGTHS = np.geomspace(20, 1000, 12).round().astype(int).tolist()
 # Just above a size, padding costs the most.
-WARM_LENGTHS = (20, 129, 385, 1025, 4097)
+WARM_LENGTHS = (20, 105, 385, 1025, 5121)
 
 
 def series(samples: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 # From one to the next a fit's time less than doubles: in a short record, most of it does not depend
 # on the length. Methods change their ways above 20,000 and 50,000 samples, so no record is padded
 # across those.
-SIZES = (128, 384, 1024, 2048, 4096, 6400, 10_000, 14_000, 20_000, 32_000, 50_000)
+SIZES = (104, 384, 1024, 1536, 2304, 3456, 5120, 7168, 10_000, 14_000, 20_000, 32_000, 50_000)
 
 # Longer records run for about as long as they compile, and so are padded by a quarter at most.
 _BINARY_DIGITS = 3

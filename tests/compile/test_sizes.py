@@ -54,14 +54,14 @@ def test_sizes_hold_the_record_and_keep_the_methods_limits():
     for count in [*range(sizes.SIZES[0], 70_000, 37), 10**6, 10**7 + 1]:
         size = sizes.padded_size(count)
         assert (
-            count <= size < (3 if count < 1024 else 2) * count and sizes.padded_size(size) == size
+            count <= size < (4 if count < 1024 else 2) * count and sizes.padded_size(size) == size
         )
     assert {LONG_RECORD, _ONE_PANEL_SAMPLES} <= set(sizes.SIZES)
 
 
 @st.composite
 def experiments(draw):
-    total = draw(st.just(128) | st.integers(40, 128))
+    total = draw(st.just(sizes.SIZES[0]) | st.integers(40, sizes.SIZES[0]))
     cuts = draw(st.sets(st.integers(1, total // 8 - 1), max_size=4))
     lengths = np.diff([0, *(8 * cut for cut in sorted(cuts)), total])
     faults = st.sampled_from([0.0, 0.15]), st.sampled_from([0.005, 0.05]), st.sampled_from([0, 0.1])
@@ -72,7 +72,7 @@ def experiments(draw):
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
 @given(data=experiments())
 def test_more_padding_changes_nothing(method, data):
-    """With 128 samples in all, the first fit has no padding."""
+    """Where the runs fill the smallest size, the first fit has no padding."""
     less = ij.fit(*data, method=method).estimate
     with mock.patch.object(sizes, "SIZES", sizes.SIZES[1:]):
         assert_same(ij.fit(*data, method=method).estimate, less)
@@ -167,7 +167,7 @@ def test_runs_with_functions_of_their_own_keep_them():
 @pytest.mark.slow
 def test_the_batches_of_an_accelerator_give_the_cpus_results(monkeypatch):
     def results():
-        fit = ij.fit(*experiment([60, 45], 0), method=METHODS["paper"], library=ij.Polynomial(2))
+        fit = ij.fit(*experiment([60, 40], 0), method=METHODS["paper"], library=ij.Polynomial(2))
         draws = fit.bootstrap(jax.random.key(0), 3)
         return draws.coefficients, draws.initial_conditions, draws.forecast().high, fit.score().rmse
 
@@ -178,9 +178,9 @@ def test_the_batches_of_an_accelerator_give_the_cpus_results(monkeypatch):
 
 
 def test_each_run_is_smoothed_at_the_penalty_that_it_would_get_alone():
-    t, rng = 0.05 * np.arange(128), np.random.default_rng(0)
-    y = np.c_[np.cos(t), np.sin(2 * t)] + 0.05 * rng.normal(size=(128, 2))
-    times, values = np.split(t, [48, 88]), np.split(y, [48, 88])
+    t, rng = 0.05 * np.arange(104), np.random.default_rng(0)
+    y = np.c_[np.cos(t), np.sin(2 * t)] + 0.05 * rng.normal(size=(104, 2))
+    times, values = np.split(t, [48, 76]), np.split(y, [48, 76])
     fit = ij.fit(times, values, method=METHODS["paper"])
     for run in (1, 2):
         assert_allclose(fit.states[run], ij.PenalizedSpline()(times[run], values[run]).values)
