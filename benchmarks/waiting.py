@@ -20,7 +20,7 @@ ROOT = Path(__file__).parent.parent
 PEER = "7e50ee2"
 LENGTHS = np.geomspace(20, 1000, 12).round().astype(int).tolist()
 # Just above a size, padding costs the most.
-WARM_LENGTHS = (20, 105, 385, 1025, 5121)
+WARM_LENGTHS = (20, 105, 409, 1041, 5201)
 
 
 def series(samples: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -101,9 +101,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         peer = Path(folder)
         check_out(PEER, peer)
-        rounds = [one_round(LENGTHS, 50, peer) for _ in range(3)]
+        rounds = [one_round(LENGTHS, 50, peer) for _ in range(5)]
         rows = [(name, summary(np.array([r[name] for r in rounds]))) for name in rounds[0]]
-        print_table(["Measure", "Median of three rounds"], rows)
+        print_table(["Measure", "Median of five rounds"], rows)
 
         # Two turns each, so that a slow spell does not fall on one contender alone.
         lengths, turns = list(WARM_LENGTHS), (("warm", ROOT), ("unpadded", ROOT), ("warm", peer))

@@ -105,7 +105,8 @@ class _Reader:
         if (fields := _fields(kind)) is not None:
             uses = node._uses() if self.probing and hasattr(kind, "_uses") else {}
             return [name_of(kind), *(self._field(getattr(node, f), uses.get(f)) for f in fields)]
-        if isinstance(node, np.dtype) or (isinstance(node, enum.Enum) and name_of(kind)):
+        dtype = isinstance(node, np.dtype) or (kind is type and issubclass(node, np.generic))
+        if dtype or (isinstance(node, enum.Enum) and name_of(kind)):
             return [repr(node)]
         if name_of(kind) and getattr(node, "__dict__", None) == {}:  # a library's sentinel
             return [name_of(kind)]

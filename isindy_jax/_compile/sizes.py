@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 # From one to the next a fit's time less than doubles: in a short record, most of it does not depend
-# on the length. Methods change their ways above 20,000 and 50,000 samples, so no record is padded
-# across those.
-SIZES = (104, 384, 1024, 1536, 2304, 3456, 5120, 7168, 10_000, 14_000, 20_000, 32_000, 50_000)
+# on the length. Rows of a power of two would compete for the processor's cache lines. Methods change
+# their ways above 20,000 and 50,000 samples, so no record is padded across those.
+SIZES = (104, 408, 1040, 1560, 2320, 3480, 5200, 7200, 10_000, 14_000, 20_000, 32_000, 50_000)
 
 # Longer records run for about as long as they compile, and so are padded by a quarter at most.
 _BINARY_DIGITS = 3
 
 # For work that costs next to nothing per sample, all short records share this size.
-ROOMY = 1024
+ROOMY = 1040
 
 
 def padded_size(count: int, least: int = 0) -> int:

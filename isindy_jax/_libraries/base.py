@@ -158,7 +158,11 @@ def use_library(n_variables: int, library: AbstractLibrary, x: Array) -> tuple[A
     with contextlib.suppress(Exception):
         text = repr((_readable(library).terms(names), library.degrees(n_variables)))
     columns = library.columns(jnp.full((n_variables, _SAMPLES_TRIED), x))
-    return library(jnp.full(n_variables, x)), columns, np.frombuffer(text.encode(), np.uint8)
+    # The package's libraries have one formula for a point and for columns. Another may have two.
+    point = (
+        None if isinstance(library, AbstractSymbolicLibrary) else library(jnp.full(n_variables, x))
+    )
+    return point, columns, np.frombuffer(text.encode(), np.uint8)
 
 
 def default_names(n_variables: int) -> tuple[str, ...]:

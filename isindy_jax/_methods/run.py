@@ -15,10 +15,17 @@ from .._base.status import Status
 from .._compile.keys import name_of
 from .._compile.programs import compiled
 from .._compile.sizes import pad
-from .._compile.stages import compiled_in_stages
+from .._compile.stages import compiled_in_stages, stage
 from .._libraries import Polynomial
 from .base import AbstractMethod, Estimate
-from .problem import MIN_SAMPLES, MIN_SAMPLES_PER_RUN, PART_OF_A_FIT, Problem, interleave
+from .problem import (
+    LITTLE_OF_A_FIT,
+    MIN_SAMPLES,
+    MIN_SAMPLES_PER_RUN,
+    PART_OF_A_FIT,
+    Problem,
+    interleave,
+)
 
 # Multiples of this, modulo one, scatter evenly and never repeat.
 _GOLDEN_RATIO = 0.6180339887498949
@@ -40,41 +47,29 @@ def fitter(method: AbstractMethod, problem: Problem) -> Callable[[Array], Estima
         padded = problem.padded()
         staged = padded.padding and compiled_in_stages(_estimate, method, padded, work=padded.work)
         if staged:
-            return functools.partial(
-                _run_padded, staged, _finite_check(padded), method, problem, padded
-            )
+            return functools.partial(_run_padded, staged, method, problem, padded)
     whole = compiled(run_method, method, problem, brief=problem.work < PART_OF_A_FIT)
     return lambda y: whole(method, dataclasses.replace(problem, y=y))
 
 
-def _estimate(method: AbstractMethod, problem: Problem) -> Estimate:
-    return method.estimate(problem)
-
-
-def _finite_check(padded: Problem) -> Callable[[Problem], Any]:
-    if isinstance(padded.library, Polynomial):
-        return lambda _: False
-    return compiled(nonfinite_terms, padded, brief=True)
+def _estimate(method: AbstractMethod, problem: Problem) -> tuple[Estimate, Array | None]:
+    polynomial = isinstance(problem.library, Polynomial)
+    return method.estimate(problem), None if polynomial else nonfinite_terms(problem)
 
 
 def _run_padded(
-    staged: Callable,
-    nonfinite: Callable,
-    method: AbstractMethod,
-    problem: Problem,
-    padded: Problem,
-    y: Array,
+    staged: Callable, method: AbstractMethod, problem: Problem, padded: Problem, y: Array
 ) -> Estimate:
     if y is not problem.y:
         padded = dataclasses.replace(padded, y=to_device(pad(y, len(padded.t), np.nan)))
-    estimate = jax.tree.map(np.asarray, staged(method, padded))
+    estimate, nonfinite = jax.tree.map(np.asarray, staged(method, padded))
     samples, runs = len(problem.t), len(problem.runs)
     lengths = {"states": samples, "restarts": samples, "initial_conditions": runs}
 
     def cut(path: tuple, leaf: np.ndarray) -> np.ndarray:
         return leaf[: lengths[path[-1].name]] if path[-1].name in lengths else leaf
 
-    valid = not np.asarray(nonfinite(padded)).any()
+    valid = nonfinite is None or not nonfinite.any()
     return _voided(jax.tree.map_with_path(cut, estimate), valid)
 
 
@@ -109,6 +104,7 @@ def _voided(estimate: Estimate, valid: Any) -> Estimate:
     return jax.device_put(voided) if xp is np else voided
 
 
+@stage(optimised_from=LITTLE_OF_A_FIT)
 def nonfinite_terms(problem: Problem) -> Bool[Array, " term"]:
     """The terms that are NaN or infinite at a sample where every variable is known."""
     problem = jax.lax.stop_gradient(problem)

@@ -153,3 +153,13 @@ def test_jaxs_configuration_and_cache_are_left_to_the_user(tmp_path):
         result = subprocess.run(command, env=environment, capture_output=True, text=True)
         assert result.stdout == """["x0' = -1 x0"]\n""", result.stderr
     assert own.read_bytes() == b"mine" and not list(theirs.glob("program-*"))
+
+
+def test_a_sweep_comes_back_from_disk(new_process, compilations):
+    system, key = ij.systems.logistic(), jax.random.key(0)
+    first = ij.sweep(system, [0.1], 3, key, method=ij.SINDy(0.1)).coefficients
+    new_process()
+    compilations.clear()
+    again = ij.sweep(system, [0.1], 3, key, method=ij.SINDy(0.1)).coefficients
+    np.testing.assert_array_equal(again, first)
+    assert compilations == []

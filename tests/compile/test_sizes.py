@@ -54,7 +54,8 @@ def test_sizes_hold_the_record_and_keep_the_methods_limits():
     for count in [*range(sizes.SIZES[0], 70_000, 37), 10**6, 10**7 + 1]:
         size = sizes.padded_size(count)
         assert (
-            count <= size < (4 if count < 1024 else 2) * count and sizes.padded_size(size) == size
+            count <= size < (4 if count < sizes.ROOMY else 2) * count
+            and sizes.padded_size(size) == size
         )
     assert {LONG_RECORD, _ONE_PANEL_SAMPLES} <= set(sizes.SIZES)
 
@@ -178,9 +179,9 @@ def test_the_batches_of_an_accelerator_give_the_cpus_results(monkeypatch):
 
 
 def test_each_run_is_smoothed_at_the_penalty_that_it_would_get_alone():
-    t, rng = 0.05 * np.arange(104), np.random.default_rng(0)
-    y = np.c_[np.cos(t), np.sin(2 * t)] + 0.05 * rng.normal(size=(104, 2))
-    times, values = np.split(t, [48, 76]), np.split(y, [48, 76])
+    system = ij.systems.lotka_volterra()
+    t, y = system.t[::5], np.asarray(system.observe(jax.random.key(0), 0.05))[::5]
+    times, values = np.split(t, [90, 130]), np.split(y, [90, 130])
     fit = ij.fit(times, values, method=METHODS["paper"])
     for run in (1, 2):
         assert_allclose(fit.states[run], ij.PenalizedSpline()(times[run], values[run]).values)

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._base.arrays import is_concrete
+from ..._base.arrays import held_fixed, is_concrete
 from ..._base.types import Integer, Numbers, Vector
 from ..._compile.kernels import stored
+from ..._compile.programs import call_compiled
 from ..._linalg.derivatives import ratio, root, with_derivatives
 from . import gcv, natural, reduced, spectral
 from .curve import DEGREE, Spline, evaluate
@@ -62,7 +63,7 @@ class PenalizedSpline(eqx.Module):
         t = jnp.asarray(t, float)
         if self.knots is not None and self.knots < t.shape[0]:
             return None
-        _, scaled, penalties = _rescale(*jax.lax.stop_gradient((t, self.penalty)))
+        _, scaled, penalties = call_compiled(_rescale, *held_fixed((t, self.penalty)), brief=True)
         return spectral.build(scaled, penalties)
 
 
@@ -111,7 +112,6 @@ def _check(t: Any, y: Any, prepared: spectral.AbstractBasis | None) -> None:
         raise ValueError(f"Every channel of y needs at least {MIN_SAMPLES} values besides NaN.")
 
 
-@jax.jit
 def _rescale(t: Array, penalty: Array | None) -> tuple[Array, Array, Array]:
     """The typical step, and the times and penalties in that unit."""
     unit = gcv.typical_step(jnp.diff(t))

@@ -4,16 +4,15 @@ In such a basis the whole GCV curve is a matrix product.
 """
 
 import abc
-import functools
 from typing import final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.arrays import is_concrete
+from ..._compile.programs import call_compiled
 from . import gcv, natural
 
 # The eigenbasis takes n^2 numbers and n^3 operations to build: 32 MB and a few seconds here. Its
@@ -64,7 +63,6 @@ class Eigenbasis(AbstractBasis):
         return y - (self.removed[self._best(squares)] * modes) @ self.vectors.T, squares
 
 
-@jax.jit
 def _eigenbasis(t: Float[Array, " time"], penalties: Float[Array, " penalty"]) -> Eigenbasis:
     # The roughness matrix has a condition number of n^4, which would cost its slow modes their
     # accuracy. The smoothing matrix at a middling penalty has the same eigenvectors, and loses n^2.
@@ -130,7 +128,6 @@ def _sine_transform(rows: Float[Array, "channel time"]) -> Float[Array, "channel
     return jnp.fft.rfft(rows, 2 * steps).imag * -((2 / steps) ** 0.5)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _sine_basis(size: int, penalties: Float[Array, " penalty"]) -> SineBasis:
     # Reinsch's equations for the curvatures at the inner knots, in the sine basis.
     index = np.arange(size)
@@ -164,7 +161,7 @@ def build(t: Float[Array, " time"], penalties: Float[Array, " penalty"]) -> Abst
     """The fastest basis for these times, or None where the filter is as good."""
     size = t.shape[0]
     if size <= MAX_SINE_BASIS and is_concrete(t):
-        drift = np.abs(np.asarray(t) - np.linspace(0.0, float(t[-1]), size)).max()
+        drift = np.abs(np.asarray(t) - np.linspace(0.0, np.asarray(t)[-1], size)).max()
         if drift <= EVEN_TOLERANCE:
-            return _sine_basis(size, penalties)
-    return _eigenbasis(t, penalties) if size <= MAX_EIGENBASIS else None
+            return call_compiled(_sine_basis, size, penalties)
+    return call_compiled(_eigenbasis, t, penalties) if size <= MAX_EIGENBASIS else None
