@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 # From one to the next a fit's time less than doubles: in a short record, most of it does not depend
-# on the length. Rows of a power of two would compete for the processor's cache lines. Methods change
+# on the length. Rows of a power of two would compete for the processor's cache. Methods change
 # their ways above 20,000 and 50,000 samples, so no record is padded across those.
 SIZES = (104, 408, 1040, 1560, 2320, 3480, 5200, 7200, 10_000, 14_000, 20_000, 32_000, 50_000)
 

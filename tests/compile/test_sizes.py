@@ -180,7 +180,8 @@ def test_the_batches_of_an_accelerator_give_the_cpus_results(monkeypatch):
 
 def test_each_run_is_smoothed_at_the_penalty_that_it_would_get_alone():
     system = ij.systems.lotka_volterra()
-    t, y = system.t[::5], np.asarray(system.observe(jax.random.key(0), 0.05))[::5]
+    t, y = system.t[::5], np.array(system.observe(jax.random.key(0), 0.05))[::5]
+    y[7, 0] = np.nan
     times, values = np.split(t, [90, 130]), np.split(y, [90, 130])
     fit = ij.fit(times, values, method=METHODS["paper"])
     for run in (1, 2):
