@@ -1,4 +1,4 @@
-"""A compiled program as bytes and back: a line of JSON for its result, then XLA's own form.
+"""A compiled program as bytes and back: JSON for its result, its constants, then XLA's own form.
 
 JAX's persistent cache is global, and is looked up only after tracing, which takes as long as
 compiling. Its other way to keep an executable is a pickle. So this goes to the runtime itself,
@@ -8,6 +8,7 @@ through calls that JAX does not document. If any of them fails, the program is c
 import contextlib
 import dataclasses
 import functools
+import io
 import json
 import sys
 import threading
@@ -50,19 +51,33 @@ def read_executable(content: bytes, device: Any) -> Executable | None:
 
 
 def _serialise(compiled: Any, device: Any) -> bytes:
-    return device.client.serialize_executable(compiled.runtime_executable())
+    executable = compiled.runtime_executable()
+    # Newer releases of JAX pass large constants as arguments, before the caller's.
+    constants = [np.asarray(constant) for constant in compiled._params.const_args]
+    arguments = jax.tree.leaves(compiled.args_info)
+    if len(executable.get_parameter_layouts()) != len(constants) + len(arguments):
+        raise ValueError("The executable takes arguments that are not accounted for.")
+    file = io.BytesIO()
+    file.write(b"%d\n" % len(constants))
+    for constant in constants:
+        np.save(file, constant, allow_pickle=False)
+    return file.getvalue() + device.client.serialize_executable(executable)
 
 
-def _load(code: bytes, device: Any) -> Executable:
+def _load(content: bytes, device: Any) -> Executable:
     from jaxlib.xla_client import DeviceList
 
+    file = io.BytesIO(content)
+    constants = [np.load(file, allow_pickle=False) for _ in range(int(file.readline()))]
+    constants, code = jax.device_put(constants, device), file.read()
     if b"lapack" in code:
         with _starting:
             _start_lapack()
     # Users' callbacks are never kept, so these are diffrax's assertions about its arguments.
     callbacks = [[_failed_assertion] * count] if (count := code.count(b"ffi_python")) else []
     load = device.client.deserialize_executable
-    return load(code, DeviceList((device,)), None, *callbacks).execute
+    execute = load(code, DeviceList((device,)), None, *callbacks).execute
+    return lambda arrays: execute([*constants, *arrays])
 
 
 def _failed_assertion(*_: Any) -> None:
@@ -80,8 +95,10 @@ def _comes_back(device: Any) -> bool:
     """Whether a small program still gives the right answer once it is written and read."""
     with jax.default_device(device):
         given = [jax.device_put(np.int32(number)) for number in (5, 2)]
-        compiled = jax.jit(lambda pair: [pair[0] - pair[1], pair[0]]).lower(given).compile()
-        return list(map(int, _load(_serialise(compiled, device), device)(given))) == [3, 5]
+        table = np.arange(1000, dtype=np.int32)
+        program = jax.jit(lambda pair: [pair[0] * table - pair[1], pair[0]])
+        line, first = _load(_serialise(program.lower(given).compile(), device), device)(given)
+        return np.array_equal(line, 5 * table - 2) and int(first) == 5
 
 
 def _describe(node: Any) -> Any:

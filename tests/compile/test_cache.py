@@ -163,3 +163,15 @@ def test_a_sweep_comes_back_from_disk(new_process, compilations):
     again = ij.sweep(system, [0.1], 3, key, method=ij.SINDy(0.1)).coefficients
     np.testing.assert_array_equal(again, first)
     assert compilations == []
+
+
+def test_large_constants_come_back_with_their_program(new_process, compilations):
+    t, grid = np.linspace(0, 1, 41), np.linspace(0, 1, 3000)
+    table = 4 * grid
+    library = ij.Custom({"table": lambda x: jax.numpy.interp(x[0], grid, table)})
+    for _ in range(2):
+        new_process()
+        compilations.clear()
+        fit = ij.fit(t, np.exp(-t), library=library, method=ij.SINDy(0.1))
+        np.testing.assert_allclose(fit.coefficients, [[-0.25]], rtol=1e-3)
+    assert compilations == []
