@@ -4,6 +4,7 @@ import abc
 from typing import final
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .problem import Problem
@@ -56,6 +57,10 @@ class Estimate(eqx.Module):
         score: The model-selection criterion, lower being better, from methods that have one.
             It compares fits of the same data by the same method.
         restarts: The samples that no equation ties to the one before, such as each run's first.
+        noise_parts: Each channel's `a` and `b` in the noise's variance `a² + (b x)²`, from
+            methods that model it. A part that the data did not call for is zero.
+        process_noise: The variance that the equations' own errors add to a state across a mean
+            step, over that of the measurement noise. Zero if the states follow them exactly.
     """
 
     coefficients: Float[Array, "state term"]
@@ -68,6 +73,15 @@ class Estimate(eqx.Module):
     collinear: Bool[Array, "state term"] | None = None
     score: Float[Array, ""] | None = None
     restarts: Bool[Array, " time"] | None = None
+    noise_parts: Float[Array, "channel 2"] | None = None
+    process_noise: Float[Array, ""] | None = None
+
+    def unpadded(self, samples: int, runs: int) -> "Estimate":
+        """The first `samples` and `runs` of an estimate of a padded problem."""
+        sample = self.states, self.restarts
+        run = self.initial_conditions, self.uncertainty and self.uncertainty.initial_conditions
+        lengths = {id(part): samples for part in sample} | {id(part): runs for part in run}
+        return jax.tree.map(lambda x: x[: lengths[id(x)]] if id(x) in lengths else x, self)
 
 
 class AbstractMethod(eqx.Module):

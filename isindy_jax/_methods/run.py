@@ -63,14 +63,8 @@ def _run_padded(
     if y is not problem.y:
         padded = dataclasses.replace(padded, y=to_device(pad(y, len(padded.t), np.nan)))
     estimate, nonfinite = jax.tree.map(np.asarray, staged(method, padded))
-    samples, runs = len(problem.t), len(problem.runs)
-    lengths = {"states": samples, "restarts": samples, "initial_conditions": runs}
-
-    def cut(path: tuple, leaf: np.ndarray) -> np.ndarray:
-        return leaf[: lengths[path[-1].name]] if path[-1].name in lengths else leaf
-
     valid = nonfinite is None or not nonfinite.any()
-    return _voided(jax.tree.map_with_path(cut, estimate), valid)
+    return _voided(estimate.unpadded(len(problem.t), len(problem.runs)), valid)
 
 
 def run_method(method: AbstractMethod, problem: Problem, prepared: Any = None) -> Estimate:
