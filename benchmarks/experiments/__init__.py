@@ -1,0 +1,1 @@
+"""Simulated experiments whose true terms are in the library, but are hard to find."""
