@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._methods.problem import MIN_SAMPLES, MIN_SAMPLES_PER_RUN
+from .._methods.problem import MIN_CHANGES
 
 MAX_SAMPLES = 10_000_000
 MAX_STATES = 50
@@ -25,7 +25,7 @@ _SMALLER_LIBRARY = "Lower the library's degree, or fit fewer states."
 
 
 def check_times(t: np.ndarray, where: str = "") -> None:
-    """Refuse times that are not finite and strictly increasing."""
+    """Refuse times that are not finite and sorted. They may repeat."""
     if not np.isfinite(t).all():
         row = np.argmin(np.isfinite(t))
         kind = "NaN" if np.isnan(t[row]) else "infinite"
@@ -35,14 +35,9 @@ def check_times(t: np.ndarray, where: str = "") -> None:
         row = np.argmax(steps < 0)
         raise ValueError(
             f"Times{where} are unsorted: t[{row + 1}] = {t[row + 1]:.12g} follows "
-            f"{t[row]:.12g}, but they must be increasing. Sort the samples by time, or pass "
-            "separate runs as lists."
-        )
-    if (steps == 0).any():
-        row = np.argmax(steps == 0)
-        raise ValueError(
-            f"Times{where} are repeated: t[{row}] = t[{row + 1}] = {t[row]:.12g}, but they must "
-            "be strictly increasing. Average the duplicates, or pass them as separate runs."
+            f"{t[row]:.12g}, but they must be increasing, though they may repeat. If the rows are "
+            "readings of one trajectory, sort them by np.argsort(t, kind='stable'). If they are "
+            "separate experiments, do not sort: pass a list with an entry per run."
         )
 
 
@@ -60,8 +55,18 @@ def check_count(count: int, least: int, what: str) -> None:
     """Refuse a record with too few samples."""
     if count < least:
         raise ValueError(
-            f"Too few samples: {what} has {count}, and a fit needs at least {MIN_SAMPLES} of each "
-            f"state, {MIN_SAMPLES_PER_RUN} or more in every run. NaN counts as missing."
+            f"Too few samples: {what} has {count}, and a fit needs at least {least} of each "
+            "state, over all runs. NaN counts as missing."
+        )
+
+
+def check_changes(count: int, what: str) -> None:
+    """Refuse a record with too few steps from one time of a run to a later one."""
+    if count < MIN_CHANGES:
+        raise ValueError(
+            f"Too few samples at different times: {what} has {count} after the first in its run, "
+            f"and a fit needs at least {MIN_CHANGES}, over all runs, to see how a state changes. "
+            "Replicates count once. If each sample was passed as a run, pass them as one."
         )
 
 

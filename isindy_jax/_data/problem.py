@@ -8,11 +8,12 @@ import numpy as np
 
 from .._base.arrays import is_concrete, namespace, to_device
 from .._libraries import AbstractLibrary, Polynomial, Variables, default_library, default_names
-from .._methods.problem import MIN_SAMPLES, MIN_SAMPLES_PER_RUN, Problem, Restrictions
+from .._methods.problem import MIN_SAMPLES, Problem, Restrictions
 from .._model.inputs import AbstractInputs, JoinedInputs, as_inputs
 from .._model.ode import SparseODE
 from .._model.run_inputs import input_names, inputs_of
 from .checks import (
+    check_changes,
     check_count,
     check_data_size,
     check_finite,
@@ -85,19 +86,21 @@ def as_library(library: Any, n_variables: int) -> AbstractLibrary:
 
 def check_runs(runs: list[Run], channels: tuple[str, ...]) -> None:
     """Check every value that can be read; of traced values, only their number."""
-    totals = np.zeros(len(channels), int)
+    totals, changes = np.zeros((2, len(channels)), int)
     for number, run in enumerate(runs):
         where = f" in run {number}" if len(runs) > 1 else ""
-        check_count(len(run.t), MIN_SAMPLES_PER_RUN, f"t{where}")
+        if not len(run.t):
+            raise ValueError(f"Too few samples: there is none{where}.")
+        t, seen = np.arange(len(run.t)), np.ones(run.y.shape, bool)
         if is_concrete(run.t):
-            check_times(run.t, where)
-        counts = np.full(len(channels), len(run.t))
+            check_times(t := run.t, where)
         if is_concrete(run.y):
             check_finite(run.y, channels, where)
-            counts = np.isfinite(run.y).sum(axis=0)
-        check_count(int(counts.min()), MIN_SAMPLES_PER_RUN, f"{channels[counts.argmin()]!r}{where}")
-        totals += counts
+            seen = np.isfinite(run.y)
+        totals += seen.sum(axis=0)
+        changes += [np.count_nonzero(np.diff(t[rows])) for rows in seen.T]
     check_count(int(totals.min()), MIN_SAMPLES, repr(channels[totals.argmin()]))
+    check_changes(int(changes.min()), repr(channels[changes.argmin()]))
 
 
 def read_inputs(

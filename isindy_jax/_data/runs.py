@@ -126,7 +126,10 @@ def _read_values(piece: Piece, n_samples: int) -> Any:
 
 
 def _merge(times: list[Any], blocks: list[Any], names: list[str]) -> tuple[Any, Any]:
-    """Channels sampled at their own times, on the union of those times."""
+    """Channels sampled at their own times, on the union of those times.
+
+    A time has as many rows as the channel with the most readings there needs.
+    """
     if namespace(times) is not np:
         raise ValueError(
             "Channels with their own times cannot be merged while the times are traced. "
@@ -134,16 +137,18 @@ def _merge(times: list[Any], blocks: list[Any], names: list[str]) -> tuple[Any, 
         )
     for name, t in zip(names, times, strict=True):
         check_times(t, f" of {name!r}")
-    tolerance = _SAME_TIME * min(np.diff(t).min(initial=np.inf) for t in times)
+    steps = np.concatenate([np.diff(t) for t in times])
+    tolerance = _SAME_TIME * steps[steps > 0].min() if steps.any() else 0
     union = np.unique(np.concatenate(times))
     union = union[np.diff(union, prepend=-np.inf) >= tolerance]
-    xp = namespace(blocks)
-    columns = []
-    for t, block in zip(times, blocks, strict=True):
-        source = np.full(len(union), len(t))
-        source[np.searchsorted(union, t, side="right") - 1] = np.arange(len(t))
+    places = [np.searchsorted(union, t, side="right") - 1 for t in times]
+    rows = np.max([np.bincount(place, minlength=len(union)) for place in places], axis=0)
+    first_rows, xp, columns = np.cumsum(rows) - rows, namespace(blocks), []
+    for place, block in zip(places, blocks, strict=True):
+        source, readings = np.full(rows.sum(), len(place)), np.arange(len(place))
+        source[first_rows[place] + readings - np.searchsorted(place, place)] = readings
         columns.append(xp.concatenate([block, xp.full((1, 1), np.nan, block.dtype)])[source])
-    return union, xp.concatenate(columns, axis=1)
+    return np.repeat(union, rows), xp.concatenate(columns, axis=1)
 
 
 def _align(run: Run, first: Run, number: int) -> Run:

@@ -10,6 +10,7 @@ from .._base.arguments import with_usage
 from .._base.types import Vector
 from .._compile.stages import stage
 from .._linalg.derivatives import ratio
+from .._steps.replicates import Replicates
 from .._steps.stls import as_threshold
 from .._steps.trapezoid import running_euler
 from .base import Estimate
@@ -18,14 +19,14 @@ from .stretches import Stretches
 from .thresholded import (
     AbstractThresholded,
     library_columns,
-    local_noise,
     refuse_what_needs_smoothing,
     stretches_of,
+    unsmoothed,
 )
 
 
 class AbstractBaseline(AbstractThresholded):
-    """A regression on the raw samples. Its initial condition is each run's first sample."""
+    """A regression on the raw samples, or the means of replicates. A run starts at its first."""
 
     threshold: Float[Array, "..."]
 
@@ -37,6 +38,7 @@ class AbstractBaseline(AbstractThresholded):
     def pose(
         self,
         stretches: Stretches,
+        replicates: Replicates,
         columns: Float[Array, "term time"],
         y: Float[Array, "state time"],
     ) -> tuple[Float[Array, "term row"], Float[Array, "state row"]]:
@@ -53,10 +55,10 @@ class AbstractBaseline(AbstractThresholded):
 @stage(optimised_from=PART_OF_A_FIT)
 def _estimate(method: AbstractBaseline, problem: Problem) -> Estimate:
     timeline, stretches = problem.timeline, stretches_of(problem)
-    y = timeline.held(problem.y)
-    features, targets = method.pose(stretches, library_columns(problem, y.T), y.T)
+    y, noise_std = unsmoothed(problem, stretches)
+    columns = library_columns(problem, y.T)
+    features, targets = method.pose(stretches, problem.replicates, columns, y.T)
     coefficients, collinear, status = method.regress(problem, features, targets, features)
-    noise_std = local_noise(stretches, y)
     return Estimate(coefficients, y[timeline.starts], y, noise_std, status, collinear=collinear)
 
 
@@ -72,13 +74,15 @@ class SINDy(AbstractBaseline):
 
         def __init__(self, threshold: Vector) -> None: ...
 
-    def pose(self, stretches: Stretches, columns: Array, y: Array) -> tuple[Array, Array]:
-        before, after = stretches.steps[:-1], stretches.steps[1:]
+    def pose(
+        self, stretches: Stretches, replicates: Replicates, columns: Array, y: Array
+    ) -> tuple[Array, Array]:
+        earlier, later, before, after = stretches.around(replicates)
         inner = (before > 0) & (after > 0)
-        slopes = ratio(jnp.diff(y), stretches.steps)
+        slopes = ratio(y - y[:, earlier], before), ratio(y[:, later] - y, after)
         # The slope of the parabola through three samples, which is of second order on any grid.
-        derivatives = ratio(after * slopes[:, :-1] + before * slopes[:, 1:], before + after)
-        return columns[:, 1:-1] * inner, derivatives * inner
+        derivatives = ratio(after * slopes[0] + before * slopes[1], before + after)
+        return columns * inner, derivatives * inner
 
 
 @final
@@ -93,6 +97,8 @@ class InSINDy(AbstractBaseline):
 
         def __init__(self, threshold: Vector) -> None: ...
 
-    def pose(self, stretches: Stretches, columns: Array, y: Array) -> tuple[Array, Array]:
+    def pose(
+        self, stretches: Stretches, replicates: Replicates, columns: Array, y: Array
+    ) -> tuple[Array, Array]:
         integrals = running_euler(stretches.steps, columns)
         return stretches.since_start(integrals), stretches.since_start(y)

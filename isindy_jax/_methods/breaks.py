@@ -6,16 +6,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import held_fixed
 from .._linalg.derivatives import ratio
-from .._steps.timeline import Timeline
-from .problem import Problem
+from .problem import INSIDE, Problem
 
 # A stretch without observations is a gap when it is this many times the mean step. No equation
 # is written across a gap, since the flow there is too far from linear to be fitted safely.
 _GAP_STEPS = 12
-
-# An input is read this share of an interval inside its ends, so that a function which switches at
-# a sample time gives each interval its own value.
-_INSIDE = 1e-6
 
 # When a step happened within its interval is not known, and spurious terms would be selected to
 # make up for the error. A change below this share of the input's range is a tick of its rounding.
@@ -30,32 +25,33 @@ _LEVELS = 32
 
 def within(offset: Float[Array, " time"], steps: Float[Array, " time"]) -> Float[Array, " time"]:
     """An offset from each interval's start, kept off the interval's very ends."""
-    return offset + _INSIDE * (steps - 2 * offset)
+    return offset + INSIDE * (steps - 2 * offset)
 
 
 def breaks(problem: Problem) -> Bool[Array, " time"]:
-    """Whether the interval after each sample is broken, as that after a run's last one is."""
+    """Whether the interval after each sample is broken, as that after a run's last one is.
+
+    One between replicates never is, even if an input steps there: the time of that step is known.
+    """
     problem = held_fixed(problem)
-    steps = problem.steps
-    broken = (steps == 0) | _ends_a_gap(steps, ~jnp.isnan(problem.y).all(axis=1))
+    steps, seen = problem.steps, problem.replicates.any(~jnp.isnan(problem.y).all(axis=1))
+    broken = ~problem.timeline.continues | _ends_a_gap(steps, seen)
     return broken | _holds_a_step(problem, steps) if problem.inputs else broken
 
 
 def _holds_a_step(problem: Problem, steps: Float[Array, " time"]) -> Bool[Array, " time"]:
     first, last = (problem.inputs_at(problem.t + within(end * steps, steps)) for end in (0, 1))
-    find = jax.vmap(_steps_between_levels, (1, 1, None, None))
-    return find(first, last, steps > 0, problem.timeline).any(axis=0)
+    find = jax.vmap(_steps_between_levels, (1, 1, None))
+    return find(first, last, steps > 0).any(axis=0)
 
 
-def _steps_between_levels(
-    first: Array, last: Array, real: Array, timeline: Timeline
-) -> Bool[Array, " time"]:
+def _steps_between_levels(first: Array, last: Array, real: Array) -> Bool[Array, " time"]:
     """The large changes of one input, between values that it holds somewhere in the record.
 
     Without that condition a brief pulse would be cut out whole, and its effect never seen.
     """
     changes, low, span = jnp.abs(last - first), first.min(), jnp.ptp(first)
-    usual = jnp.nanquantile(timeline.masked(changes, jnp.nan), 0.25)
+    usual = jnp.nanquantile(jnp.where(real, changes, jnp.nan), 0.25)
     least = jnp.maximum(_STEP_RATIO * usual, _LEAST_STEP * span)
     start, end = (
         (_LEVELS * ratio(x - low, span)).astype(int).clip(0, _LEVELS) for x in (first, last)

@@ -22,9 +22,9 @@ from .stretches import LONG_RECORD, find_stretches, shorten
 from .thresholded import (
     AbstractThresholded,
     library_columns,
-    local_noise,
     refuse_what_needs_smoothing,
     stretches_of,
+    unsmoothed,
 )
 
 _DEFAULT_SMOOTHER = PenalizedSpline()
@@ -54,7 +54,8 @@ class ISINDy(AbstractThresholded):
     Args:
         threshold: Coefficients of this magnitude or less are dropped (the paper's λ). One number,
             or one per state.
-        smoother: How to estimate the states. None takes the observations as they are.
+        smoother: How to estimate the states. None takes the observations as they are, or the mean
+            of replicates.
     """
 
     threshold: Float[Array, "..."]
@@ -88,9 +89,9 @@ class ISINDy(AbstractThresholded):
 
 @stage(optimised_from=PART_OF_A_FIT)
 def _estimate(method: ISINDy, problem: Problem, denoised: Any, prepared: Any) -> Estimate:
-    stretches, y = stretches_of(problem), problem.timeline.held(problem.y)
-    states, noise_std = denoised or (y, local_noise(stretches, y))
-    if prepared is None or problem.restrictions is not None or len(y) > LONG_RECORD:
+    stretches = stretches_of(problem)
+    states, noise_std = denoised or unsmoothed(problem, stretches)
+    if prepared is None or problem.restrictions is not None or len(states) > LONG_RECORD:
         found = _identify(method, problem, states)
     else:
         # The moments are a step of their own so that a sweep of thresholds shares them.
@@ -110,7 +111,7 @@ def _estimate(method: ISINDy, problem: Problem, denoised: Any, prepared: Any) ->
 
 
 def _is_unbroken(t: Float[Array, " time"]) -> Array:
-    return jnp.all(find_stretches(t, None, jnp.ones(t.shape, bool)).steps > 0)
+    return find_stretches(t, None, jnp.ones(t.shape, bool)).start[-1] == 0
 
 
 def _identify(method: ISINDy, problem: Problem, states: Float[Array, "time state"]) -> _Equations:

@@ -15,11 +15,17 @@ from .._libraries import AbstractLibrary
 from .._libraries.base import use_library
 from .._model.inputs import AbstractInputs
 from .._model.padded_inputs import pool
+from .._steps.replicates import Replicates
 from .._steps.timeline import Timeline
 
-# A cubic spline needs four samples, and a fifth leaves something to estimate the noise from.
-MIN_SAMPLES_PER_RUN = 4
+# Of each state, over all runs: its values, and its changes from one time of a run to another. They
+# are what a cubic spline needs, with one value to spare for the noise.
 MIN_SAMPLES = 5
+MIN_CHANGES = 3
+
+# An input is read this share of an interval inside its ends, so that one which switches at a sample
+# time gives each interval its own value.
+INSIDE = 1e-6
 
 # Optimising a program doubles its compile time, and cuts its run time to a third. Whether that
 # pays depends on `Problem.work`, and on how much of a fit's time the program takes.
@@ -63,7 +69,7 @@ class Problem(eqx.Module):
     """One identification problem. Several runs lie end to end along the time axis.
 
     Attributes:
-        t: Sample times, increasing within each run.
+        t: Sample times, sorted within each run. Replicates are rows with the same time.
         y: Observations, NaN where missing. With `order=2` these are the positions only, and
             state `2 i` is channel `i` while state `2 i + 1` is its velocity.
         library: Candidate terms, functions of the states followed by the inputs.
@@ -115,6 +121,20 @@ class Problem(eqx.Module):
         return jnp.where(self.timeline.continues, jnp.roll(self.t, -1) - self.t, 0)
 
     @property
+    def replicates(self) -> Replicates:
+        return Replicates.of(self.t, self.timeline.continues)
+
+    @property
+    def input_times(self) -> Float[Array, " time"]:
+        """When to read each row's inputs. The first of several at a time precedes a step there."""
+        if not self.inputs:
+            return self.t
+        t, steps = jax.lax.stop_gradient((self.t, self.steps))
+        before = jnp.roll(steps, 1)
+        early = jnp.maximum(INSIDE * before, jnp.finfo(t.dtype).eps * jnp.abs(t))
+        return self.t - jnp.where(self.timeline.continues & (steps == 0) & (before > 0), early, 0)
+
+    @property
     def work(self) -> int:
         """Roughly in proportion to the time that a fit takes."""
         return len(self.t) * self.n_terms * self.n_states**2
@@ -125,7 +145,7 @@ class Problem(eqx.Module):
         Runs with different input functions need a program of their own, and stay as they are.
         """
         size = padded_size(len(self.t))
-        room = min(size // MIN_SAMPLES_PER_RUN, padded_size(len(self.run_lengths), ROOMY))
+        room = min(size, padded_size(len(self.run_lengths), ROOMY))
         pooled = pool(self.inputs, size, room) if self.inputs else None
         if self.inputs and pooled is None:
             return self

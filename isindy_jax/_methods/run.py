@@ -20,8 +20,8 @@ from .._libraries import Polynomial
 from .base import AbstractMethod, Estimate
 from .problem import (
     LITTLE_OF_A_FIT,
+    MIN_CHANGES,
     MIN_SAMPLES,
-    MIN_SAMPLES_PER_RUN,
     PART_OF_A_FIT,
     Problem,
     interleave,
@@ -108,14 +108,15 @@ def nonfinite_terms(problem: Problem) -> Bool[Array, " term"]:
         # A run's last sample takes the slope that leads to it.
         onward = problem.timeline.continues[:, None]
         states = interleave(states, jnp.where(onward, slopes, jnp.roll(slopes, 1, axis=0)))
-    variables = problem.variables(problem.t, states.T)
+    variables = problem.variables(problem.input_times, states.T)
     known = jnp.isfinite(variables).all(axis=0)
     return (known & ~jnp.isfinite(problem.library.columns(variables))).any(axis=1)
 
 
 def _times_valid(problem: Problem) -> Bool[Array, ""]:
     steps = problem.steps
-    return (((steps > 0) & jnp.isfinite(steps)) | ~problem.timeline.continues).all()
+    in_order = (steps >= 0) & jnp.isfinite(steps) & jnp.isfinite(problem.t)
+    return in_order.all() & (jnp.sum(steps > 0) >= MIN_CHANGES)
 
 
 def _values_valid(problem: Problem) -> Bool[Array, ""]:
@@ -123,12 +124,11 @@ def _values_valid(problem: Problem) -> Bool[Array, ""]:
     if problem.complete:
         valid = jnp.isfinite(y).all()
     else:
-        timeline = problem.timeline
-        counts = jax.ops.segment_sum(
-            jnp.isfinite(y).astype(int), timeline.run, len(timeline.starts)
-        )
-        enough = (counts >= MIN_SAMPLES_PER_RUN).all(axis=1).sum() == timeline.n_runs
-        valid = enough & (counts.sum(axis=0) >= MIN_SAMPLES).all() & ~jnp.isinf(y).any()
+        seen = jnp.isfinite(y)
+        times = problem.timeline.per_run(problem.replicates.times_seen(seen))
+        changes = jnp.maximum(times - 1, 0).sum(axis=0)
+        enough = (seen.sum(axis=0) >= MIN_SAMPLES) & (changes >= MIN_CHANGES)
+        valid = enough.all() & ~jnp.isinf(y).any()
     if not isinstance(problem.library, Polynomial):
         valid &= ~nonfinite_terms(problem).any()
     return valid

@@ -24,8 +24,8 @@ def spread(values: np.ndarray) -> np.ndarray:
 
 def data_rate(problem: Problem, states: np.ndarray) -> float:
     """The inverse of the time in which the fastest state typically crosses its spread."""
-    t, scaled = np.asarray(problem.t), states / spread(states)
-    steps = np.concatenate([np.diff(t[run]) for run in problem.runs])[:, None]
-    changes = np.concatenate([np.diff(scaled[run], axis=0) for run in problem.runs])
+    steps = np.diff(np.asarray(problem.t))
+    moves = problem.timeline.continues[:-1] & (steps > 0)
+    steps, changes = steps[moves, None], np.diff(states / spread(states), axis=0)[moves]
     rate = np.sqrt(np.max(np.sum(changes**2 / steps, axis=0)) / steps.sum())
     return float(max(rate, 1 / steps.sum()))

@@ -32,5 +32,6 @@ def smoothed_data(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """`smoothed` for known values, by the program that a fit of the same data starts with."""
     data = Problem(problem.t, problem.y, Polynomial(0), problem.run_lengths).padded()
     arguments = PenalizedSpline(), data.t, data.y, data.timeline, problem.order, None
-    states, std = call_compiled(_smooth, *arguments, brief=problem.padded().work < PART_OF_A_FIT)
+    work = problem.work // len(problem.t) * len(data.t)
+    states, std = call_compiled(_smooth, *arguments, brief=work < PART_OF_A_FIT)
     return np.asarray(states)[: len(problem.t)], np.asarray(std)

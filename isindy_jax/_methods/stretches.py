@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.derivatives import ratio
+from .._steps.replicates import Replicates
 from .._steps.spline.gcv import typical_step
+from .._steps.spline.runs import SHORT_RUN
 
 # A wait for the next value is a gap when it exceeds this many typical waits. With random sample
 # times that happens once in 25,000 samples, and costs one more intercept.
@@ -39,7 +41,8 @@ class Stretches(NamedTuple):
     """Where a record is unbroken.
 
     Attributes:
-        steps: The length of each interval between samples, and zero where the record is cut.
+        steps: The length of each interval between samples, and zero where the record is cut,
+            as well as between replicates.
         start: For each sample, the first sample of its stretch.
     """
 
@@ -49,7 +52,16 @@ class Stretches(NamedTuple):
     @property
     def follows(self) -> Bool[Array, " time"]:
         """The samples that are not the first of their stretch."""
-        return jnp.pad(self.steps > 0, (1, 0))
+        return self.start < jnp.arange(len(self.start))
+
+    def around(self, replicates: Replicates) -> tuple[Array, Array, Array, Array]:
+        """For each sample, a row at the time before and one at the time after, and the two steps.
+
+        A step is zero where the stretch has no such time.
+        """
+        (first, last), steps = replicates, jnp.pad(self.steps, 1)
+        rows = jnp.maximum(first - 1, 0), jnp.minimum(last + 1, len(last) - 1)
+        return *rows, steps[first], steps[last + 1]
 
     def since_start(self, rows: Float[Array, "row time"]) -> Float[Array, "row time"]:
         """Each row's change since the start of the stretch."""
@@ -70,16 +82,17 @@ def find_stretches(
 ) -> Stretches:
     """Cut between runs, and wherever any channel goes unobserved for unusually long.
 
+    In a run with few values of a channel, only the time between its first and its last is kept.
     `seen` is None for complete data, and `continues` is a `Timeline`'s.
     """
+    replicates, complete = Replicates.of(t, continues), seen is None
     # The masks come from `t` because XLA takes seconds to fold running maxima of long constants.
-    seen = ~jnp.isnan(t)[:, None] if seen is None else seen
+    seen = ~jnp.isnan(t)[:, None] if seen is None else replicates.any(seen)
     size = t.shape[0]
     index = jnp.arange(size)
-    inside = (jnp.diff(t) > 0) & continues[:-1]
-    steps = jnp.where(inside, jnp.diff(t), 0.0)
+    inside = (t[1:] >= t[:-1]) & continues[:-1]
     # A run's ends count as observed, so that a late first value is a gap like any other.
-    ends = ~(jnp.pad(inside, (1, 0)) & jnp.pad(inside, (0, 1)))
+    ends = ~(jnp.pad(inside, (1, 0))[replicates.first] & jnp.pad(inside, (0, 1))[replicates.last])
     anchors = seen | ends[:, None]
     before = jax.lax.cummax(jnp.where(anchors, index[:, None], 0))[:-1]
     after = jax.lax.cummin(jnp.where(anchors, index[:, None], size - 1), reverse=True)[1:]
@@ -89,10 +102,26 @@ def find_stretches(
     padded = jnp.pad(
         jnp.where(waits > 0, waits, jnp.inf), ((1, 1), (0, 0)), constant_values=jnp.inf
     )
-    neighbour = jnp.minimum(*(jnp.take_along_axis(padded, at, 0) for at in (before, after + 1)))
+    sides = replicates.first[before], replicates.last[after] + 1
+    neighbour = jnp.minimum(*(jnp.take_along_axis(padded, at, 0) for at in sides))
     typical = typical_step(jnp.where(anchors[1:], waits, 0.0))
     gaps = (waits > GAP_OVER_TYPICAL * typical) & (waits > GAP_OVER_NEIGHBOUR * neighbour)
-    return _cut(steps, gaps.any(axis=1))
+    if not complete:
+        gaps |= _beyond_few_values(seen, replicates, inside)
+    return _cut(jnp.diff(t), ~inside | gaps.any(axis=1))
+
+
+def _beyond_few_values(
+    seen: Bool[Array, "time channel"], replicates: Replicates, inside: Bool[Array, " interval"]
+) -> Bool[Array, "interval channel"]:
+    """Where the spline of a short run is extrapolated, or has no value to go by at all."""
+    new = (seen & replicates.leads[:, None]).astype(int)
+    through = jnp.cumsum(new, axis=0)
+    opens, closes = ~jnp.pad(inside, (1, 0))[:, None], ~jnp.pad(inside, (0, 1))[:, None]
+    at_start = jax.lax.cummax(jnp.where(opens, through - new, 0))
+    at_end = jax.lax.cummin(jnp.where(closes, through, len(seen)), reverse=True)
+    outside = (through == at_start) | (through == at_end)
+    return (outside & (at_end - at_start < SHORT_RUN))[:-1]
 
 
 def shorten(stretches: Stretches, states: Float[Array, "time state"], count: Any) -> Stretches:
@@ -113,10 +142,10 @@ def shorten(stretches: Stretches, states: Float[Array, "time state"], count: Any
     decorrelated = jnp.any(changes > jnp.var(states[probes], axis=0), axis=1)
     length = jnp.min(jnp.where(decorrelated & usable, LAGS_PER_STRETCH * lags, size))
     place = jnp.arange(1, size) - stretches.start[1:]
+    # A stretch's own start has the place zero, so the cuts that were there stay.
     return _cut(stretches.steps, place % jnp.maximum(length, SHORTEST_STRETCH) == 0)
 
 
 def _cut(steps: Float[Array, " interval"], cuts: Bool[Array, " interval"]) -> Stretches:
-    steps = jnp.where(cuts, 0.0, steps)
-    starts = jnp.where(jnp.pad(steps > 0, (1, 0)), 0, jnp.arange(len(steps) + 1))
-    return Stretches(steps, jax.lax.cummax(starts))
+    starts = jnp.where(jnp.pad(cuts, (1, 0)), jnp.arange(len(steps) + 1), 0)
+    return Stretches(jnp.where(cuts, 0.0, steps), jax.lax.cummax(starts))

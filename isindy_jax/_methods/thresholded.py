@@ -58,7 +58,7 @@ def library_columns(
     problem: Problem, states: Float[Array, "state time"]
 ) -> Float[Array, "term time"]:
     """The paper's Θ, transposed."""
-    return problem.library.columns(problem.variables(problem.t, states))
+    return problem.library.columns(problem.variables(problem.input_times, states))
 
 
 def stretches_of(problem: Problem) -> Stretches:
@@ -72,15 +72,29 @@ def refuse_what_needs_smoothing(problem: Problem, name: str) -> None:
     remedy = "Use the default method, or ISINDy with its smoother."
     if problem.order != 1:
         raise ValueError(f"{name} cannot take order=2, as it has no estimate of velocity. {remedy}")
-    if is_concrete(problem.y) and np.isnan(problem.y).any():
-        raise ValueError(f"{name} cannot take missing values, and y holds NaN. {remedy}")
+    if is_concrete(problem.y) and (missing := np.isnan(problem.y)).any():
+        if is_concrete(problem.t):
+            same = (np.diff(np.asarray(problem.t)) == 0) & problem.timeline.continues[:-1]
+            missing = np.logical_and.reduceat(missing, np.flatnonzero(np.append(True, ~same)))
+        if missing.any():
+            raise ValueError(f"{name} cannot take missing values, and y holds NaN. {remedy}")
 
 
-def local_noise(stretches: Stretches, y: Float[Array, "time channel"]) -> Float[Array, " channel"]:
-    """The noise level, from how far each sample lies off the line through its two neighbours."""
-    before, after = stretches.steps[:-1, None], stretches.steps[1:, None]
-    inner = (before > 0) & (after > 0)
-    weight = ratio(after, before + after)
-    misses = weight * (y[:-2] - y[1:-1]) + (1 - weight) * (y[2:] - y[1:-1])
-    squares = inner * misses**2 / (1 + weight**2 + (1 - weight) ** 2)
-    return root(ratio(squares.sum(axis=0), inner.sum()))
+def unsmoothed(
+    problem: Problem, stretches: Stretches
+) -> tuple[Float[Array, "time state"], Float[Array, " channel"]]:
+    """The mean of the readings at each time, and the noise level.
+
+    That comes from their scatter, and from how far each mean lies off the line through its two
+    neighbours.
+    """
+    timeline, replicates = problem.timeline, problem.replicates
+    y, counts, scatter = replicates.average(problem.y)
+    y, counts = timeline.held(y), jnp.maximum(counts, 1)
+    earlier, later, before, after = stretches.around(replicates)
+    inner = ((before > 0) & (after > 0) & replicates.leads)[:, None]
+    weight = ratio(after, before + after)[:, None]
+    misses = weight * (y[earlier] - y) + (1 - weight) * (y[later] - y)
+    variances = 1 / counts + weight**2 / counts[earlier] + (1 - weight) ** 2 / counts[later]
+    freedom = inner.sum() + jnp.sum((counts - 1) * replicates.leads[:, None], axis=0)
+    return y, root(ratio(jnp.sum(inner * misses**2 / variances, axis=0) + scatter, freedom))

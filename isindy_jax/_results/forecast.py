@@ -41,7 +41,8 @@ class Forecaster:
             raise ValueError("t is empty: give at least one time.")
         start = take(own, 0)
         if is_concrete((t, own)):
-            first, second = np.asarray(own)[:2]
+            times = np.asarray(own)
+            first, second = times[0], times[np.argmax(times > times[0])]
             if 0 < first - np.asarray(t)[0] < _ROUNDING * (second - first):
                 start = np.asarray(t)[0]
         if inputs is None:

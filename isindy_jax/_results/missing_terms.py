@@ -58,9 +58,8 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 
 def _differences(t: np.ndarray, states: np.ndarray, problem: Problem) -> np.ndarray:
-    return np.concatenate(
-        [np.diff(states[run], axis=0) / np.diff(t[run])[:, None] for run in problem.runs]
-    )
+    moves = problem.timeline.continues[:-1] & (np.diff(t) > 0)
+    return np.diff(states, axis=0)[moves] / np.diff(t)[moves, None]
 
 
 def _windows(
@@ -69,7 +68,8 @@ def _windows(
     """The change, its unexplained part and the duration, of the window from each sample."""
     areas = np.diff(t)[:, None] * (slopes[1:] + slopes[:-1]) / 2
     unexplained = states - np.concatenate([np.zeros_like(states[:1]), np.cumsum(areas, axis=0)])
-    t, states, unexplained = t[observed], states[observed], unexplained[observed]
+    rows = np.flatnonzero(observed)[np.diff(t[observed], prepend=-np.inf) > 0]
+    t, states, unexplained = t[rows], states[rows], unexplained[rows]
     if len(t) < 2:
         return states[:0], states[:0], t[:0]
     steps = np.diff(t)
@@ -96,4 +96,4 @@ def _slopes(
 
         return field(x), jax.jacfwd(field)(x) ** 2 @ noise**2
 
-    return jax.lax.map(at, (states, problem.inputs_at(problem.t)), batch_size=_BLOCK)
+    return jax.lax.map(at, (states, problem.inputs_at(problem.input_times)), batch_size=_BLOCK)

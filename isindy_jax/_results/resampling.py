@@ -143,6 +143,10 @@ def _spline(problem: Problem, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _follows_noise(problem: Problem, y: np.ndarray, noise: np.ndarray) -> bool:
     thinned = np.where(np.cumsum(np.isfinite(y), axis=0) % _THINNING == 0, y, np.nan)
-    if any(np.isfinite(thinned[run]).sum(axis=0).min() < MIN_SAMPLES for run in problem.runs):
+    t = np.asarray(problem.t)
+    for run in problem.runs:
+        if min(len(np.unique(t[run][seen])) for seen in np.isfinite(thinned[run]).T) < MIN_SAMPLES:
+            thinned[run] = np.nan
+    if np.isnan(thinned).all():
         return False
     return bool((_spline(problem, thinned)[1] > _FOLLOWED * noise).any())

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -67,6 +68,10 @@ class Timeline(NamedTuple):
     def mean(self, values: Array) -> Array:
         """Over the first axis, which is time, without the padding."""
         return self.masked(values).sum(axis=0) / self.n_samples
+
+    def per_run(self, values: Array) -> Array:
+        """The sum over each run, of values whose first axis is time."""
+        return jax.ops.segment_sum(values, self.run, len(self.edges) - 1, indices_are_sorted=True)
 
     def held(self, values: Array) -> Array:
         """`values` with the last real sample repeated through the padding."""

@@ -23,7 +23,7 @@ class Spline(eqx.Module):
         gcv: The generalised cross-validation error at each of `penalties`. In a search of
             several, it is a constant to `jax.grad`.
         degrees_of_freedom: The trace of the smoothing matrix, from 2 (a straight line) to the
-            number of samples (interpolation).
+            number of different times (interpolation).
         noise_std: The noise's standard deviation, estimated from the residuals.
         knots: Where the cubic pieces meet.
         derivatives: The value and first three derivatives at each knot, from the left.
@@ -53,7 +53,8 @@ def evaluate(
 ) -> Float[Array, "..."]:
     """Sum the Taylor series about the first knot at or after each time."""
     # The first knot belongs to the first piece, not to the straight line before it.
-    piece = jnp.clip(jnp.searchsorted(knots, t), (t >= knots[0]).astype(int), knots.shape[0] - 1)
+    least = jnp.where(t >= knots[0], jnp.sum(knots == knots[0]), 0)
+    piece = jnp.clip(jnp.searchsorted(knots, t), least, knots.shape[0] - 1)
     per_channel = (..., *[None] * (derivatives.ndim - 2))
     offset = (t - knots[piece])[per_channel]
     beyond = (t > knots[-1])[per_channel]

@@ -1,7 +1,7 @@
 """The penalties to search, scaled to the sampling, and the criterion that chooses among them."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._linalg.derivatives import ratio
 
@@ -25,15 +25,15 @@ def typical_step(steps: Float[Array, "interval *channel"]) -> Float[Array, "*cha
     return (fourth_roots(steps).sum(axis=0) / (steps > 0).sum(axis=0)) ** 4
 
 
-def distinct(t: Float[Array, " time"]) -> Array:
-    """The number of different times, where padding repeats the last."""
+def advances(t: Float[Array, " time"]) -> Bool[Array, " time-1"]:
+    """The intervals that have a length, unlike those between replicates or in padding."""
     # Compared, not subtracted: a fused multiply-add can leave equal scaled times a difference.
-    return 1 + jnp.sum(t[1:] > t[:-1])
+    return t[1:] > t[:-1]
 
 
 def default_penalties(t: Float[Array, " time"]) -> Float[Array, " penalty"]:
     """From near interpolation to near a straight line, for times in units of the typical step."""
-    return penalty_grid(distinct(t), t[-1] - t[0])
+    return penalty_grid(1 + advances(t).sum(), t[-1] - t[0])
 
 
 def penalty_grid(count: Array, span: Float[Array, "*run"]) -> Float[Array, "*run penalty"]:
@@ -42,9 +42,16 @@ def penalty_grid(count: Array, span: Float[Array, "*run"]) -> Float[Array, "*run
     return jnp.exp(jnp.linspace(jnp.log(LIGHTEST), heaviest, GRID_SIZE, dtype=span.dtype, axis=-1))
 
 
-def gcv(squares: Array, trace: Array, count: Array | int) -> Float[Array, "channel penalty"]:
-    """The paper's criterion, from `|(I - S) y|^2`, `trace(I - S)` and the number of samples."""
-    return count * ratio(squares, trace**2)
+def gcv(
+    squares: Array, trace: Array, count: Array | int, repeats: Array | int
+) -> Float[Array, "channel penalty"]:
+    """The paper's criterion, from `|(I - S) y|^2`, `trace(I - S)` and the number of samples.
+
+    It leaves out a time, not a reading: one pair of equal replicates would otherwise vouch for
+    interpolation. So `y` must hold each time's mean, and the `repeats`, the readings after the
+    first at their time, do not count.
+    """
+    return (count - repeats) * ratio(squares, (trace - repeats) ** 2)
 
 
 def best(curve: Float[Array, "channel penalty"]) -> Array:

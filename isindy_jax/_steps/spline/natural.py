@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._compile.kernels import single_kernel
+from .gcv import advances
 
 
 class _Belief(NamedTuple):
@@ -78,7 +79,8 @@ def _observe(belief: _Belief, y: Array, variance: Array) -> tuple[_Belief, Array
         slope_weight=slope_weight,
         slope=belief.slope + share * belief.lag * error,
     )
-    return updated, error, share * belief.slope_weight
+    # A replicate of the first sample is predicted although the slope is still unknown.
+    return updated, error, jnp.where(slope_weight > 0, share * belief.slope_weight, leverage)
 
 
 class _Tally(NamedTuple):
@@ -108,7 +110,7 @@ class _Tally(NamedTuple):
 
 
 def _steps(t: Float[Array, " time"]) -> Float[Array, " time"]:
-    return jnp.diff(t, prepend=t[:1])
+    return jnp.pad(jnp.where(advances(t), jnp.diff(t), 0), (1, 0))
 
 
 def residuals(

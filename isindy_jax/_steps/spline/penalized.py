@@ -15,10 +15,11 @@ from ..._base.types import Integer, Numbers, Vector
 from ..._compile.kernels import stored
 from ..._compile.programs import call_compiled
 from ..._linalg.derivatives import ratio, root, with_derivatives
+from ..replicates import Replicates
 from . import gcv, natural, reduced, spectral
 from .curve import DEGREE, Spline, evaluate
 
-# A straight line fits two samples exactly, and leaves nothing to cross-validate.
+# A straight line fits two times exactly, and leaves nothing to cross-validate.
 MIN_SAMPLES = 3
 
 
@@ -33,7 +34,7 @@ class PenalizedSpline(eqx.Module):
         penalty: The paper's ρ / (1 - ρ), in the data's unit of time cubed, as `lam` in SciPy's
             `make_smoothing_spline`. One number is used as it is, and several are searched. The
             default searches from near interpolation to near a straight line, whatever the unit.
-        knots: How many knots, at equal intervals of the sample count. The default is one per
+        knots: How many knots, with equally many sample times between them. The default is one per
             sample, which gives the natural smoothing spline.
     """
 
@@ -51,8 +52,8 @@ class PenalizedSpline(eqx.Module):
     ) -> Spline:
         """Smooth `y`, of shape `(time,)` or `(time, channel)`, in which NaN is a missing value.
 
-        `prepared` comes from `prepare(t)` and changes only the speed. With it, `y` must be
-        complete.
+        Times may repeat. `prepared` comes from `prepare(t)` and changes only the speed. With it,
+        `y` must be complete.
         """
         _check(t, y, prepared)
         return smooth(self, jnp.asarray(t, float), jnp.asarray(y, float), prepared)
@@ -90,8 +91,8 @@ def _check_times(t: Any) -> None:
         )
     if is_concrete(t):
         t = np.asarray(t, float)
-        if not (np.isfinite(t).all() and (np.diff(t) > 0).all()):
-            raise ValueError("t must be finite and increasing. Sort it, and merge repeated times.")
+        if not (np.isfinite(t).all() and (np.diff(t) >= 0).all() and t[-1] > t[0]):
+            raise ValueError("t must be finite and increasing, though times may repeat. Sort it.")
 
 
 def _check(t: Any, y: Any, prepared: spectral.AbstractBasis | None) -> None:
@@ -108,8 +109,11 @@ def _check(t: Any, y: Any, prepared: spectral.AbstractBasis | None) -> None:
         raise ValueError("y holds an infinite value. Mark a missing value with NaN.")
     if prepared is not None and np.isnan(y).any():
         raise ValueError("y has missing values, which prepared cannot take. Leave prepared out.")
-    if np.any(np.sum(~np.isnan(y), axis=0) < MIN_SAMPLES):
-        raise ValueError(f"Every channel of y needs at least {MIN_SAMPLES} values besides NaN.")
+    times = np.asarray(t, float) if is_concrete(t) else np.arange(size)
+    if any(len(np.unique(times[seen])) < MIN_SAMPLES for seen in ~np.isnan(y.reshape(size, -1).T)):
+        raise ValueError(
+            f"Every channel of y needs values besides NaN at {MIN_SAMPLES} different times or more."
+        )
 
 
 def _rescale(t: Array, penalty: Array | None) -> tuple[Array, Array, Array]:
@@ -143,7 +147,14 @@ def smooth(
         count, origin = t.shape[0], y[0]
     # Measured from one of its own values, a constant channel is exactly zero and stays so.
     origin = jax.lax.stop_gradient(origin)
-    y = y - origin
+    y, scatter, repeats = y - origin, 0, 0
+    if not isinstance(prepared, spectral.SineBasis):  # Even times do not repeat.
+        replicates, seen = Replicates.of(t), ~jnp.isnan(y)
+        means, _, scatter = replicates.average(y)
+        y, scatter = jnp.where(seen, means, jnp.nan), scatter[:, None]
+        # A basis is for complete data, whose repeats are the same for every data set.
+        counted = seen if prepared is None else jnp.ones((len(t), 1), bool)
+        repeats = count - replicates.times_seen(counted).sum(axis=0)[:, None]
 
     if smoother.knots is None or smoother.knots >= t.shape[0]:
         knots = t
@@ -155,11 +166,11 @@ def smooth(
 
     values = None
     if prepared is not None:
-        values, squares = prepared.smooth(stored(y.T))
+        values, squares = prepared.smooth(stored(y.T), repeats)
         traces = jnp.broadcast_to(prepared.traces, squares.shape)
     else:
         squares, traces = search(*jax.lax.stop_gradient((scaled, y, penalties[None])))
-    curve = jax.lax.stop_gradient(gcv.gcv(squares, traces, count))
+    curve = jax.lax.stop_gradient(gcv.gcv(squares, traces, count, repeats))
     choice = gcv.best(curve)
     penalty = penalties[choice]
     square, trace = with_derivatives(
@@ -168,7 +179,7 @@ def smooth(
         (scaled, y, penalty[:, None]),
     )
     if penalties.shape[0] == 1:
-        curve = gcv.gcv(square, trace, count)
+        curve = gcv.gcv(square, trace, count, repeats)
 
     derivatives = solve(scaled, y, penalty)
     if values is not None:
@@ -189,7 +200,7 @@ def smooth(
         penalties=searched,
         gcv=shaped(curve.T),
         degrees_of_freedom=shaped((count - trace)[:, 0]),
-        noise_std=shaped(root(ratio(square, trace))[:, 0]),
+        noise_std=shaped(root(ratio(square + scatter, trace))[:, 0]),
         knots=knots,
         derivatives=shaped(derivatives),
     )

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._linalg.riccati import minimise_chain
-from .gcv import distinct
+from .gcv import advances
 
 
 def place_knots(t: Float[Array, " time"], count: int) -> Float[Array, " knot"]:
-    """Knots from the first sample to the last, with equally many samples between neighbours."""
-    index = jnp.arange(t.shape[0], dtype=t.dtype)
-    inner = jnp.interp(jnp.linspace(0, distinct(t) - 1, count)[1:-1], index, t)
+    """Knots from the first sample to the last, with equally many times between neighbours."""
+    rank = jnp.pad(jnp.cumsum(advances(t)), (1, 0)).astype(t.dtype)
+    inner = jnp.interp(jnp.linspace(0, rank[-1], count)[1:-1], rank, t)
     return jnp.concatenate([t[:1], inner, t[-1:]])
 
 

@@ -32,12 +32,12 @@ class AbstractBasis(eqx.Module):
 
     @abc.abstractmethod
     def smooth(
-        self, y: Float[Array, "channel time"]
+        self, y: Float[Array, "channel time"], repeats: Array | int
     ) -> tuple[Float[Array, "channel time"], Float[Array, "channel penalty"]]:
         """The spline at the samples for the best penalty, and `|(I - S) y|^2` for every one."""
 
-    def _best(self, squares: Float[Array, "channel penalty"]) -> Array:
-        return gcv.best(gcv.gcv(squares, self.traces, self.size))
+    def _best(self, squares: Float[Array, "channel penalty"], repeats: Array | int) -> Array:
+        return gcv.best(gcv.gcv(squares, self.traces, self.size, repeats))
 
 
 @final
@@ -56,11 +56,12 @@ class Eigenbasis(AbstractBasis):
     traces: Float[Array, " penalty"]
 
     def smooth(
-        self, y: Float[Array, "channel time"]
+        self, y: Float[Array, "channel time"], repeats: Array | int
     ) -> tuple[Float[Array, "channel time"], Float[Array, "channel penalty"]]:
         modes = y @ self.vectors
         squares = modes**2 @ (self.removed**2).T
-        return y - (self.removed[self._best(squares)] * modes) @ self.vectors.T, squares
+        removed = self.removed[self._best(squares, repeats)]
+        return y - (removed * modes) @ self.vectors.T, squares
 
 
 def _eigenbasis(t: Float[Array, " time"], penalties: Float[Array, " penalty"]) -> Eigenbasis:
@@ -102,7 +103,7 @@ class SineBasis(AbstractBasis):
     traces: Float[Array, " penalty"]
 
     def smooth(
-        self, y: Float[Array, "channel time"]
+        self, y: Float[Array, "channel time"], repeats: Array | int
     ) -> tuple[Float[Array, "channel time"], Float[Array, "channel penalty"]]:
         # A straight line passes through unchanged, so the one between the ends can be set aside.
         along = jnp.linspace(0.0, 1.0, self.size, dtype=y.dtype)
@@ -113,7 +114,7 @@ class SineBasis(AbstractBasis):
             end, overlap = jnp.split(modes[:, parity::2] @ self.couplings[parity], 2, axis=1)
             squares += end * (end * self.energies[parity] - 2 * overlap)
             ends.append(end)
-        best = self._best(squares)
+        best = self._best(squares, repeats)
         odd, even = (jnp.take_along_axis(end, best[:, None], axis=1) for end in ends)
         index = np.arange(self.size)
         end = jnp.where(index % 2 == 0, odd, even)
