@@ -97,7 +97,7 @@ class SINDyRegressor(BaseEstimator):
         Args:
             x: Of shape `(time, state)`.
             t: The times, or the step between them. A DataFrame may have them as its index.
-            u: Known inputs, as samples or as a function of time.
+            u: Known inputs, as samples, one number or a function of time.
             feature_names: Of the states, and optionally then of the inputs.
         """
         for short, long in (("threshold", "method"), ("degree", "library")):
@@ -123,7 +123,9 @@ class SINDyRegressor(BaseEstimator):
         return self
 
     def predict(
-        self, x: Samples | Sequence[Samples], u: Samples | Sequence[Samples] | None = None
+        self,
+        x: Samples | Sequence[Samples],
+        u: Samples | Scalar | Sequence[Samples | Scalar] | None = None,
     ) -> np.ndarray | list[np.ndarray]:
         """The derivative at each row of states `x` and inputs `u`; a list for a list."""
         model = self._result().model
@@ -131,9 +133,7 @@ class SINDyRegressor(BaseEstimator):
             runs = cast(Any, x)
             return [
                 cast(np.ndarray, self.predict(*pair))
-                for pair in zip(
-                    runs, [None] * len(runs) if u is None else cast(Any, u), strict=True
-                )
+                for pair in zip(runs, cast(Any, u) if rank(u) else [u] * len(runs), strict=True)
             ]
         inputs = model.variables[len(model.names) :]
         if (u is None) == bool(inputs):
@@ -142,7 +142,9 @@ class SINDyRegressor(BaseEstimator):
                 if inputs
                 else "The model was fitted without inputs, so it takes no u."
             )
-        parts = [_matrix(x, model.names, "x")] + ([_matrix(u, inputs, "u")] if inputs else [])
+        parts = [_matrix(x, model.names, "x")]
+        if inputs:
+            parts.append(_matrix(u if rank(u) else [u] * len(parts[0]), inputs, "u"))
         if len(parts[0]) != len(parts[-1]):
             raise ValueError(f"x has {len(parts[0])} rows but u has {len(parts[-1])}.")
         terms = np.asarray(model.library.columns(jax.device_put(np.hstack(parts).T)))
@@ -234,6 +236,8 @@ def _times(x: Any, t: Any) -> Any:
 
 def _named(u: Any, names: list[str], several: bool) -> Any:
     """Inputs as a dictionary, which is how `fit` takes their names."""
+    if not callable(u) and not rank(u):
+        return dict(zip(names, _matrix([u], tuple(names), "u")[0], strict=True))
     if several and not callable(u):
         return [_named(one, names, False) for one in u]
     if callable(u):

@@ -73,10 +73,10 @@ _RunTimes: TypeAlias = Times | Mapping[str, Times]
 TimesOrTable: TypeAlias = _RunTimes | Sequence[_RunTimes] | str | Observations
 """Times, a list of them, the name of a time column, or observations that hold their own times."""
 
-_Signal: TypeAlias = Samples | Callable[[jax.Array], Numbers] | str
+_Signal: TypeAlias = Samples | Scalar | Callable[[jax.Array], Numbers] | str
 
 Inputs: TypeAlias = _Signal | Mapping[str, _Signal]
-"""One run's inputs: samples, a function of time, `"time"`, or a dict from names to those."""
+"""One run's inputs: samples, a number, a function of time, `"time"`, or a dict of those by name."""
 
 InputsByRun: TypeAlias = Inputs | Sequence[Inputs] | Mapping[str, _Signal | Sequence[_Signal]]
 """Inputs, names of columns, or a list with an entry per run."""

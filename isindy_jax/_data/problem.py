@@ -113,7 +113,12 @@ def read_inputs(
     for number, run in enumerate(runs):
         if run.inputs is None:
             raise ValueError(f"Run {number} has no inputs, but others have: give it zeros.")
-        signals.append(as_inputs(run.inputs, run.t, names))
+        try:
+            signals.append(as_inputs(run.inputs, run.t, names))
+        except ValueError as error:
+            if len(runs) == 1:
+                raise
+            raise ValueError(f"In run {number}: {error}") from error.__cause__
         names = signals[0].names
     return tuple(signals)
 

@@ -41,18 +41,19 @@ def fit(
     Values cannot be checked there, so bad data gives NaN and `Status.INVALID_DATA`.
 
     Args:
-        t: Increasing times, as numbers or dates; a list of them for several runs; or the name of
-            a column of `y`. Without `y`, a DataFrame or Series indexed by time, a list of those,
-            or a dict from names to `(times, values)` for channels with their own times.
+        t: Sorted times, as numbers or dates, which repeat for replicates; a list of them for
+            several runs; or the name of a column of `y`. Without `y`, a DataFrame or Series
+            indexed by time, a list of those, or a dict from names to `(times, values)` for
+            channels with their own times.
         y: Observations of shape `(time,)` or `(time, state)`, a DataFrame, a dict of columns, or
             a list of these for several runs. NaN or a mask marks a missing value.
         library: The candidate terms. The default is `Polynomial(3)` up to four states and inputs,
             and `Polynomial(2)` above.
         method: By default `MaximumLikelihood()`.
         names: One per column of `y`. By default the column names, or `x0`, `x1`, ...
-        inputs: Known signals that the terms may use: samples at `t`, a function of time,
-            `"time"`, names of columns of `y`, or a dict from names to inputs. A list gives each
-            run its own.
+        inputs: Known signals that the terms may use: samples at `t`, one number, a function of
+            time, `"time"`, names of columns of `y`, or a dict from names to inputs. A list gives
+            each run its own.
         order: 2 if `y` holds the positions of a second-order system. The states are then each
             position followed by its velocity.
         constraints: A list of `Require`, `Forbid`, `Fix`, `Restrict`, `Equality` and `Conserve`.

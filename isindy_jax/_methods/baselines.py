@@ -3,7 +3,6 @@
 import abc
 from typing import TYPE_CHECKING, final
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._base.arguments import with_usage

@@ -80,7 +80,7 @@ def search(problem: Problem, states: np.ndarray, key: Any, starts: int) -> Candi
 
 
 def _search(problem: Problem, data: _Regression, key: Any, starts: int) -> Candidate:
-    variables = problem.variables(problem.t, data.states)
+    variables = problem.variables(problem.input_times, data.states)
     limits = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
     arrays, rest = eqx.partition(problem.library, eqx.is_inexact_array)
     given, unravel = ravel_pytree(arrays)

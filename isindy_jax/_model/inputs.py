@@ -1,4 +1,4 @@
-"""Known inputs u(t): sampled, given as functions, or time itself."""
+"""Known inputs u(t): sampled, constant, given as functions, or time itself."""
 
 import abc
 from collections.abc import Mapping, Sequence
@@ -51,7 +51,10 @@ class AbstractInputs(eqx.Module):
 
 @final
 class SampledInputs(AbstractInputs):
-    """Inputs interpolated between samples, where NaN marks a missing one."""
+    """Inputs interpolated between samples, where NaN marks a missing one.
+
+    Samples that differ at one time are a step there, from the first to the last.
+    """
 
     t: Float[Array, " time"]
     values: Float[Array, "time input"]
@@ -69,6 +72,17 @@ class SampledInputs(AbstractInputs):
     @property
     def records(self) -> tuple["SampledInputs", ...]:
         return (self,)
+
+
+@final
+class ConstantInput(AbstractInputs):
+    """One number for a whole run, such as a dose or a temperature."""
+
+    value: Float[Array, ""]
+    names: tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, t: Time) -> Float[Array, " input"]:
+        return self.value[None]
 
 
 @final
@@ -114,8 +128,8 @@ def as_inputs(spec: Any, t: Any, names: Sequence[str] | None = None) -> Abstract
     """The inputs of one run, from any form a user may give.
 
     Args:
-        spec: Samples at `t`, of shape `(n,)` or `(n, k)` or as a Series or DataFrame; a function
-            of time; `"time"`; or a dictionary from names to any of these.
+        spec: Samples at `t`, of shape `(n,)` or `(n, k)` or as a Series or DataFrame; one number;
+            a function of time; `"time"`; or a dictionary from names to any of these.
         t: The sample times, or None if nothing is sampled.
         names: The names wanted, in order. They pick from a dictionary or DataFrame, and label
             anything else.
@@ -134,7 +148,8 @@ def as_inputs(spec: Any, t: Any, names: Sequence[str] | None = None) -> Abstract
         return FunctionInputs(function=Function(spec), names=_labels(names, _count_outputs(spec)))
     if names is None and getattr(spec, "name", None) is not None:
         names = (str(spec.name),)
-    return _from_samples(spec, t, names)
+    values = _as_numbers(spec)
+    return _from_samples(values, t, names) if values.ndim else _from_number(values, names)
 
 
 def _labels(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
@@ -172,37 +187,53 @@ def _count_outputs(function: Any) -> int:
     return shape[0] if shape else 1
 
 
-def _from_samples(spec: Any, t: Any, names: Sequence[str] | None) -> SampledInputs:
+def _as_numbers(spec: Any) -> Any:
+    try:
+        if hasattr(spec, "to_numpy"):
+            spec = spec.to_numpy(dtype=float, na_value=np.nan)
+        if is_concrete(spec):
+            return np.ma.filled(np.ma.asarray(spec, float), np.nan)
+        return jnp.asarray(spec, float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"Sampled inputs must be numbers: {error}.") from None
+
+
+def _from_number(value: Any, names: Sequence[str] | None) -> ConstantInput:
+    if names is not None and len(names) != 1:
+        raise ValueError(f"One number is one input. For {list(names)}, pass a dict of numbers.")
+    labels = _labels(names, 1)
+    if is_concrete(value) and not np.isfinite(value):
+        raise ValueError(f"The input {labels[0]!r} must be a finite number, but is {value}.")
+    return ConstantInput(value=to_device(as_floats(value, "An input")), names=labels)
+
+
+def _from_samples(values: Any, t: Any, names: Sequence[str] | None) -> SampledInputs:
     if t is None:
         raise ValueError(
             "Sampled inputs need their times. Pass a function of time here, or give the samples "
             "to `simulate` as inputs=."
         )
-    try:
-        if hasattr(spec, "to_numpy"):
-            spec = spec.to_numpy(dtype=float, na_value=np.nan)
-        if is_concrete(spec):
-            values = np.ma.filled(np.ma.asarray(spec, float), np.nan)
-        else:
-            values = jnp.asarray(spec, float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"Sampled inputs must be numbers: {error}.") from None
     values = values[:, None] if values.ndim == 1 else values
-    if values.ndim != 2 or len(values) != len(t) or values.size == 0 or len(t) < 2:
+    if values.ndim != 2 or len(values) != len(t) or values.size == 0:
         raise ValueError(
-            f"Sampled inputs need a row for each of the {len(t)} times (two or more), but have "
-            f"shape {values.shape}. For a constant input, pass a function of time."
+            f"Sampled inputs need a row for each of the {len(t)} times, but have shape "
+            f"{values.shape}. For a constant input pass one number, and for several a dict."
         )
     labels = _labels(names, values.shape[1])
+    times = np.asarray(t, float) if is_concrete(t) else np.arange(len(t))
+    if not np.all(np.diff(times) >= 0):
+        raise ValueError("The times of sampled inputs must increase, or repeat. Sort them.")
     if is_concrete(values):
         for name, column in zip(labels, np.asarray(values).T, strict=True):
             if np.isinf(column).any():
                 raise ValueError(f"The input {name!r} has an infinite value. Use NaN if missing.")
-            if np.isfinite(column).sum() < 2:
-                raise ValueError(f"The input {name!r} needs two values or more that are not NaN.")
-    if is_concrete(t) and not np.all(np.diff(np.asarray(t, float)) > 0):
-        raise ValueError("The times of sampled inputs must increase. Sort them and drop repeats.")
+            known = times[np.isfinite(column)]
+            if not len(known) or (known[0] == known[-1] and times[0] < times[-1]):
+                raise ValueError(
+                    f"The input {name!r} needs two values or more that are not NaN, at different "
+                    "times. If it is constant, pass one number."
+                )
     inputs = SampledInputs(t, values, labels)
     if is_concrete(t):
-        inputs.check_covers(*np.asarray(t, float)[[0, -1]])
+        inputs.check_covers(times[0], times[-1])
     return inputs

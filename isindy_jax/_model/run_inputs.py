@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base.arrays import is_concrete
 from .inputs import AbstractInputs, Time
+from .padded_inputs import PooledInputs
 
 
 @final
@@ -18,6 +19,8 @@ class _InputsOfRun(AbstractInputs):
     names: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, t: Time) -> Float[Array, " input"]:
+        if isinstance(pooled := self.every[0], PooledInputs):
+            return pooled.at(self.run, t)
         return jnp.stack([inputs(t) for inputs in self.every])[self.run]
 
 
@@ -52,11 +55,12 @@ def with_inputs(model: Any, inputs: AbstractInputs) -> Any:
 
 
 def driven(model: Any, inputs: tuple[AbstractInputs, ...], run: Any) -> Any:
-    """`model` driven by the inputs of one run, whose number may be traced; as it is without any."""
+    """`model` driven by the inputs of one run, whose number may be traced; as it is without any.
+
+    `inputs` has an entry per run, or one for all: shared, or pooled.
+    """
     if not inputs:
         return model
-    if len(inputs) == 1:
-        return with_inputs(model, inputs[0])
-    if is_concrete(run):
-        return with_inputs(model, inputs[run])
+    if not isinstance(inputs[0], PooledInputs) and (len(inputs) == 1 or is_concrete(run)):
+        return with_inputs(model, inputs[run if len(inputs) > 1 else 0])
     return with_inputs(model, _InputsOfRun(every=inputs, run=run, names=inputs[0].names))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._compile.programs import compiled
+from ..._compile.programs import call_compiled, compiled
 from ..._model.given_field import GivenField
 from ..._model.inputs import AbstractInputs
 from ..._model.run_inputs import driven
@@ -41,7 +41,7 @@ class Grid(eqx.Module):
         weights: What multiplies each residual; zero if there is no observation.
         linked: Whether the next segment continues this one.
         run: The run of each segment.
-        inputs: The inputs of each run, or none to keep the model's own.
+        inputs: The runs' inputs, as `driven` takes them, or none to keep the model's own.
     """
 
     times: Float[Array, "segment end"]
@@ -56,8 +56,13 @@ def lay_out(
     model: Any, problem: Problem, states: np.ndarray, weights: np.ndarray, restarts: np.ndarray
 ) -> tuple[Grid, np.ndarray, np.ndarray]:
     """The grid, the state at each segment's start, and the place of each sample among the steps."""
-    t = np.asarray(problem.t)
-    rate = max(_model_rate(model, problem, states), data_rate(problem, states))
+    # A step of the solver reads the inputs at its very end, so it must stop short of a jump there.
+    t = np.asarray(
+        call_compiled(_input_times, problem, brief=True) if problem.inputs else problem.t
+    )
+    # Pooled, a run's inputs are looked up. Otherwise each step evaluates those of every run.
+    inputs = problem.padded().inputs if len(problem.inputs) > 1 else problem.inputs
+    rate = max(_model_rate(model, inputs, problem, states), data_rate(problem, states))
     edges = [*np.flatnonzero(restarts), len(t)]
     pieces = [slice(*ends) for ends in itertools.pairwise(edges)]
     # Powers of two keep the shapes, and so the compiled program, the same for similar models.
@@ -93,17 +98,21 @@ def lay_out(
         on_steps(weights),
         jnp.asarray(np.append(np.diff(origins) == 0, False)),
         jnp.asarray(runs),
-        problem.inputs,
+        inputs,
     )
     return grid, np.concatenate(nodes), place
 
 
-def _model_rate(model: Any, problem: Problem, states: np.ndarray) -> float:
+def _input_times(problem: Problem) -> Array:
+    return problem.input_times
+
+
+def _model_rate(model: Any, inputs: Any, problem: Problem, states: np.ndarray) -> float:
     """The largest eigenvalue of the model's Jacobian along the states."""
     rows = np.linspace(0, len(states) - 1, min(len(states), RATE_SAMPLES)).astype(int)
     runs = problem.timeline.run[rows]
     t = np.asarray(problem.t)[rows]
-    arguments = model, problem.inputs, runs, t, states[rows]
+    arguments = model, inputs, runs, t, states[rows]
     field = GivenField(model, states.shape[1])
     jacobians = compiled(_jacobians, *arguments, brief=True, reads=field)(*arguments)
     jacobians = np.where(np.isfinite(jacobians), jacobians, 0)

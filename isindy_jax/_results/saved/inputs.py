@@ -6,7 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..._model.inputs import AbstractInputs, JoinedInputs, SampledInputs, TimeInput, as_inputs
+from ..._model.inputs import (
+    AbstractInputs,
+    ConstantInput,
+    JoinedInputs,
+    SampledInputs,
+    TimeInput,
+    as_inputs,
+)
 from .values import Damaged, Entry, differing, encode, probe_rows
 
 
@@ -17,6 +24,8 @@ def write_inputs(inputs: AbstractInputs, t: np.ndarray) -> dict[str, Any]:
         return {"kind": "joined", "names": names, "parts": parts}
     if isinstance(inputs, TimeInput):
         return {"kind": "time", "names": names}
+    if isinstance(inputs, ConstantInput):
+        return {"kind": "constant", "names": names, "value": encode(inputs.value)}
     if isinstance(inputs, SampledInputs):
         kind, times, values = "sampled", inputs.t, inputs.values
     else:
@@ -27,7 +36,8 @@ def write_inputs(inputs: AbstractInputs, t: np.ndarray) -> dict[str, Any]:
 
 def read_inputs(entry: Entry, run: int, given: Any) -> AbstractInputs:
     """The inputs of that run. `given` holds the functions, in any form that `fit` takes."""
-    kind, names = entry.kind(("joined", "time", "sampled", "function")), entry.names("names")
+    kind = entry.kind(("joined", "time", "constant", "sampled", "function"))
+    names = entry.names("names")
     if kind == "joined":
         parts = tuple(read_inputs(part, run, given) for part in entry.entries("parts"))
         if not parts or sum((part.names for part in parts), ()) != names:
@@ -37,10 +47,15 @@ def read_inputs(entry: Entry, run: int, given: Any) -> AbstractInputs:
         if len(names) != 1:
             raise Damaged("time is more than one input")
         return TimeInput(names)
+    if kind == "constant":
+        value = entry.array("value", ())
+        if len(names) != 1 or not np.isfinite(value):
+            raise Damaged("a constant input is not one finite number")
+        return ConstantInput(value=value, names=names)
     t = entry.numpy("t", (-1,))
     values = entry.numpy("values", (len(t), len(names)))
-    if len(t) < 2:
-        raise Damaged("an input has fewer than two samples")
+    if not len(t) or not np.all(np.diff(t) >= 0):
+        raise Damaged("an input has no samples, or they are out of order")
     if kind == "sampled":
         return SampledInputs(t, values, names)
 
