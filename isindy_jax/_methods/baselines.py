@@ -1,7 +1,7 @@
 """The two methods that the paper compares ISINDy with. Both take the samples as exact."""
 
 import abc
-from typing import TYPE_CHECKING, final
+from typing import TYPE_CHECKING, ClassVar, final
 
 from jaxtyping import Array, Float, PyTree
 
@@ -68,6 +68,8 @@ class SINDy(AbstractBaseline):
     Args:
         threshold: Coefficients of this magnitude or less are dropped. One number, or one per state.
     """
+
+    _times_per_row: ClassVar[int] = 3
 
     if TYPE_CHECKING:  # Type checkers would otherwise derive a constructor from the fields.
 

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float
 from .._linalg.derivatives import ratio
 from .._steps.replicates import Replicates
 from .._steps.spline.gcv import typical_step
-from .._steps.spline.runs import SHORT_RUN
 
 # A wait for the next value is a gap when it exceeds this many typical waits. With random sample
 # times that happens once in 25,000 samples, and costs one more intercept.
@@ -82,7 +81,7 @@ def find_stretches(
 ) -> Stretches:
     """Cut between runs, and wherever any channel goes unobserved for unusually long.
 
-    In a run with few values of a channel, only the time between its first and its last is kept.
+    Of a short run among others, only the time within every channel's values is kept.
     `seen` is None for complete data, and `continues` is a `Timeline`'s.
     """
     replicates, complete = Replicates.of(t, continues), seen is None
@@ -114,14 +113,15 @@ def find_stretches(
 def _beyond_few_values(
     seen: Bool[Array, "time channel"], replicates: Replicates, inside: Bool[Array, " interval"]
 ) -> Bool[Array, "interval channel"]:
-    """Where the spline of a short run is extrapolated, or has no value to go by at all."""
+    """Where a spline is extrapolated, or has no value at all, in runs too short to show a gap."""
     new = (seen & replicates.leads[:, None]).astype(int)
     through = jnp.cumsum(new, axis=0)
     opens, closes = ~jnp.pad(inside, (1, 0))[:, None], ~jnp.pad(inside, (0, 1))[:, None]
     at_start = jax.lax.cummax(jnp.where(opens, through - new, 0))
     at_end = jax.lax.cummin(jnp.where(closes, through, len(seen)), reverse=True)
     outside = (through == at_start) | (through == at_end)
-    return (outside & (at_end - at_start < SHORT_RUN))[:-1]
+    count = at_end - at_start
+    return (outside & (count < GAP_OVER_TYPICAL) & (count < through[-1]))[:-1]
 
 
 def shorten(stretches: Stretches, states: Float[Array, "time state"], count: Any) -> Stretches:

@@ -1,5 +1,7 @@
 """What ISINDy and its baselines share: a threshold, and a regression on the library."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -19,11 +21,20 @@ class AbstractThresholded(AbstractMethod):
     """A method that selects terms by sequentially thresholded least squares."""
 
     threshold: eqx.AbstractVar[Array]
+    # How many different times of a run it takes to write one row of the regression.
+    _times_per_row: ClassVar[int] = 2
 
     def check(self, problem: Problem) -> None:
         per_channel = problem.order == 2 and self.threshold.shape == problem.y.shape[-1:]
         if not per_channel:
             check_threshold(self.threshold, problem.n_states)
+        if len(problem.runs) > 1 and is_concrete((problem.t, problem.y)):
+            t, y, least = np.asarray(problem.t), np.asarray(problem.y), self._times_per_row
+            if not any(_times_covered(t[run], y[run]) >= least for run in problem.runs):
+                raise ValueError(
+                    f"{type(self).__name__} needs a run in which the values of every state span "
+                    f"{least} times or more, and there is none. Use the default method."
+                )
 
     def thresholds(self, problem: Problem) -> Float[Array, " state"]:
         """One threshold per state. With `order=2`, a channel's serves its velocity too."""
@@ -52,6 +63,14 @@ class AbstractThresholded(AbstractMethod):
         empty = restrictions.free.any(axis=1) & jnp.all(coefficients == 0, axis=1)
         status = jnp.where(empty.any(), status, status & ~int(Status.EMPTY_EQUATION))
         return coefficients, collinear, status
+
+
+def _times_covered(t: np.ndarray, y: np.ndarray) -> int:
+    """How many of a run's times lie between every channel's first value and its last."""
+    seen = ~np.isnan(y)
+    first = np.where(seen, t[:, None], np.inf).min(axis=0).max()
+    last = np.where(seen, t[:, None], -np.inf).max(axis=0).min()
+    return len(np.unique(t[(first <= t) & (t <= last)]))
 
 
 def library_columns(

@@ -68,6 +68,9 @@ def search(problem: Problem, states: np.ndarray, key: Any, starts: int) -> Candi
     targets = states.copy()
     targets[:, :: problem.order] = problem.y
     seen = np.isfinite(targets)
+    for run in problem.runs:
+        # The terms cannot be integrated along a state whose course is not known.
+        seen[run] &= all(len(np.unique(t[run][rows])) > 1 for rows in seen[run].T)
     parts = (
         states.T,
         np.where(seen, targets - states.mean(axis=0), 0).T,
