@@ -1,5 +1,7 @@
 """What ISINDy and its baselines share: a threshold, and a regression on the library."""
 
+from typing import ClassVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -19,11 +21,20 @@ class AbstractThresholded(AbstractMethod):
     """A method that selects terms by sequentially thresholded least squares."""
 
     threshold: eqx.AbstractVar[Array]
+    # How many different times of a run it takes to write one row of the regression.
+    _times_per_row: ClassVar[int] = 2
 
     def check(self, problem: Problem) -> None:
         per_channel = problem.order == 2 and self.threshold.shape == problem.y.shape[-1:]
         if not per_channel:
             check_threshold(self.threshold, problem.n_states)
+        if len(problem.runs) > 1 and is_concrete((problem.t, problem.y)):
+            t, y, least = np.asarray(problem.t), np.asarray(problem.y), self._times_per_row
+            if not any(_times_covered(t[run], y[run]) >= least for run in problem.runs):
+                raise ValueError(
+                    f"{type(self).__name__} needs a run in which the values of every state span "
+                    f"{least} times or more, and there is none. Use the default method."
+                )
 
     def thresholds(self, problem: Problem) -> Float[Array, " state"]:
         """One threshold per state. With `order=2`, a channel's serves its velocity too."""
@@ -54,11 +65,19 @@ class AbstractThresholded(AbstractMethod):
         return coefficients, collinear, status
 
 
+def _times_covered(t: np.ndarray, y: np.ndarray) -> int:
+    """How many of a run's times lie between every channel's first value and its last."""
+    seen = ~np.isnan(y)
+    first = np.where(seen, t[:, None], np.inf).min(axis=0).max()
+    last = np.where(seen, t[:, None], -np.inf).max(axis=0).min()
+    return len(np.unique(t[(first <= t) & (t <= last)]))
+
+
 def library_columns(
     problem: Problem, states: Float[Array, "state time"]
 ) -> Float[Array, "term time"]:
     """The paper's Θ, transposed."""
-    return problem.library.columns(problem.variables(problem.t, states))
+    return problem.library.columns(problem.variables(problem.input_times, states))
 
 
 def stretches_of(problem: Problem) -> Stretches:
@@ -72,15 +91,29 @@ def refuse_what_needs_smoothing(problem: Problem, name: str) -> None:
     remedy = "Use the default method, or ISINDy with its smoother."
     if problem.order != 1:
         raise ValueError(f"{name} cannot take order=2, as it has no estimate of velocity. {remedy}")
-    if is_concrete(problem.y) and np.isnan(problem.y).any():
-        raise ValueError(f"{name} cannot take missing values, and y holds NaN. {remedy}")
+    if is_concrete(problem.y) and (missing := np.isnan(problem.y)).any():
+        if is_concrete(problem.t):
+            same = (np.diff(np.asarray(problem.t)) == 0) & problem.timeline.continues[:-1]
+            missing = np.logical_and.reduceat(missing, np.flatnonzero(np.append(True, ~same)))
+        if missing.any():
+            raise ValueError(f"{name} cannot take missing values, and y holds NaN. {remedy}")
 
 
-def local_noise(stretches: Stretches, y: Float[Array, "time channel"]) -> Float[Array, " channel"]:
-    """The noise level, from how far each sample lies off the line through its two neighbours."""
-    before, after = stretches.steps[:-1, None], stretches.steps[1:, None]
-    inner = (before > 0) & (after > 0)
-    weight = ratio(after, before + after)
-    misses = weight * (y[:-2] - y[1:-1]) + (1 - weight) * (y[2:] - y[1:-1])
-    squares = inner * misses**2 / (1 + weight**2 + (1 - weight) ** 2)
-    return root(ratio(squares.sum(axis=0), inner.sum()))
+def unsmoothed(
+    problem: Problem, stretches: Stretches
+) -> tuple[Float[Array, "time state"], Float[Array, " channel"]]:
+    """The mean of the readings at each time, and the noise level.
+
+    That comes from their scatter, and from how far each mean lies off the line through its two
+    neighbours.
+    """
+    timeline, replicates = problem.timeline, problem.replicates
+    y, counts, scatter = replicates.average(problem.y)
+    y, counts = timeline.held(y), jnp.maximum(counts, 1)
+    earlier, later, before, after = stretches.around(replicates)
+    inner = ((before > 0) & (after > 0) & replicates.leads)[:, None]
+    weight = ratio(after, before + after)[:, None]
+    misses = weight * (y[earlier] - y) + (1 - weight) * (y[later] - y)
+    variances = 1 / counts + weight**2 / counts[earlier] + (1 - weight) ** 2 / counts[later]
+    freedom = inner.sum() + jnp.sum((counts - 1) * replicates.leads[:, None], axis=0)
+    return y, root(ratio(jnp.sum(inner * misses**2 / variances, axis=0) + scatter, freedom))
