@@ -141,7 +141,8 @@ def resolve(
     needed = jnp.maximum((error * record.timeline.n_samples**0.5 / noise) ** 0.25, turn.max())
     pieces = jnp.where(turn.max() < 2 * _PANEL_TURN, 2, _most_pieces(len(turn)))
     substeps = jnp.clip(jnp.ceil(needed / pieces), 1, _MOST_STEPS // pieces).astype(int)
-    cut = jnp.sum(record.linked & ~linked) > _MOST_CUT * record.linked.sum()
+    moving = record.linked & (record.steps > 0)
+    cut = jnp.sum(moving & ~linked) > _MOST_CUT * moving.sum()
     return Resolution(pieces.astype(int), substeps, linked, cut | (needed > _HOPELESS_STEPS))
 
 

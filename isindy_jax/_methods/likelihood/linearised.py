@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._linalg.kalman import Chain, factorise, predict, product
-from ..._linalg.loops import scan_first
 from ..._steps.timeline import Timeline
 from .flow import Flow
 from .record import Record
@@ -29,7 +28,7 @@ class Linearised(eqx.Module):
         residuals: Observations less the current states, and zero where there is none.
         defects: Where the flow ends less where the next state is.
         weight: The precision of each observation.
-        slack: The variance allowed to each defect.
+        slack: The variance allowed to each defect. After a break, that of the next start.
     """
 
     flow: Flow
@@ -104,29 +103,30 @@ class Linearised(eqx.Module):
         """The variance of each run's first state, where the coefficients' covariance is rootᵀ root.
 
         The estimate is linear in the noise, so this is a sum of squares, free of cancellation.
-        `inflation` multiplies the variance of the observations and of the slack.
+        `inflation` multiplies the variance of the observations and of the slack. Given the
+        coefficients the runs are independent, so one pass for each state serves them all.
         """
         state = self.residuals.shape[1]
+        starts = timeline.masked(~jnp.roll(timeline.continues, 1), False)
 
-        def correction(residuals: Array, defects: Array, change: Array) -> Array:
-            defects = defects + self.flow.response(change.reshape(state, -1))
-            return self.solve(residuals, defects)[0]
+        def correction(residuals: Array, defects: Array) -> Array:
+            # The last defect leads nowhere, and here stands for the error of the first guess.
+            first = defects[-1] - residuals[0]
+            return residuals + self.chain.smooth(first, self._drive(residuals, defects))[0]
 
-        _, pull_back = jax.vjp(correction, self.residuals, self.defects, root[0])
-        places = jnp.arange(self.residuals.size).reshape(-1, state)
+        _, pull_back = jax.vjp(correction, self.residuals, self.defects)
 
-        def variance(_: None, place: Array) -> tuple[None, Array]:
-            by_residual, by_defect, by_coefficient = pull_back((places == place).astype(root.dtype))
+        def variances(chosen: Array) -> Float[Array, " run"]:
+            by_residual, by_defect = pull_back(starts[:, None] * chosen)
             noise = by_residual**2 / jnp.where(self.weight > 0, self.weight, jnp.inf)
-            given = jnp.sum(noise + by_defect**2 * self.slack)
-            return None, inflation * given + jnp.sum((root @ by_coefficient) ** 2)
+            # A defect counts with the sample that it leads to.
+            given = timeline.per_run(noise + jnp.roll(by_defect**2 * self.slack, 1, axis=0))
+            pushes = jnp.einsum("ntse,ts->nte", self.flow.carry, by_defect)
+            by_coefficient = timeline.per_run(jnp.einsum("nte,ntk->tek", pushes, self.flow.terms))
+            shared = by_coefficient.reshape(len(given), -1) @ root.T
+            return inflation * given.sum(axis=1) + jnp.sum(shared**2, axis=1)
 
-        wanted = (state * timeline.starts[:, None] + jnp.arange(state)).ravel()
-        if timeline.real is None:
-            return jax.lax.scan(variance, None, wanted)[1].reshape(-1, state)
-        return scan_first(jnp.asarray(state * timeline.n_runs), variance, None, wanted)[1].reshape(
-            -1, state
-        )
+        return jax.lax.map(variances, jnp.eye(state, dtype=root.dtype)).T
 
 
 def linearise(
@@ -138,10 +138,10 @@ def linearise(
 ) -> Linearised:
     linked = flow.linked
     start = _START_VARIANCE * jax.lax.stop_gradient(record.spread) ** 2
-    slack = jnp.where(linked[:, None], slack, 0)
+    slack = jnp.where(linked[:, None], slack, start)
     return Linearised(
         flow=flow,
-        chain=factorise(flow.transition, weight, jnp.where(linked[:, None], slack, start), start),
+        chain=factorise(flow.transition, weight, slack, start),
         residuals=jnp.where(record.observed, record.values - states, 0),
         defects=jnp.where(linked[:, None], flow.end - jnp.roll(states, -1, axis=0), 0),
         weight=weight,

@@ -26,7 +26,7 @@ class Record(eqx.Module):
         observed: Where there is one. A velocity is never observed.
         steps: Time from each sample to the next in its run, and zero at the run's end.
         linked: Whether the equations tie each sample to the next.
-        mean_step: The mean of the linked steps.
+        mean_step: The mean of the linked steps, other than those between replicates.
         centre: Each state's mean.
         spread: Each state's standard deviation, or a stand-in for a constant state.
         reach: How far from `centre` a state may stray while the fit is still poor.
@@ -54,7 +54,7 @@ def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:
     observed = ~jnp.isnan(problem.y)
     values = jnp.where(observed, problem.y, 0)
     steps, linked = problem.steps, ~breaks(problem)
-    mean_step = jnp.sum(steps * linked) / jnp.maximum(linked.sum(), 1)
+    mean_step = jnp.sum(steps * linked) / jnp.maximum(jnp.sum(linked & (steps > 0)), 1)
 
     centre, spread, reach = _scales(values, observed, jnp.ones((), values.dtype))
     if problem.order == 2:
