@@ -94,7 +94,7 @@ def _conditions() -> tuple:
 class Program:
     """An executable, which may still be on its way, and the shape of its result.
 
-    If a future gives None, `second_try` makes the executable in the thread that waits for it.
+    If it is None, or a future that gives None, `second_try` makes it in the thread that waits.
     """
 
     def __init__(self, executable: Any, result: Template, second_try: Any = None) -> None:
@@ -109,8 +109,8 @@ class Program:
 
     def wait(self) -> Executable:
         second_try: Any = self._second_try
-        if isinstance(future := self._executable, Future):
-            self._executable, self._second_try = future.result() or second_try(), None
+        if (coming := self._executable) is None or isinstance(coming, Future):
+            self._executable, self._second_try = (coming and coming.result()) or second_try(), None
         return self._executable
 
     def __call__(self, *arguments: Any) -> Any:

@@ -2,7 +2,7 @@
 
 XLA compiles a program on one core, and only once all of it is traced. A driver is a function that
 does no arithmetic of its own: it passes arrays between functions marked `stage`, and loops and
-branches through `repeat` and `choose`. Under a transform it is traced whole, like any function.
+branches through `repeat`, `choose` and `rarely`. Under a transform it is traced whole.
 
 Given known values on a CPU, it is rehearsed once on zeros. Each stage compiles while the next is
 traced, and a `_Script` notes which array goes where. From then on Python follows that script. A
@@ -21,6 +21,7 @@ import numpy as np
 
 from .._base.terminal import notice
 from .devices import on_cpu
+from .executables import Executable
 from .keys import key_of
 from .programs import COMPILING, Program, compiled, find, remembered, sole_device
 from .trees import Template, arrays_of, placed
@@ -55,8 +56,9 @@ def stage(optimised_from: int) -> Callable[[_Function], _Function]:
         def staged(*arguments: Any) -> Any:
             if (script := _recording.get()) is None:
                 return function(*arguments)
-            return script.call(staged, arguments, optimised_from)
+            return script.call(staged, arguments)
 
+        staged.optimised_from = optimised_from  # pyright: ignore[reportFunctionMemberAccess]
         return staged
 
     return mark
@@ -72,6 +74,13 @@ def choose(flag: Any, yes: Callable[[], _Result], no: Callable[[], _Result]) -> 
     """`jax.lax.cond` in a driver."""
     script = _recording.get()
     return (script.choose if script else jax.lax.cond)(flag, yes, no)
+
+
+def rarely(flag: Any, function: Callable, value: _Result, *others: Any) -> _Result:
+    """The stage `function(value, *others)` if `flag`, or else `value`. It compiles when needed."""
+    if (script := _recording.get()) is None:
+        return jax.lax.cond(flag, lambda: function(value, *others), lambda: value)
+    return script.choose(flag, lambda: script.call(function, (value, *others), True), lambda: value)
 
 
 def compiled_in_stages(driver: Callable, *arguments: Any, work: int = 0) -> Callable | None:
@@ -91,9 +100,17 @@ def compiled_in_stages(driver: Callable, *arguments: Any, work: int = 0) -> Call
 def _rehearse(driver: Callable, arguments: tuple, device: Any, work: int) -> Program:
     pool, programs = ThreadPoolExecutor(os.cpu_count()), []
 
-    def start(function: Callable, arguments: tuple, optimised_from: int) -> Program:
-        where = key_of(function, arguments), device, work < optimised_from, compiling, pool
-        programs.append(find(function, arguments, *where))
+    def start(function: Any, arguments: tuple, later: bool) -> Program:
+        where = (key := key_of(function, arguments)), device, work < function.optimised_from
+
+        def build() -> Executable:
+            with notice(COMPILING) as compiling:
+                return find(function, arguments, *where, compiling).wait()
+
+        # A user's function must be traced now, while it reads what the driver's key says it does.
+        if later and key.code is None:
+            return Program(None, Template(arguments[0]), build)
+        programs.append(find(function, arguments, *where, compiling, pool))
         return programs[-1]
 
     script = _Script(start)
@@ -130,9 +147,9 @@ class _Script:
             raise TypeError("A driver has made an array outside its stages.")
         return [self.places[id(array)] for array in arrays]
 
-    def call(self, function: Callable, arguments: tuple, optimised_from: int) -> Any:
+    def call(self, function: Callable, arguments: tuple, later: bool = False) -> Any:
         given = self.find(arguments)
-        program = _while_recording(None, self._start, function, arguments, optimised_from)
+        program = _while_recording(None, self._start, function, arguments, later)
         result = self.new(program.result)
         self.lines.append(functools.partial(_call, program, given, self.find(result)))
         return result

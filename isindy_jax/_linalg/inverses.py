@@ -33,6 +33,25 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return root, -(halves * change) @ root
 
 
+@jax.custom_jvp
+def inverses(matrices: Float[Array, "row row batch"]) -> Float[Array, "row row batch"]:
+    """Many small inverses at once, by Gauss and Jordan's elimination without pivoting."""
+
+    def eliminate(i: Array, matrices: Array) -> Array:
+        here = (jnp.arange(len(matrices)) == i)[:, None]
+        row = jnp.where(here, 1, matrices[i]) / matrices[i, i]
+        column = jnp.where(here, -1, matrices[:, i])
+        return jnp.where(here[:, None] | here, 0, matrices) - column[:, None] * row
+
+    return jax.lax.fori_loop(0, len(matrices), eliminate, matrices)
+
+
+@inverses.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    found = inverses(*primals)
+    return found, -jnp.einsum("ijb,jkb,klb->ilb", found, tangents[0], found)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def pseudo_inverse(
     matrix: Float[Array, "row column"], tolerance: float | None

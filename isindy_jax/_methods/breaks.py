@@ -8,8 +8,8 @@ from .._base.arrays import held_fixed
 from .._linalg.derivatives import ratio
 from .problem import INSIDE, Problem
 
-# A stretch without observations is a gap when it is this many times the mean step. No equation
-# is written across a gap, since the flow there is too far from linear to be fitted safely.
+# A stretch without observations is a gap when it is this many times the mean step, and a step
+# beside it. No equation is written across a gap: the flow there is too far from linear to be safe.
 _GAP_STEPS = 12
 
 # When a step happened within its interval is not known, and spurious terms would be selected to
@@ -70,4 +70,11 @@ def _ends_a_gap(steps: Float[Array, " time"], seen: Bool[Array, " time"]) -> Boo
     # Twice, because one enormous gap inflates the mean that the others are judged by.
     for _ in range(2):
         usual &= waits * usual.sum() <= _GAP_STEPS * jnp.sum(waits * usual)
-    return (waits > 0) & ~usual
+    # Where sampling thins out by design, as on a logarithmic scale, a long wait is like its
+    # neighbours.
+    index, beyond = jnp.arange(len(waits)), len(waits)
+    before = jax.lax.cummax(jnp.roll(jnp.where(waits > 0, index, -1).at[-1].set(-1), 1))
+    after = jnp.roll(jnp.where(waits > 0, index, beyond).at[0].set(beyond), -1)
+    known = jnp.append(waits, jnp.inf)
+    shorter = jnp.minimum(known[before], known[jax.lax.cummin(after, reverse=True)])
+    return ~usual & (waits > _GAP_STEPS * shorter)

@@ -11,10 +11,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from ..._compile.stages import rarely
 from ..._linalg.derivatives import ratio
 from ..._linalg.krylov import conjugate_residuals
+from .flow import flow
 from .gauss_newton import Point, Setting, begin_round
 from .iteration import Outcome
+from .stiff import with_stiff_intervals
 from .summary import Summary, summarise
 
 # Of the linear solve: a hundredth of the error that finite differences could show.
@@ -22,7 +25,7 @@ _TOLERANCE = 1e-7
 
 
 def _solve(operator: Callable[[Point], Point], target: Point) -> Point:
-    tolerance = max(_TOLERANCE, 100 * float(jnp.finfo(target.level.dtype).eps))
+    tolerance = max(_TOLERANCE, 100 * float(jnp.finfo(target.states.dtype).eps))
     return conjugate_residuals(operator, target, tolerance)
 
 
@@ -38,7 +41,14 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
     support = outcome.choices.support
 
     def one_round(setting: Setting, point: Point) -> tuple[Point, Summary]:
-        this = begin_round(setting, point, outcome.choices, reversible=True)
+        point = point._replace(noise=point.noise._replace(growth=outcome.point.noise.growth))
+        resolution = outcome.choices.resolution
+        where = setting.problem, point.coefficients, point.states, setting.record
+        crossed = flow(*where, resolution, reversible=True)
+        crossed = rarely(
+            resolution.stiff.any(), with_stiff_intervals, crossed, *where, resolution.stiff
+        )
+        this = begin_round(setting, point, outcome.choices, crossed)
         # At the fixed point the step is zero whatever the Gram matrix, whose derivative costs
         # more than all the rest. Only the summary, which the iteration leaves out, needs it.
         held = this.selection.with_slope(this.linearised.slope())
@@ -49,12 +59,12 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
 
     # In units of their errors, states, coefficients and levels weigh alike in the iteration.
     # A coefficient that has no error cannot move, and takes no part.
-    relative = setting.noise.relative(setting.record, outcome.point.states, outcome.point.level)
+    relative = setting.noise.relative(setting.record, outcome.point.states, outcome.point.noise)
     units = jax.lax.stop_gradient(
         Point(
             setting.record.spread * relative.mean(),
             outcome.summary.uncertainty.coefficients,
-            outcome.point.level,
+            outcome.point.noise._replace(growth=jnp.zeros_like(relative)),
         )
     )
     inverses = jax.tree.map(lambda unit: ratio(1.0, unit), units)

@@ -13,6 +13,9 @@ from ..problem import Problem
 # Samples whose library and its derivatives are held at once, which keeps them in the cache.
 _STRETCH = 4096
 
+# Each leaves an eighth of what a smooth field's curvature passes off as a jump.
+_BISECTIONS = 10
+
 # From times and states `(state, time)` to the field there and its Jacobian `(state, state, time)`.
 Field = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -25,6 +28,45 @@ def vector_field(problem: Problem, coefficients: Float[Array, "state term"]) -> 
     else:
         evaluate = _general(library, coefficients)
     return lambda t, states: _in_stretches(evaluate, problem.variables(t, states))
+
+
+def jumps(
+    field: Callable[[Array], tuple[Array, Array]],
+    states: Float[Array, "state time"],
+    margin: Float[Array, "state 1"],
+    scale: Float[Array, "state 1"],
+) -> Float[Array, "state time"]:
+    """How far the field jumps between each state and the next, or within `margin` beyond them.
+
+    Bisection follows the change that the Jacobian does not account for. Only a jump survives it.
+    """
+    move = jnp.roll(states, -1, axis=1) - states
+    reach = move / 2 + jnp.where(move < 0, -margin, margin)
+
+    def unexplained(ends: tuple[Array, ...]) -> Array:
+        x, values, jacobian = ends
+        slope = jnp.sum((jacobian[0] + jacobian[1]) / 2 * (x[1] - x[0]), axis=1)
+        return jnp.nan_to_num(values[1] - values[0] - slope, posinf=0, neginf=0)
+
+    def replaced(ends: tuple[Array, ...], which: Array, new: tuple[Array, ...]) -> tuple:
+        return tuple(
+            jnp.stack([jnp.where(which, one, end[0]), jnp.where(which, end[1], one)])
+            for end, one in zip(ends, new, strict=True)
+        )
+
+    def halve(index: Array, ends: tuple[Array, ...]) -> tuple[Array, ...]:
+        # The first two turns evaluate the ends themselves, so that the field is compiled once.
+        x = jnp.where(index < 2, ends[0][index % 2], ends[0].mean(axis=0))
+        new = x, *field(x)
+        later, earlier = (
+            jnp.sum((unexplained(replaced(ends, jnp.asarray(first), new)) / scale) ** 2, axis=0)
+            for first in (True, False)
+        )
+        return replaced(ends, jnp.where(index < 2, index == 0, later > earlier), new)
+
+    x = jnp.stack([states + move / 2 - reach, states + move / 2 + reach])
+    blank = x, jnp.zeros_like(x), jnp.zeros((2, len(states), *states.shape), x.dtype)
+    return unexplained(jax.lax.fori_loop(0, 2 + _BISECTIONS, halve, blank))
 
 
 def _polynomial(library: Polynomial, coefficients: Array, n_variables: int) -> Callable:

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from ..._libraries import Polynomial
 from ..._linalg.kalman import product
 from ..._linalg.loops import scan_first
 from ..breaks import within
 from ..problem import Problem
-from .field import vector_field
+from .field import jumps, vector_field
 from .record import Record
 
 # An interval is cut into pieces, whose ends are the nodes of Simpson's rule, and each piece is
@@ -30,6 +31,13 @@ _PANEL_TURN = 0.2
 
 # Classical Runge-Kutta is stable while a step times the fastest rate is below 2.78.
 _STABLE_TURN = 2.0
+
+# An interval is stiff when the flow shrinks volumes by this many factors of e across it. Beyond,
+# Simpson's rule no longer resolves how the end forgets the start.
+_STIFF_DECAY = 12.0
+
+# A jump of the field counts if it moves a state by this share of the noise within an interval.
+_LEAST_JUMP = 1e-3
 
 # Sampling is called too coarse when this share of the intervals is cut, or when accuracy would
 # take this many steps.
@@ -52,13 +60,17 @@ class Resolution(NamedTuple):
     Attributes:
         pieces: Of each interval: an even number.
         substeps: Runge-Kutta steps in each piece.
-        linked: The intervals that they can cross.
+        linked: The intervals that can be crossed.
+        stiff: Those of them that need the implicit rule.
+        doubt: The variance of the integrator's own error, where no step would make it small.
         coarse: Whether the samples are too far apart for the most steps allowed.
     """
 
     pieces: Int[Array, ""]
     substeps: Int[Array, ""]
     linked: Bool[Array, " time"]
+    stiff: Bool[Array, " time"]
+    doubt: Float[Array, "time state"]
     coarse: Bool[Array, ""]
 
 
@@ -115,7 +127,7 @@ class Flow(eqx.Module):
         return self._over_nodes(total)
 
 
-def _compose(left: Array, right: Array) -> Float[Array, "state state time"]:
+def compose(left: Array, right: Array) -> Float[Array, "state state time"]:
     """Matrix products with time last, where it is the axis that vectorises."""
     return functools.reduce(operator.add, (left[:, i, None] * right[i] for i in range(len(right))))
 
@@ -126,24 +138,42 @@ def resolve(
     coefficients: Float[Array, "state term"],
     states: Float[Array, "time state"],
     noise: Float[Array, ""],
+    horizon: Float[Array, ""],
 ) -> Resolution:
-    """Keep the integrator's error below what `noise`, a share of the spread, would reveal."""
-    spread = record.spread[:, None]
-    values, jacobian = vector_field(problem, coefficients)(problem.t, states.T)
+    """Keep the integrator's error below what `noise`, a share of the spread, would reveal.
+
+    Intervals are left out where the pace of sampling is beyond `horizon`.
+    """
+    spread, field = record.spread[:, None], vector_field(problem, coefficients)
+    values, jacobian = field(problem.t, states.T)
+    wanted = record.sampling.linked & (record.sampling.pace <= horizon)
+    decay = -jnp.trace(jacobian)
+    stiff = wanted & (jnp.minimum(decay, jnp.roll(decay, -1)) * record.steps > _STIFF_DECAY)
     jacobian = jacobian * spread / spread[:, None]
     # The root of the squared Jacobian's norm is near its largest eigenvalue, as its own is not.
-    rate = jnp.sum(_compose(jacobian, jacobian) ** 2, axis=(0, 1)) ** 0.25
-    turn = jnp.maximum(rate, jnp.abs(values / spread).max(axis=0) / 2) * record.steps
-    linked = record.linked & (turn < _STABLE_TURN * _MOST_STEPS)
-    turn = jnp.where(linked, turn, 0)
-    # s steps over an interval are wrong by about turn⁵ / (120 s⁴) of a state's spread.
-    error = jnp.sum(turn**5) / 120
+    rate = jnp.sum(compose(jacobian, jacobian) ** 2, axis=(0, 1)) ** 0.25
+    distance = jnp.abs(values / spread).max(axis=0) * record.steps
+    turn = jnp.maximum(rate * record.steps, distance / 2)
+    linked = stiff | (wanted & (turn < _STABLE_TURN * _MOST_STEPS))
+    turn = jnp.where(linked & ~stiff, turn, 0)
+    # s steps over an interval are wrong by about turn⁴ / (120 s⁴) of the distance covered.
+    error = jnp.sum(jnp.where(turn > 0, jnp.minimum(distance, turn), 0) * turn**4) / 120
     needed = jnp.maximum((error * record.timeline.n_samples**0.5 / noise) ** 0.25, turn.max())
-    pieces = jnp.where(turn.max() < 2 * _PANEL_TURN, 2, _most_pieces(len(turn)))
+    doubt = jnp.zeros_like(states)
+    if not isinstance(problem.library, Polynomial):
+        # The moment at which a jump is met is as good as unknown within the interval.
+        middle = functools.partial(field, problem.t + record.steps / 2)
+        effects = jumps(middle, states.T, noise * spread, spread) * record.steps * linked
+        doubt = jnp.where(jnp.abs(effects) > _LEAST_JUMP * noise * spread, effects, 0).T ** 2 / 3
+        # A state that sticks at a jump chatters about it by what one step moves it.
+        needed = jnp.maximum(needed, doubt.any() * _MOST_STEPS / 2)
+    gentle = (turn.max() < 2 * _PANEL_TURN) & ~stiff.any() & ~doubt.any()
+    pieces = jnp.where(gentle, 2, _most_pieces(len(turn)))
     substeps = jnp.clip(jnp.ceil(needed / pieces), 1, _MOST_STEPS // pieces).astype(int)
-    moving = record.linked & (record.steps > 0)
+    moving = wanted & (record.steps > 0)
     cut = jnp.sum(moving & ~linked) > _MOST_CUT * moving.sum()
-    return Resolution(pieces.astype(int), substeps, linked, cut | (needed > _HOPELESS_STEPS))
+    coarse = cut | (needed > _HOPELESS_STEPS)
+    return Resolution(pieces.astype(int), substeps, linked, stiff, doubt, coarse)
 
 
 def _most_pieces(time: int) -> int:
@@ -158,8 +188,9 @@ def flow(
     resolution: Resolution,
     reversible: bool,
 ) -> Flow:
-    """Integrate every linked interval, with its variational equation, by classical Runge-Kutta."""
-    pieces, substeps, linked, _ = resolution
+    """Integrate all but the stiff intervals, and their derivatives, by classical Runge-Kutta."""
+    pieces, substeps = resolution.pieces, resolution.substeps
+    linked = resolution.linked & ~resolution.stiff
     time, size = states.shape
     most, field = _most_pieces(time), vector_field(problem, coefficients)
     width = jnp.where(linked, record.steps, 0) / pieces
@@ -176,7 +207,7 @@ def flow(
         def stage(sums: tuple[_Bundle, _Bundle], rule: tuple[Array, Array]) -> tuple[tuple, None]:
             x, move = _plus(bundle, rule[0] * h, sums[0])
             value, jacobian = field(times((index + rule[0]) * h), x)
-            slope = value, _compose(jacobian, move)
+            slope = value, compose(jacobian, move)
             return (slope, _plus(sums[1], rule[1], slope)), None
 
         zero = jax.tree.map(jnp.zeros_like, bundle)
@@ -196,7 +227,7 @@ def flow(
     def backward(transition: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         j, node, move = row
         node, move = jnp.where(j < pieces, node, end), jnp.where(j < pieces, move, identity)
-        transition = _compose(transition, move)
+        transition = compose(transition, move)
         simpson = jnp.where(j % pieces == 0, 1, 2 + 2 * (j % 2)) * width / 3
         # The path is bent to end on the next state. While the model is still poor, that keeps
         # the library near the data: the first round is a regression on the data's integrals.
@@ -210,7 +241,8 @@ def flow(
     rows = numbers, nodes, moves
     transition, (carry, terms) = scan(pieces + 1, backward, identity, rows, backward=True)
     linked &= transition.any(axis=(0, 1))
-    carry = carry * linked[:, None, None]
+    # Across a jump the derivative in the coefficients is not this one, and is left out.
+    carry = carry * (linked[:, None] & (resolution.doubt == 0))[..., None]
     return Flow(pieces, linked, end.T, transition.transpose(2, 0, 1), carry, terms)
 
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..problem import Problem, Restrictions
-from .flow import Resolution, flow
+from .flow import Flow, Resolution
 from .linearised import Linearised, linearise
-from .noise import NoiseModel
+from .noise import Noise, NoiseModel
 from .prior import Prior
 from .record import Record
 from .selection import Selection, as_selection
@@ -37,11 +37,11 @@ class Setting(eqx.Module):
 
 
 class Point(NamedTuple):
-    """The continuous unknowns."""
+    """The continuous unknowns, and the noise's growth."""
 
     states: Float[Array, "time state"]
     coefficients: Float[Array, "state term"]
-    level: Float[Array, " channel"]
+    noise: Noise
 
 
 class Choices(NamedTuple):
@@ -99,37 +99,39 @@ class Round(eqx.Module):
         wanted = old.states + correction
         states = jnp.clip(wanted, record.centre - record.reach, record.centre + record.reach)
         freedom = self.freedom(setting, support)
-        variance = old.level**2 * jnp.sum(innovations**2, axis=0) / freedom
-        level = noise.level(record, states, jnp.maximum(variance, _LEAST_VARIANCE * old.level**2))
+        level, growth = old.noise
+        variance = level**2 * jnp.sum(innovations**2, axis=0) / freedom
+        believed = jnp.maximum(variance, _LEAST_VARIANCE * level**2)
+        found = noise.estimate(record, states, believed, growth)
         move = values - self.selection.subsets.centre
         size = move @ self.selection.subsets.gram @ move + jnp.sum(linear.weight * correction**2)
-        return Step(Point(states, coefficients, level), innovations, variance, size)
+        return Step(Point(states, coefficients, found), innovations, variance, size)
 
 
 def begin_round(
     setting: Setting,
     point: Point,
     choices: Choices,
+    flow: Flow,
     *,
-    strength: Float[Array, ""] | float = 1.0,
+    prior: Prior | None = None,
     inflation: Float[Array, " channel"] | float = 1.0,
-    reversible: bool = False,
 ) -> Round:
-    """Linearise. `strength` multiplies the penalties and `inflation` the noise variance."""
+    """Linearise. `prior` stands in for the usual one, and `inflation` multiplies the noise variance."""
     problem, record, noise = setting.problem, setting.record, setting.noise
-    states, coefficients, level = point
-    trust = noise.trust(record, states, level)
-    variance = inflation * level**2 * noise.profile(record, states)
+    states, coefficients, (level, growth) = point
+    trust = noise.trust(record, states, point.noise)
+    variance = inflation * level**2 * noise.profile(record, states, growth)
     linear = linearise(
         record,
         states,
-        flow(problem, coefficients, states, record, choices.resolution, reversible),
+        flow,
         noise.per_state(trust / variance),
-        noise.slack(record, states, level, choices.slack),
+        noise.slack(record, states, point.noise, choices.slack) + choices.resolution.doubt,
     )
     pieces = record.timeline.n_samples - linear.flow.linked.sum()
     counts = jnp.maximum(trust.sum(axis=0) - problem.order * pieces, 1)
-    least = jnp.max(noise.least_level(record, states) / level) ** 2
+    least = jnp.max(noise.least_level(record, states, growth) / level) ** 2
     # Inflated noise is an allowance, not something to be estimated away again.
     least = jnp.where(jnp.any(inflation > 1), 1, jnp.maximum(least, _LEAST_VARIANCE))
     selection = as_selection(
@@ -137,7 +139,7 @@ def begin_round(
         coefficients,
         setting.restrictions,
         setting.degrees,
-        Prior(*(strength * part for part in setting.prior)),
+        setting.prior if prior is None else prior,
         counts.sum(),
         least,
     )
@@ -145,6 +147,6 @@ def begin_round(
     offset = (
         linear.log_determinant()
         + jnp.sum(noise.channels(record.observed) * jnp.log(relative))
-        + noise.outlier_cost(record, trust)
+        + noise.cost(record, trust, growth)
     )
     return Round(point, linear, selection, offset, counts)

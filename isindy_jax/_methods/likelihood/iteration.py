@@ -1,27 +1,43 @@
 """The loop that carries out the plan, one Gauss-Newton round at a time."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._compile.stages import choose, repeat, stage
+from ..._compile.stages import choose, rarely, repeat, stage
 from ..._linalg.derivatives import ratio
 from ..problem import LITTLE_OF_A_FIT, MOST_OF_A_FIT, PART_OF_A_FIT
-from .flow import Resolution, resolve
+from .contest import Entrants
+from .flow import Flow, Resolution, flow, resolve
 from .gauss_newton import Choices, Point, Round, Setting, Step, begin_round
-from .runners_up import RunnersUp, runners_up
-from .schedule import Candidate, Phase, Plan, Verdict, first_plan, next_plan, where
+from .schedule import (
+    Candidate,
+    Phase,
+    Plan,
+    Standing,
+    Verdict,
+    first_plan,
+    is_exact,
+    last_slack,
+    next_plan,
+    where,
+)
 from .selection import Effort, Ranking, Selection
+from .stiff import with_stiff_intervals
 from .summary import Summary, blank_summary, summarise
 from .whiteness import lag_one, structure
 
 # Far more than any plan that makes progress needs.
-_MOST_ROUNDS = 200
+_MOST_ROUNDS = 400
 
 # In the size of a step, a noise level that changes by a factor of 1.8 is not yet settled.
 _LEVEL_WEIGHT = 30.0
+
+# Scores of one support that differ by less than this may differ by their noise levels alone.
+_SETBACK = 10.0
 
 # Below this share, a step makes no progress worth a round.
 _LEAST_DAMPING = 0.1
@@ -33,8 +49,9 @@ class Outcome(NamedTuple):
     point: Point
     choices: Choices
     summary: Summary
-    runners_up: RunnersUp
+    entrants: Entrants
     inflation: Float[Array, ""]
+    process_noise: Float[Array, ""]
     converged: Bool[Array, ""]
     misfit: Bool[Array, ""]
 
@@ -43,6 +60,7 @@ class _Progress(NamedTuple):
     """What one round hands to the next.
 
     Attributes:
+        last: Where the last good step began, with the score of that very point.
         damping: The share that was taken of `move`, the last refit's step.
         done: The plan has reached its end.
         going: It has not, and there are rounds left.
@@ -50,6 +68,7 @@ class _Progress(NamedTuple):
 
     plan: Plan
     resolution: Resolution
+    last: Candidate
     damping: Float[Array, ""]
     move: Float[Array, " column"]
     done: Bool[Array, ""]
@@ -61,41 +80,57 @@ def iterate(setting: Setting, point: Point) -> Outcome:
 
     def one_round(carry: tuple[_Progress, Summary]) -> tuple[_Progress, Summary]:
         before, summary = carry
-        this, resolution, effort = _linearise(setting, before.plan, before.resolution)
-        ranking, own_score = _search(this.selection, before.plan.current.support, effort)
+        plan, at = before.plan, before.plan.current.point
+        crossed, resolution, stiff = _integrate(setting, plan, before.resolution)
+        where = setting.problem, at.coefficients, at.states, setting.record, resolution.stiff
+        crossed = rarely(stiff, with_stiff_intervals, crossed, *where)
+        this, effort = _linearise(setting, plan, resolution, crossed)
+        ranking, own_score = _search(this.selection, plan.current.support, effort)
         step, after = _advance(setting, before, resolution, this, ranking, own_score)
         return after, choose(
             after.done,
-            lambda: _summarise(setting, after.plan, this, step, ranking),
+            lambda: _summarise(setting, after.plan, this, step),
             lambda: summary,
         )
 
     start = _first_progress(setting, point)
-    return _outcome(*repeat(lambda carry: carry[0].going, one_round, start))
+    return _outcome(setting, *repeat(lambda carry: carry[0].going, one_round, start))
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
 def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]:
-    one, no = jnp.ones((), int), jnp.zeros((), bool)
-    resolution = Resolution(one, one, setting.record.linked, no)
+    one, no, linked = jnp.ones((), int), jnp.zeros((), bool), setting.record.sampling.linked
+    resolution = Resolution(one, one, linked, linked, jnp.zeros_like(point.states), no)
     move = jnp.zeros(point.coefficients.size)
-    progress = _Progress(first_plan(setting, point), resolution, jnp.ones(()), move, no, ~no)
+    plan = first_plan(setting, point)
+    progress = _Progress(plan, resolution, plan.current, jnp.ones(()), move, no, ~no)
     return progress, blank_summary(setting)
 
 
 @stage(optimised_from=MOST_OF_A_FIT)
-def _linearise(setting: Setting, plan: Plan, last: Resolution) -> tuple[Round, Resolution, Array]:
-    record, before, point = setting.record, plan.current, plan.current.point
+def _integrate(setting: Setting, plan: Plan, last: Resolution) -> tuple[Flow, Resolution, Array]:
+    problem, record, (states, coefficients, noise) = setting.problem, setting.record, plan.current.point
+    least_noise = setting.noise.relative(record, states, noise).min()
     # Polishing keeps its first resolution, or a change of it could keep the fit from converging.
-    least_noise = setting.noise.relative(record, point.states, point.level).min()
     resolution = jax.lax.cond(
         (plan.phase == Phase.POLISH) & (plan.rounds > 0),
         lambda: last,
-        lambda: resolve(setting.problem, record, point.coefficients, point.states, least_noise),
+        lambda: resolve(problem, record, coefficients, states, least_noise, record.sampling.horizon(-plan.total)),
     )
-    choices = Choices(before.support, before.slack, resolution)
-    this = begin_round(setting, point, choices, strength=plan.strength, inflation=plan.inflation)
-    return this, resolution, plan.effort
+    crossed = flow(problem, coefficients, states, record, resolution, reversible=False)
+    return crossed, resolution, resolution.stiff.any()
+
+
+@stage(optimised_from=MOST_OF_A_FIT)
+def _linearise(
+    setting: Setting, plan: Plan, resolution: Resolution, crossed: Flow
+) -> tuple[Round, Array]:
+    point, support, slack = plan.current[:3]
+    choices = Choices(support, slack, resolution)
+    this = begin_round(
+        setting, point, choices, crossed, prior=plan.prior(setting), inflation=plan.inflation
+    )
+    return this, plan.effort(setting)
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
@@ -105,65 +140,97 @@ def _search(selection: Selection, support: Array, effort: Array) -> tuple[Rankin
 
 @stage(optimised_from=PART_OF_A_FIT)
 def _advance(
-    setting: Setting,
-    progress: _Progress,
-    resolution: Resolution,
-    this: Round,
-    ranking: Ranking,
-    own_score: Array,
+    setting: Setting, progress: _Progress, resolution: Resolution, this: Round, ranking: Ranking, own_score: Array
 ) -> tuple[Step, _Progress]:
-    plan, record, support = progress.plan, setting.record, ranking.supports[0]
-    before, point = plan.current, plan.current.point
-    effort, shortening = plan.effort, plan.phase == Phase.SHORTEN
+    plan, record, noise = progress.plan, setting.record, setting.noise
+    before, point, support = plan.current, plan.current.point, ranking.supports[0]
+    effort, shortening = plan.effort(setting), plan.phase == Phase.SHORTEN
     step = this.advance(setting, support, ranking.values[0])
 
-    observed = setting.noise.channels(record.observed)
+    observed = noise.channels(record.observed)
     correlation = lag_one(step.innovations, observed)
     # Correlated noise must not pass for slack, so each score is given the benefit of it.
     offset = this.offset - jnp.where(shortening, 0, correlation.gain.sum())
-    withheld = (1 / plan.strength - 1) * this.selection.subsets.penalty(support)
+    usual = dataclasses.replace(this.selection.subsets, **setting.prior._asdict())
+    withheld = usual.penalty(support) - this.selection.subsets.penalty(support)
     score = ranking.scores[0] + withheld + offset
 
-    goal = step.point._replace(level=jnp.where(shortening, point.level, step.point.level))
-    size = step.size + _LEVEL_WEIGHT * jnp.sum(jnp.log(goal.level / point.level) ** 2)
+    goal = step.point._replace(noise=where(shortening | (plan.total < 0), point.noise, step.point.noise))
+    size = step.size + _LEVEL_WEIGHT * jnp.sum(jnp.log(goal.noise.level / point.noise.level) ** 2)
     move = (goal.coefficients - point.coefficients).ravel() * (effort == Effort.NONE)
     damping = _damping(this.selection, progress, move)
-    moved = jax.tree.map(lambda old, new: new + (1 - damping) * (old - new), point, goal)
+    moved = _between(point, goal, damping)
     failure = jnp.full_like(score, jnp.inf)
     after = where(
         jnp.isfinite(score + size),
         Candidate(moved, support, before.slack, score, size),
         before._replace(score=failure, step=failure),
     )
+    # A refit whose step made it worse goes half the way back, as often as it takes.
+    subsets, last = this.selection.subsets, progress.last
+    merit = subsets.score(subsets.centre, before.support) + this.offset
+    refitting = (plan.phase != Phase.ANNEAL) & (plan.refits > 0) & (last.score < jnp.inf)
+    worse = refitting & ~(merit < last.score + _SETBACK)
+    back = before._replace(point=_between(last.point, point, 0.5), score=failure, step=failure)
+    after, last = where(worse, (back, last), (after, before._replace(score=merit)))
 
-    def judge() -> Verdict:
-        found = structure(step.innovations, observed, correlation, record.timeline.n_samples)
-        others = runners_up(this.selection, ranking, before.support, own_score)
-        return Verdict(others, where(shortening, plan.verdict.structure, found))
+    def judge() -> Standing:
+        shown = structure(step.innovations, observed, correlation, record.timeline.n_samples)
+        independent = (1 - correlation.value**2) / (1 + correlation.value**2)
+        weights = noise.channels(this.linearised.shares()) * independent
+        weights *= noise.trust(record, point.states, point.noise)
+        reshaped = noise.reshaped(record, point.states, point.noise, step.innovations, weights)
+        verdict = Verdict(shown, _is_steered(setting, this), reshaped)
+        verdict = where(shortening, plan.standing.verdict, verdict)
+        earned = jnp.where(jnp.isnan(own_score + offset) | worse, failure, own_score + offset)
+        penalty = subsets.penalty(before.support)
+        own = Entrants(before.support, point.coefficients, earned, penalty, plan.judging)
+        entrants = jax.tree.map(
+            lambda one, others: jnp.concatenate([one[None], others]),
+            own,
+            Entrants.proposed(this.selection, ranking, offset),
+        )
+        judged = where(worse, last, before)._replace(score=earned)
+        return Standing(judged, verdict, entrants)
 
-    verdict = jax.lax.cond(effort == Effort.THOROUGH, judge, lambda: plan.verdict)
-    completed = jnp.where(jnp.isnan(own_score + offset), failure, own_score + offset)
-    plan = next_plan(setting, plan, after, completed, verdict)
+    bare = jnp.where(before.support.any() & (plan.total > 0), plan.bare_score, own_score + offset)
+    plan = next_plan(setting, plan._replace(bare_score=jnp.where(plan.total == 0, bare, plan.bare_score)), after, judge)
     done = plan.phase == Phase.DONE
     going = ~done & (plan.total < _MOST_ROUNDS)
-    return step, _Progress(plan, resolution, damping, move, done, going)
+    return step, _Progress(plan, resolution, last, damping, move, done, going)
+
+
+def _between(start: Point, end: Point, share: Float[Array, ""] | float) -> Point:
+    return jax.tree.map(lambda old, new: new + (1 - share) * (old - new), start, end)
+
+
+def _is_steered(setting: Setting, this: Round) -> Bool[Array, ""]:
+    """Whether the flow stretches errors by more than the least slack is below the noise."""
+    record, linear = setting.record, this.linearised
+    pieces = record.timeline.n_samples - record.sampling.linked.sum()
+    relative = setting.noise.relative(record, this.point.states, this.point.noise)
+    # What pinning down each piece's start adds to the determinant, with no stretching.
+    starts = setting.problem.order * jnp.log(10 * this.counts / pieces / relative**2).sum()
+    stretched = linear.log_determinant() / pieces - starts > -jnp.log(last_slack(setting))
+    return stretched | (record.sampling.linked & ~linear.flow.linked).any()
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
-def _summarise(setting: Setting, plan: Plan, this: Round, step: Step, ranking: Ranking) -> Summary:
-    inflation = plan.verdict.structure.inflation.mean()
-    return summarise(setting, this, step, ranking.supports[0], inflation, plan.misfit)
+def _summarise(setting: Setting, plan: Plan, this: Round, step: Step) -> Summary:
+    inflation = plan.standing.verdict.structure.inflation.mean()
+    return summarise(setting, this, step, plan.current.support, inflation, plan.misfit)
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
-def _outcome(progress: _Progress, summary: Summary) -> Outcome:
+def _outcome(setting: Setting, progress: _Progress, summary: Summary) -> Outcome:
     plan = progress.plan
     return Outcome(
         plan.current.point,
         Choices(plan.current.support, plan.current.slack, progress.resolution),
         summary,
-        plan.verdict.runners_up,
-        plan.verdict.structure.inflation.mean(),
+        plan.standing.entrants,
+        plan.standing.verdict.structure.inflation.mean(),
+        jnp.where(is_exact(setting, plan.current), 0, plan.current.slack),
         plan.converged,
         plan.misfit,
     )

@@ -50,13 +50,15 @@ class Linearised(eqx.Module):
         errors, innovations = self.chain.smooth(-residuals[0], self._drive(residuals, defects))
         return residuals + errors, innovations
 
-    def log_determinant(self) -> Float[Array, ""]:
-        """The sum of the logs of the innovations' variances, each over its observation's."""
+    def shares(self) -> Float[Array, "time state"]:
+        """How much of each innovation's variance is its observation's. One where there is none."""
         observed = self.weight > 0
         pivots = jnp.diagonal(self.chain.whitener, axis1=1, axis2=2)
-        return -jnp.log(
-            jnp.where(observed, pivots**2, 1) / jnp.where(observed, self.weight, 1)
-        ).sum()
+        return jnp.where(observed, pivots**2, 1) / jnp.where(observed, self.weight, 1)
+
+    def log_determinant(self) -> Float[Array, ""]:
+        """The sum of the logs of the innovations' variances, each over its observation's."""
+        return -jnp.log(self.shares()).sum()
 
     def gram(self) -> Float[Array, "extended extended"]:
         """The Gram matrix of the whitened regressors, with the whitened residual last."""

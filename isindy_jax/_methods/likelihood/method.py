@@ -1,5 +1,6 @@
 """`MaximumLikelihood`: its options, and the path from a `Problem` to an `Estimate`."""
 
+import dataclasses
 from typing import final
 
 import equinox as eqx
@@ -17,14 +18,16 @@ from ..base import AbstractMethod, Estimate
 from ..problem import LITTLE_OF_A_FIT, Problem, Restrictions
 from ..smoothed import smoothed
 from . import prior
+from .contest import alternatives
 from .derivative import converged
 from .gauss_newton import Point, Setting
 from .iteration import Outcome, iterate
 from .noise import NoiseModel
 from .record import as_record
-from .runners_up import alternatives, related_states
+from .relations import related_states
+from .sampling import even_times
 
-_NOISE_KINDS = ("constant", "proportional")
+_NOISE_KINDS = ("auto", "constant", "proportional")
 
 
 @final
@@ -37,7 +40,8 @@ class MaximumLikelihood(AbstractMethod):
     Args:
         noise_std: The standard deviation of the noise if it is known: one number, or one per
             observed state. With proportional noise it is a share of the signal.
-        noise: `"constant"`, or `"proportional"` for noise that grows with the signal.
+        noise: `"constant"`, or `"proportional"` for noise that grows with the signal. `"auto"`
+            chooses either or both for each state, and is constant if `noise_std` is given.
         outliers: Whether to discount samples more than four standard deviations off.
     """
 
@@ -46,10 +50,10 @@ class MaximumLikelihood(AbstractMethod):
     outliers: bool = eqx.field(static=True)
 
     def __init__(
-        self, *, noise_std: Vector | None = None, noise: str = "constant", outliers: bool = False
+        self, *, noise_std: Vector | None = None, noise: str = "auto", outliers: bool = False
     ) -> None:
         if noise not in _NOISE_KINDS:
-            raise ValueError(f"noise must be 'constant' or 'proportional', not {noise!r}.")
+            raise ValueError(f"noise must be 'auto', 'constant' or 'proportional', not {noise!r}.")
         if noise_std is not None and is_concrete(noise_std):
             noise_std = np.asarray(noise_std, float)
             if noise_std.ndim > 1 or not np.all(np.isfinite(noise_std) & (noise_std >= 0)):
@@ -71,34 +75,39 @@ class MaximumLikelihood(AbstractMethod):
 
     def prepare(self, problem: Problem) -> PyTree:
         shared = problem.complete and len(problem.runs) == 1
-        return PenalizedSpline().prepare(problem.t) if shared else None
+        return PenalizedSpline().prepare(even_times(problem)[0]) if shared else None
 
     def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
-        states, std = smoothed(PenalizedSpline(), held_fixed(problem), prepared)
-        parts, start = _begin(self, problem, states, std)
+        fixed = held_fixed(problem)
+        t, rate = even_times(fixed)
+        states, std = smoothed(PenalizedSpline(), dataclasses.replace(fixed, t=t), prepared)
+        parts, start = _begin(self, problem, states, std, rate)
         setting = Setting(problem, *parts)
         return _conclude(setting, one_at_a_time(iterate, setting, start))
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
 def _begin(
-    method: MaximumLikelihood, problem: Problem, states: Array, std: Array
+    method: MaximumLikelihood, problem: Problem, states: Array, std: Array, rate: Array
 ) -> tuple[tuple, Point]:
     """The rest of a `Setting`, and a start from a smoothing spline and no dynamics."""
+    if problem.order == 2:
+        states = states.at[:, 1::2].multiply(rate[:, None])
     record = as_record(problem, states)
     known = method.noise_std
     known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
-    noise = NoiseModel(known, method.noise == "proportional", method.outliers, problem.order)
-    level = noise.first_level(record, states, std)
+    form = "constant" if method.noise == "auto" and known is not None else method.noise
+    noise = NoiseModel(known, form, method.outliers, problem.order)
+    first = noise.first(record, states, std)
     restrictions = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
     odds = prior.prior(
         problem,
         record.observed.sum(),
         restrictions.free.sum(),
-        held_fixed(noise.relative(record, states, level)),
+        held_fixed(noise.relative(record, states, first)),
     )
     degrees = jnp.asarray(prior.degrees(problem).ravel())
-    return (record, noise, restrictions, degrees, odds), Point(states, restrictions.fixed, level)
+    return (record, noise, restrictions, degrees, odds), Point(states, restrictions.fixed, first)
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
@@ -106,7 +115,7 @@ def _conclude(setting: Setting, outcome: Outcome) -> Estimate:
     problem = setting.problem
     point, summary = converged(setting, outcome)
     related = one_at_a_time(related_states, setting, outcome.point)
-    others = alternatives(outcome.runners_up, outcome.point.coefficients, related.any())
+    others = alternatives(outcome.entrants, outcome.choices.support, related.any())
     collinear = (setting.noise.per_state(related)[:, None] & prior.linear_terms(problem)).any(0)
     collinear = (collinear | (prior.degrees(problem) == 0)) & related.any()
     status = (
@@ -127,4 +136,6 @@ def _conclude(setting: Setting, outcome: Outcome) -> Estimate:
         collinear=collinear & setting.restrictions.free,
         score=summary.score,
         restarts=~jnp.roll(outcome.choices.resolution.linked, 1),
+        noise_parts=summary.noise_parts,
+        process_noise=outcome.process_noise,
     )

@@ -1,18 +1,20 @@
-"""The noise model: a level per channel, how it varies with the signal, outliers and slack.
+"""The noise model: a variance `a² + (b x)²` for each channel, outliers, and slack.
 
 Slack is process noise: the variance by which the equations may fail between two samples.
 """
 
-from typing import final
+from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..._linalg.derivatives import ratio
 from ..problem import interleave
 from .record import Record, noise_floor
+from .whiteness import evidence_needed
 
 # A residual of this many standard deviations is as likely an outlier as noise.
 _OUTLIER_SCORE = 4.0
@@ -20,23 +22,39 @@ _OUTLIER_SCORE = 4.0
 # An outlier keeps this weight, so that it still counts as an observation.
 _LEAST_TRUST = 1e-12
 
-# Proportional noise levels off below this share of a channel's spread, so that a sample near
-# zero does not take all the weight.
+# Noise said to be proportional levels off below this share of a channel's spread, so that a sample
+# near zero does not take all the weight.
 _PROPORTIONAL_OFFSET = 0.02
+
+# The growths that the data may choose from: none, or `a / b` from 4 spreads down to a thousandth.
+_GROWTHS = np.append(0, 2.0 ** np.arange(-4, 21))
+
+# Another growth must gain this much in χ², two standard errors, to be worth fitting again.
+_LEAST_GAIN = 4.0
 
 # The median absolute value of a standard normal variable.
 _NORMAL_MEDIAN = 0.6745
 
 
+class Noise(NamedTuple):
+    """The variance of an observation of `x` is `level² (1 + growth (x / spread)²)`."""
+
+    level: Float[Array, " channel"]
+    growth: Float[Array, " channel"]
+
+
 @final
 class NoiseModel(eqx.Module):
-    """What is assumed about the noise. A `known` level is not estimated.
+    """What is assumed about the noise.
 
-    A level is a standard deviation: absolute, or if `proportional` as a share of the signal.
+    Attributes:
+        known: A standard deviation that is not to be estimated: absolute, or if the form is
+            `"proportional"` as a share of the signal.
+        form: `"constant"`, `"proportional"`, or `"auto"` to have the data choose.
     """
 
     known: Float[Array, " channel"] | None
-    proportional: bool = eqx.field(static=True)
+    form: str = eqx.field(static=True)
     outliers: bool = eqx.field(static=True)
     order: int = eqx.field(static=True)
 
@@ -48,75 +66,135 @@ class NoiseModel(eqx.Module):
         """An array over channels, padded with zeros for the velocities."""
         return array if self.order == 1 else interleave(array, jnp.zeros_like(array))
 
-    def profile(self, record: Record, states: Array) -> Float[Array, "time channel"]:
+    def _squares(self, record: Record, states: Array) -> Float[Array, "time channel"]:
+        return self.channels(states / record.spread) ** 2
+
+    def profile(self, record: Record, states: Array, growth: Array) -> Float[Array, "time channel"]:
         """The variance of each observation, per unit of squared level."""
-        signal = self.channels(states)
-        if not self.proportional:
-            return jnp.ones_like(signal)
-        return signal**2 + (_PROPORTIONAL_OFFSET * self.channels(record.spread)) ** 2
+        return 1 + growth * self._squares(record, states)
 
-    def typical(self, record: Record, states: Array) -> Float[Array, " channel"]:
-        """The root-mean-square noise per unit of level."""
-        if not self.proportional:
-            return jnp.ones_like(self.channels(record.spread))
-        return jnp.sqrt(record.timeline.mean(self.profile(record, states)))
+    def typical(self, record: Record, states: Array, noise: Noise) -> Float[Array, " channel"]:
+        """The root-mean-square noise."""
+        squares = record.timeline.mean(self._squares(record, states))
+        return noise.level * jnp.sqrt(1 + noise.growth * squares)
 
-    def relative(self, record: Record, states: Array, level: Array) -> Float[Array, " channel"]:
+    def relative(self, record: Record, states: Array, noise: Noise) -> Float[Array, " channel"]:
         """The noise as a share of each channel's spread."""
-        return level * self.typical(record, states) / self.channels(record.spread)
+        return self.typical(record, states, noise) / self.channels(record.spread)
 
-    def least_level(self, record: Record, states: Array) -> Float[Array, " channel"]:
-        floor = noise_floor(states.dtype) / self.relative(record, states, jnp.ones(()))
-        return floor if self.known is None else jnp.maximum(self.known, floor)
+    def parts(self, record: Record, noise: Noise) -> Float[Array, "channel 2"]:
+        """`a` and `b`. An `a` that only keeps the weights finite is given as zero."""
+        level, growth = noise.level / self.channels(record.spread), jax.lax.stop_gradient(noise.growth)
+        steepest = (growth == _GROWTHS[-1]) | (level < 2 * noise_floor(level.dtype))
+        nominal = (growth > 0) & (steepest | (self.form == "proportional"))
+        return jnp.stack([jnp.where(nominal, 0, noise.level), level * jnp.sqrt(growth)], axis=1)
 
-    def level(self, record: Record, states: Array, variance: Array) -> Float[Array, " channel"]:
-        """The level to go on with, given an estimate of its square."""
-        least = self.least_level(record, states)
-        return jnp.sqrt(jnp.maximum(variance, least**2)) if self.known is None else least
+    def known_level(self, record: Record) -> Float[Array, " channel"] | None:
+        if self.known is None or self.form != "proportional":
+            return self.known
+        return self.known * _PROPORTIONAL_OFFSET * self.channels(record.spread)
 
-    def _residuals(self, record: Record, states: Array) -> Float[Array, "time channel"]:
+    def least_level(self, record: Record, states: Array, growth: Array) -> Float[Array, " channel"]:
+        unit = Noise(jnp.ones_like(growth), growth)
+        floor = noise_floor(states.dtype) / self.relative(record, states, unit)
+        known = self.known_level(record)
+        return floor if known is None else jnp.maximum(known, floor)
+
+    def estimate(self, record: Record, states: Array, variance: Array, growth: Array) -> Noise:
+        """The noise to go on with, given an estimate of its level's square."""
+        least = self.least_level(record, states, growth)
+        level = jnp.sqrt(jnp.maximum(variance, least**2)) if self.known is None else least
+        return Noise(level, growth)
+
+    def _residuals(self, record: Record, states: Array, growth: Array) -> Array:
         raw = self.channels(jnp.where(record.observed, record.values - states, 0))
-        return raw * jax.lax.rsqrt(self.profile(record, states))
+        return raw * jax.lax.rsqrt(self.profile(record, states, growth))
 
-    def trust(self, record: Record, states: Array, level: Array) -> Float[Array, "time channel"]:
+    def trust(self, record: Record, states: Array, noise: Noise) -> Float[Array, "time channel"]:
         """The chance that each sample is an observation and not an outlier."""
         observed = self.channels(record.observed).astype(states.dtype)
         if not self.outliers:
             return observed
-        score = self._residuals(record, states) / level
+        score = self._residuals(record, states, noise.growth) / noise.level
         return observed * (jax.nn.sigmoid((_OUTLIER_SCORE**2 - score**2) / 2) + _LEAST_TRUST)
 
-    def outlier_cost(self, record: Record, trust: Array) -> Float[Array, ""]:
-        """What the distrusted samples add to the score, so that distrust is not free."""
-        return jnp.sum(self.channels(record.observed) - trust) * _OUTLIER_SCORE**2
+    def cost(self, record: Record, trust: Array, growth: Array) -> Float[Array, ""]:
+        """What distrusted samples and a chosen growth add to the score, so that neither is free."""
+        distrust = jnp.sum(self.channels(record.observed) - trust) * _OUTLIER_SCORE**2
+        return distrust + jnp.sum(self._fees(record, growth))
 
-    def first_level(self, record: Record, states: Array, std: Array) -> Float[Array, " channel"]:
-        """The level to start from, given a smoother's `states` and its estimate `std`.
+    def _fees(self, record: Record, growth: Array) -> Array:
+        count = self.channels(record.observed).sum(axis=0).astype(growth.dtype)
+        return (self.form == "auto") * (growth > 0) * evidence_needed(count)
+
+    def first(self, record: Record, states: Array, std: Array) -> Noise:
+        """The noise to start from, given a smoother's `states` and its estimate `std`.
 
         It is the cross-validation error, which unlike `std` survives a smoother that interpolates.
         """
         observed = self.channels(record.observed)
+        growth = jnp.full_like(std, (self.form == "proportional") / _PROPORTIONAL_OFFSET**2)
         raw = self.channels(jnp.where(record.observed, record.values - states, 0))
         squares = jnp.sum(raw**2, axis=0) / observed.sum(axis=0)
         typical = squares
-        if self.outliers or self.proportional:
-            sizes = jnp.where(observed, jnp.abs(self._residuals(record, states)), jnp.nan)
+        if self.outliers or self.form == "proportional":
+            sizes = jnp.where(observed, jnp.abs(self._residuals(record, states, growth)), jnp.nan)
             typical = (jnp.nanmedian(sizes, axis=0) / _NORMAL_MEDIAN) ** 2
-        return self.level(record, states, typical * ratio(std**2, squares) ** 2)
+        return self.estimate(record, states, typical * ratio(std**2, squares) ** 2, growth)
+
+    def reshaped(
+        self,
+        record: Record,
+        states: Array,
+        noise: Noise,
+        innovations: Float[Array, "time channel"],
+        weights: Float[Array, "time channel"],
+    ) -> Noise:
+        """`noise` with the growth that best explains these innovations, which it standardised.
+
+        `weights` says how much each counts, as an independent sample of the measurement's noise.
+        """
+        if self.form != "auto":
+            return noise
+        squares, count = self._squares(record, states), weights.sum(axis=0)
+        # An outlier must not pass for growth.
+        sizes = jnp.minimum(innovations**2, _OUTLIER_SCORE**2) * (1 + noise.growth * squares)
+        sizes = noise.level**2 * weights * sizes
+        floor = (noise_floor(states.dtype) * self.channels(record.spread)) ** 2
+
+        def judge(growth: Array) -> tuple[Array, Array]:
+            profile = 1 + growth * squares
+            variance = jnp.sum(sizes / profile, axis=0) / count
+            fit = jnp.sum(weights * jnp.log(profile), axis=0) + count * jnp.log(variance)
+            # Below the floor lies rounding, which has no form.
+            return jnp.where((variance > floor) | (growth == 0), fit, jnp.inf), variance
+
+        growths = jnp.asarray(_GROWTHS, states.dtype)
+        scores, variances = jax.lax.map(judge, growths)
+        # With no `a` there is one parameter less, which is worth two by Akaike's rule.
+        steepest = (scores < jnp.inf) & jnp.roll(scores == jnp.inf, -1, axis=0).at[-1].set(True)
+        scores += self._fees(record, growths[:, None]) - 2 * (steepest & (growths[:, None] > 0))
+        scores -= _LEAST_GAIN * ((growths[:, None] == noise.growth) & (noise.growth > 0))
+        best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores), axis=0)
+        variance = jnp.take_along_axis(variances, best[None], axis=0)[0]
+        found = self.estimate(record, states, variance, growths[best])
+        changes = (found.growth != noise.growth) & jnp.isfinite(found.level)
+        return jax.tree.map(lambda new, old: jnp.where(changes, new, old), found, noise)
 
     def slack(
-        self, record: Record, states: Array, level: Array, share: Float[Array, ""]
+        self, record: Record, states: Array, noise: Noise, share: Float[Array, ""]
     ) -> Float[Array, "time state"]:
         """The variance by which the equations may fail across each interval.
 
         A `share` of `1 / k²` makes the model answer for about `k` steps at a time.
         """
-        variance = share * level**2 * self.profile(record, states)
+        variance = share * noise.level**2 * self.profile(record, states, noise.growth)
+        steps, pace = record.steps[:, None], record.sampling.pace[:, None]
         if self.order == 2:
             # Slack enters as a force. It is integrated twice over short memories, and acts
             # through the motion's own frequency over long ones.
             swing = states[:, 1::2] - record.timeline.mean(states[:, 1::2])
             squared_frequency = record.timeline.mean(swing**2) / record.spread[::2] ** 2
-            force = variance * (squared_frequency + share / record.mean_step**2)
-            variance = interleave(force * record.steps[:, None] ** 2 / 12, force)
-        return variance * (record.steps / record.mean_step)[:, None]
+            force = variance * (squared_frequency + share / pace**2)
+            variance = interleave(force * steps**2 / 12, force)
+        return variance * steps / pace

@@ -10,7 +10,7 @@ from ..problem import Problem
 
 # Each degree beyond the first makes a term about four times rarer in textbook models, and an
 # equation's own state (growth, decay, damping) is about four times commoner than another's.
-_PER_DEGREE = 3.0
+PER_DEGREE = 3.0
 _OWN_STATE = 3.0
 
 # Where a smoother finds no signal, the search can still fit chance with a free rate and a free
@@ -57,7 +57,7 @@ def prior(
     own = linear_terms(problem)
     if problem.order == 2:
         own[1::2] |= own[::2]
-    fees = _PER_DEGREE * np.maximum(degrees(problem)[0] - 1, 0)
+    fees = PER_DEGREE * np.maximum(degrees(problem)[0] - 1, 0)
     precision = _PRECISION_SHARE * jnp.log1p(noise**-2).mean()
     common = jnp.log(count.astype(noise.dtype) * jnp.maximum(candidates, 1)) + precision
     low, high = _NO_SIGNAL_RANGE

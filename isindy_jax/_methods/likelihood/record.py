@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._steps.timeline import Timeline
-from ..breaks import breaks
 from ..problem import Problem, interleave
+from .sampling import Sampling, sampling
 
 # Noise is not believed to be below this share of a state's spread: clean data still carries
 # the errors of its solver and of its printed digits.
@@ -25,8 +25,6 @@ class Record(eqx.Module):
         values: The observations, and zero where there is none.
         observed: Where there is one. A velocity is never observed.
         steps: Time from each sample to the next in its run, and zero at the run's end.
-        linked: Whether the equations tie each sample to the next.
-        mean_step: The mean of the linked steps, other than those between replicates.
         centre: Each state's mean.
         spread: Each state's standard deviation, or a stand-in for a constant state.
         reach: How far from `centre` a state may stray while the fit is still poor.
@@ -36,8 +34,7 @@ class Record(eqx.Module):
     values: Float[Array, "time state"]
     observed: Bool[Array, "time state"]
     steps: Float[Array, " time"]
-    linked: Bool[Array, " time"]
-    mean_step: Float[Array, ""]
+    sampling: Sampling
     centre: Float[Array, " state"]
     spread: Float[Array, " state"]
     reach: Float[Array, " state"]
@@ -53,8 +50,7 @@ def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:
     """Lay out `problem`. `start` is a first guess of the states, read for velocities' scales."""
     observed = ~jnp.isnan(problem.y)
     values = jnp.where(observed, problem.y, 0)
-    steps, linked = problem.steps, ~breaks(problem)
-    mean_step = jnp.sum(steps * linked) / jnp.maximum(jnp.sum(linked & (steps > 0)), 1)
+    steps, found = problem.steps, sampling(problem)
 
     centre, spread, reach = _scales(values, observed, jnp.ones((), values.dtype))
     if problem.order == 2:
@@ -62,13 +58,11 @@ def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:
         moving = _scales(jax.lax.stop_gradient(start[:, 1::2]), observed, crawl)
         centre = interleave(centre, moving[0])
         # The spline understates a velocity when it smooths hard, so its reach is generous.
-        reach = interleave(reach, moving[2] + spread / mean_step)
+        reach = interleave(reach, moving[2] + spread / found.pace.min())
         spread = interleave(spread, jax.lax.stop_gradient(jnp.maximum(moving[1], crawl)))
         values = interleave(values, jnp.zeros_like(values))
         observed = interleave(observed, jnp.zeros_like(observed))
-    return Record(
-        values, observed, steps, linked, mean_step, centre, spread, reach, problem.timeline
-    )
+    return Record(values, observed, steps, found, centre, spread, reach, problem.timeline)
 
 
 def _scales(values: Array, observed: Array, fallback: Array) -> tuple[Array, Array, Array]:

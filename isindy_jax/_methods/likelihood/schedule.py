@@ -1,31 +1,40 @@
 """What each round should do, as a state machine, so that one round is all there is to compile.
 
 1. ANNEAL takes the slack from where the equations bind neighbouring samples only, which has few
-   local optima, to where they bind the whole record.
-2. SETTLE refits the support, searches thoroughly, refits what that proposes and keeps the better.
-   If the data is better explained with slack, it goes back to the best slack it saw.
+   local optima, to where they bind the whole record. If the pace of sampling varies, it first
+   extends the equations from the shortest intervals to the longest.
+2. SETTLE refits the support, searches thoroughly, and refits whatever promises to be better.
+   If the data is better explained with slack, it settles there, and then anneals once more in
+   search of an exact trajectory that follows the record.
 3. SHORTEN, only where the residuals have structure, settles again with an allowance for it:
    an inflated noise variance.
 4. POLISH converges on the chosen support.
 """
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .contest import Entrants, handicap
 from .gauss_newton import Point, Setting
-from .runners_up import RunnersUp, no_runners_up
+from .noise import Noise
+from .prior import Prior
+from .relations import exchanges, no_exchanges
 from .selection import Effort
 from .whiteness import Structure, evidence_needed
 
 _ANNEALING_ROUNDS = 5
 _WIDE_ROUNDS = 2  # the first ones search from several starts
 _REFIT_ROUNDS = 5  # for one support, before it is judged as it is
-_SETTLING_ROUNDS = 24
+_SETTLING_ROUNDS = 40
 _POLISHING_ROUNDS = 40
+
+# Each fit with a better form of noise shows the form better still. A third adds next to nothing.
+_RESHAPINGS = 3
 
 # Early rounds know little, so their penalties begin at this share and reach full strength later.
 _FIRST_STRENGTH = 0.25
@@ -40,6 +49,9 @@ _LAST_SLACK = 1e-4
 _HOPELESS_SCORE = 0.5
 _PATIENCE = 100
 
+# A first guess that proves worse than no dynamics is made again, after this many linear fits.
+_LINEAR_ROUNDS = 2
+
 # A fit that does not settle tries again with this many times the slack.
 _RETREAT = 30.0
 
@@ -52,6 +64,9 @@ _POLISHED_STEP = 1e-13
 
 # Where no model is exact, a term must move the trajectory by this share of its spread.
 _NEGLIGIBLE_EFFECT = 0.01
+
+# A trajectory follows the record if it misses less than this share of the signal's variance.
+_MOST_MISSED = 0.2
 
 _Tree = TypeVar("_Tree")
 
@@ -75,23 +90,43 @@ class Candidate(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What the thorough search of a candidate found."""
+    """What a refitted candidate's innovations show.
 
-    runners_up: RunnersUp
+    Attributes:
+        steered: Whether slack, however small, or a cut is what keeps it on the data, as in chaos.
+        noise: In the form that explains them best.
+    """
+
     structure: Structure
+    steered: Bool[Array, ""]
+    noise: Noise
+
+
+class Standing(NamedTuple):
+    """How the contest at one slack stands: the best refit, and every model met."""
+
+    incumbent: Candidate
+    verdict: Verdict
+    entrants: Entrants
+
+    def vacated(self) -> "Standing":
+        nobody = self.incumbent._replace(score=jnp.full_like(self.incumbent.score, jnp.inf))
+        return self._replace(incumbent=nobody, entrants=Entrants.none(nobody.point.coefficients))
 
 
 class Plan(NamedTuple):
     """Where the fit stands.
 
     Attributes:
-        rounds: Done in this phase.
-        total: Rounds done in all.
+        rounds: Done in this phase. It counts up to zero while the equations are being extended.
+        total: Rounds done in all, counted likewise.
         refits: Rounds done since the last search.
-        retreats: How often exact equations were given up.
+        reshapings: How many more times the noise may change its form.
         first_slack: Where this annealing began.
         fallback: The best that annealing saw.
-        incumbent: The best support that this phase has refitted, with its `verdict`.
+        shelved: The exact standing while one with slack is settled, and then the reverse.
+        following: Whether the second annealing has begun, and slack is still on the shelf.
+        bare_score: Of the model with no terms.
         inflation: The factor on the noise variance.
         misfit: Whether the residuals have structure.
     """
@@ -100,28 +135,37 @@ class Plan(NamedTuple):
     rounds: Int[Array, ""]
     total: Int[Array, ""]
     refits: Int[Array, ""]
-    retreats: Int[Array, ""]
+    reshapings: Int[Array, ""]
     first_slack: Float[Array, ""]
     current: Candidate
     fallback: Candidate
-    incumbent: Candidate
-    verdict: Verdict
+    standing: Standing
+    shelved: Standing
+    following: Bool[Array, ""]
+    bare_score: Float[Array, ""]
     inflation: Float[Array, " channel"]
     misfit: Bool[Array, ""]
 
     @property
-    def effort(self) -> Int[Array, ""]:
-        """How hard the next round searches."""
+    def judging(self) -> Bool[Array, ""]:
+        """Whether the next round gives the current support its score."""
         ready = (self.current.step < _SETTLED_STEP) | (self.refits >= _REFIT_ROUNDS)
+        return ready & (self.phase > Phase.ANNEAL) & (self.phase < Phase.POLISH)
+
+    def effort(self, setting: Setting) -> Int[Array, ""]:
+        """How hard the next round searches."""
         early = jnp.where(self.rounds < _WIDE_ROUNDS, int(Effort.WIDE), int(Effort.LOCAL))
-        late = jnp.where(ready & (self.phase < Phase.POLISH), int(Effort.THOROUGH), 0)
+        behind = _lead(setting, self.current, self.standing.incumbent) < -_SETTLED_STEP / 10
+        late = self.judging * jnp.where(behind, int(Effort.LOCAL), int(Effort.THOROUGH))
         return jnp.where(self.phase == Phase.ANNEAL, early, late)
 
-    @property
-    def strength(self) -> Float[Array, ""]:
-        """The factor on the next round's penalties."""
-        progress = jnp.minimum(self.total / _FULL_STRENGTH_ROUND, 1)
-        return _FIRST_STRENGTH + (1 - _FIRST_STRENGTH) * progress
+    def prior(self, setting: Setting) -> Prior:
+        """What the next round's search pays for each term."""
+        progress = jnp.clip(self.total / _FULL_STRENGTH_ROUND, 0, 1)
+        strength = _FIRST_STRENGTH + (1 - _FIRST_STRENGTH) * progress
+        penalties, fees = (strength * part for part in setting.prior)
+        linear = (self.rounds < 0) & (self.total > 0)
+        return Prior(penalties, fees * jnp.where(linear, setting.record.observed.sum(), 1))
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -133,125 +177,191 @@ def where(condition: Any, yes: _Tree, no: _Tree) -> _Tree:
     return jax.lax.cond(condition, lambda: yes, lambda: no)
 
 
+def _lead(setting: Setting, challenger: Candidate, incumbent: Candidate) -> Float[Array, ""]:
+    score = challenger.score + handicap(setting.prior, challenger.support, incumbent.support)
+    return jnp.where(incumbent.score == jnp.inf, jnp.inf, incumbent.score - score)
+
+
 def first_plan(setting: Setting, point: Point) -> Plan:
     one, zero, no = jnp.ones(()), jnp.zeros((), int), jnp.zeros((), bool)
     first = Candidate(point, setting.restrictions.required.ravel(), one, *[one * jnp.inf] * 2)
-    ones = jnp.ones_like(point.level)
-    verdict = Verdict(no_runners_up(point.coefficients), Structure(no, ones))
-    return Plan(zero, zero, zero, zero, zero, one, first, first, first, verdict, ones, no)
+    ones = jnp.ones_like(point.noise.level)
+    nobody = Standing(first, Verdict(Structure(no, ones), no, point.noise), Entrants.none(point.coefficients))
+    start, chances = -setting.record.sampling.extensions, zero + _RESHAPINGS
+    return Plan(zero, start, start, zero, chances, one, first, first, nobody, nobody, no, one, ones, no)
 
 
-def next_plan(
-    setting: Setting, plan: Plan, after: Candidate, score: Float[Array, ""], verdict: Verdict
-) -> Plan:
-    """Go on from a round that led from `plan.current`, whose score it found, to `after`.
+def next_plan(setting: Setting, plan: Plan, after: Candidate, judge: Callable[[], Standing]) -> Plan:
+    """Go on from a round that led from `plan.current` to `after`.
 
-    `verdict` is read only if the round searched thoroughly.
+    `judge` gives the current candidate with its score, and as entrants it and what was proposed.
     """
-    before = plan.current._replace(score=score)
+    before = plan.current
     moved = plan._replace(
         rounds=plan.rounds + 1, total=plan.total + 1, refits=plan.refits + 1, current=after
     )
-    # A step that has stopped shrinking, though tiny, is rounding.
-    stalled = (after.step < _CONVERGED_STEP**2) & (after.step >= before.step)
-    expected = after.step * jnp.where(before.step < jnp.inf, after.step / before.step, 1)
-    polished = (expected < _POLISHED_STEP) | stalled | (moved.rounds >= _POLISHING_ROUNDS)
-    done = (plan.phase == Phase.POLISH) & polished
-    chosen = moved._replace(phase=jnp.where(done, int(Phase.DONE), plan.phase))
-    searched = _after_search(setting, moved, before, verdict)
-    chosen = where(plan.effort == Effort.THOROUGH, searched, chosen)
-    return where(plan.phase == Phase.ANNEAL, _after_annealing(setting, moved), chosen)
+
+    def refitted() -> Plan:
+        # A step that has stopped shrinking, though tiny, is rounding.
+        stalled = (after.step < _CONVERGED_STEP**2) & (after.step >= before.step)
+        expected = after.step * jnp.where(before.step < jnp.inf, after.step / before.step, 1)
+        polished = (expected < _POLISHED_STEP) | stalled | (moved.rounds >= _POLISHING_ROUNDS)
+        done = (plan.phase == Phase.POLISH) & polished
+        return moved._replace(phase=jnp.where(done, int(Phase.DONE), plan.phase))
+
+    branches = (
+        refitted,
+        lambda: _after_annealing(setting, moved),
+        lambda: _after_judging(setting, moved, judge()),
+    )
+    return jax.lax.switch((plan.phase == Phase.ANNEAL) + 2 * plan.judging.astype(int), branches)
 
 
-def _last_slack(setting: Setting) -> Float[Array, ""]:
+def last_slack(setting: Setting) -> Float[Array, ""]:
     dtype = setting.record.values.dtype
     count = jnp.asarray(setting.record.timeline.n_samples, dtype)
     return jnp.maximum(_LAST_SLACK / count**2, 1e3 * jnp.finfo(dtype).eps)
+
+
+def is_exact(setting: Setting, candidate: Candidate) -> Bool[Array, ""]:
+    return candidate.slack < 2 * last_slack(setting)
 
 
 def _unsettled(candidate: Candidate) -> Candidate:
     return candidate._replace(step=jnp.full_like(candidate.step, jnp.inf))
 
 
-def _enter(plan: Plan, phase: Phase, start: Candidate) -> Plan:
+def _enter(plan: Plan, phase: Any, start: Candidate) -> Plan:
     zero = jnp.zeros_like(plan.rounds)
-    nobody = plan.incumbent._replace(score=jnp.full_like(start.score, jnp.inf))
-    return plan._replace(
-        phase=zero + int(phase), rounds=zero, refits=zero, current=start, incumbent=nobody
-    )
+    return plan._replace(phase=zero + phase, rounds=zero, refits=zero, current=start)
 
 
 def _after_annealing(setting: Setting, plan: Plan) -> Plan:
     current = plan.current
-    best = where(current.score < plan.fallback.score, current, plan.fallback)
-    plan = plan._replace(fallback=best)
+    # Scores do not compare while some intervals are left out.
+    best = where((current.score < plan.fallback.score) | (plan.total <= 1), current, plan.fallback)
     margin = _HOPELESS_SCORE * (setting.record.observed.sum() + _PATIENCE)
-    progress = plan.rounds / (_ANNEALING_ROUNDS - 1)
-    slack = plan.first_slack ** (1 - progress) * _last_slack(setting) ** progress
+    hopeful = (current.score < best.score + margin) | plan.following | (plan.rounds <= 0)
+    progress = jnp.maximum(plan.rounds / (_ANNEALING_ROUNDS - 1), 0)
+    slack = plan.first_slack ** (1 - progress) * last_slack(setting) ** progress
+    plan = plan._replace(fallback=best)
     onward = plan._replace(current=current._replace(slack=slack))
-    onward = where(progress > 1, _enter(plan, Phase.SETTLE, current), onward)
-    retreat = _enter(plan._replace(retreats=plan.retreats + 1), Phase.SETTLE, _unsettled(best))
-    return where(current.score < best.score + margin, onward, retreat)
+    settle = _enter(plan, int(Phase.SETTLE), where(hopeful, current, _unsettled(best)))
+    chosen = where(hopeful & (progress <= 1), onward, settle)
+
+    # The shelf is still bare, and holds the first point with what it scored.
+    first = plan.shelved.incumbent
+    lost = (plan.total == 2) & ~(current.score < plan.bare_score)
+    afresh = _enter(plan, int(Phase.ANNEAL), first)._replace(fallback=first)
+    return where(lost, afresh._replace(rounds=afresh.rounds - _LINEAR_ROUNDS), chosen)
 
 
-def _after_search(setting: Setting, plan: Plan, judged: Candidate, verdict: Verdict) -> Plan:
-    """`judged` was refitted and searched from, and `plan.current` is what the search proposes."""
-    better = (judged.score < plan.incumbent.score) | (plan.incumbent.score == jnp.inf)
-    # A challenger that loses stays a runner-up, now with the score it really has.
-    others = plan.verdict.runners_up
-    lost = jnp.arange(len(others.scores)) == jnp.argmin(others.scores)
-    scores = jnp.where(lost, judged.score - plan.incumbent.score, others.scores)
-    # The next challenger is any other model that the incumbent's linearisation preferred to it.
-    support = (others.coefficients[jnp.argmin(scores)] != 0) & setting.restrictions.free
-    challenger = _unsettled(plan.incumbent._replace(support=support.ravel()))
-    stays = (plan.current.support == judged.support).all()
-    kept = plan.verdict._replace(runners_up=others._replace(scores=scores))
+def _after_judging(setting: Setting, plan: Plan, judged: Standing) -> Plan:
+    """`plan.current` is the step that the round took, to the best support that it found."""
+    old, new, stepped = plan.standing, judged.entrants, plan.current
+    better = _lead(setting, judged.incumbent, old.incumbent) > 0
+    # Where the support stays, the step just taken is progress worth keeping.
+    stays = (stepped.support == judged.incumbent.support).all()
+    winner = where(stays, stepped, judged.incumbent), judged.verdict
+    best, verdict = where(better, winner, old[:2])
+    hidden = jax.lax.cond(
+        better & (judged.incumbent.step < _SETTLED_STEP),
+        lambda: exchanges(setting, best.point, best.support, best.score),
+        lambda: no_exchanges(best.point),
+    )
+
+    def promising(entrants: Entrants) -> Array:
+        return entrants.scores + handicap(setting.prior, entrants.supports, best.support) < best.score
+
+    # Predictions are trusted from the best model's own search, and from any other if they beat it.
+    entrants = old.entrants.only(old.entrants.tried | ~better).joined(
+        new.only(better | new.tried | promising(new)), hidden.only(promising(hidden))
+    )
+    support, coefficients, score = entrants.challenger(setting.prior, best.support)
+    point = best.point._replace(coefficients=coefficients)
+    challenger = _unsettled(best._replace(point=point, support=support))
     plan = plan._replace(
         refits=jnp.zeros_like(plan.refits),
-        current=where(better, plan.current, challenger),
-        # Where the support stays, the step just taken is progress worth keeping.
-        incumbent=where(better, where(stays, plan.current, judged), plan.incumbent),
-        verdict=where(better, verdict, kept),
+        current=where((stepped.support == support).all(), stepped, challenger),
+        standing=Standing(best, verdict, entrants),
     )
-    over = jnp.where(better, stays, scores.min() >= 0) | (plan.rounds >= _SETTLING_ROUNDS)
-    return where(over, _after_settling(setting, plan), plan)
+    over = ~(score < best.score) | (plan.rounds >= _SETTLING_ROUNDS)
+    onward = jax.lax.cond(over, lambda: _after_settling(setting, plan), lambda: plan)
+
+    # Where the law is wrong its errors are no noise, and plain least squares follows the data best.
+    grows = (setting.noise.form == "auto") & best.point.noise.growth.any()
+    reverts = over & grows & verdict.structure.found
+    reshapes = better & (plan.reshapings > 0) & (verdict.noise.growth != best.point.noise.growth).any()
+    level = setting.noise.typical(setting.record, best.point.states, best.point.noise)
+    noise = where(reshapes, verdict.noise, Noise(level, jnp.zeros_like(level)))
+    afresh = first_plan(setting, best.point._replace(noise=noise))
+    afresh = afresh._replace(
+        rounds=jnp.zeros_like(plan.rounds),
+        total=plan.total,
+        reshapings=jnp.where(reshapes, plan.reshapings - 1, 0),
+        current=afresh.current._replace(support=best.support),
+    )
+    opening = (plan.phase == Phase.SETTLE) & ~plan.following
+    return where(opening & (reshapes | reverts), afresh, onward)
 
 
 def _after_settling(setting: Setting, plan: Plan) -> Plan:
-    """The phase is over and `plan.incumbent` has won: decide what comes next."""
-    best, fallback = plan.incumbent, plan.fallback
+    """The phase is over and its incumbent has won: decide what comes next."""
+    best, fallback = plan.standing.incumbent, plan.fallback
     count = setting.record.observed.sum().astype(best.slack.dtype)
-    exact = best.slack < 2 * _last_slack(setting)
-    unsettled = ~(best.step < _SETTLED_STEP) & (best.slack < 1)
-    beaten = (fallback.slack > 2 * best.slack) & (
-        fallback.score + evidence_needed(count) < best.score
-    )
+    exact, settled = is_exact(setting, best), best.step < _SETTLED_STEP
+    opening = (plan.phase == Phase.SETTLE) & ~plan.following
+
+    beaten = ~is_exact(setting, fallback) & (fallback.score + evidence_needed(count) < best.score)
     slack = jnp.minimum(jnp.maximum(fallback.slack, best.slack * _RETREAT), 1)
-    retreat = _enter(
-        plan._replace(retreats=plan.retreats + exact),
-        Phase.SETTLE,
-        _unsettled(fallback._replace(slack=slack)),
+    retreat = _enter(plan, int(Phase.SETTLE), _unsettled(fallback._replace(slack=slack)))._replace(
+        standing=plan.standing.vacated(), shelved=where(exact & settled, plan.standing, plan.shelved)
     )
+    retreats = opening & ((~settled & (best.slack < 1)) | (exact & beaten))
+
     # The first annealing may have failed only for want of the terms that settling then found.
-    improved = ~exact & (plan.retreats == 1) & (best.support != fallback.support).any()
-    again = _enter(plan._replace(first_slack=best.slack, fallback=best), Phase.ANNEAL, best)
+    again = _enter(plan, int(Phase.ANNEAL), best)._replace(
+        first_slack=best.slack, standing=plan.shelved, shelved=plan.standing, following=opening
+    )
 
-    misfit = ~exact | plan.verdict.structure.found
-    allowed = plan._replace(misfit=misfit, inflation=_allowance(setting, plan, count))
-    shorten = _enter(allowed, Phase.SHORTEN, _unsettled(best))
+    gives_up = plan.following & ~(settled & _is_preferred(setting, plan, count))
+    plan = plan._replace(
+        standing=where(gives_up, plan.shelved, plan.standing), following=plan.following & ~gives_up
+    )
+    best, verdict, _ = plan.standing
+    misfit = ~is_exact(setting, best) | verdict.structure.found
+    shorten = _enter(plan, int(Phase.SHORTEN), _unsettled(best))._replace(
+        standing=plan.standing.vacated(), misfit=misfit, inflation=_allowance(setting, plan, count)
+    )
     plain = plan._replace(inflation=jnp.ones_like(plan.inflation))
-    polish = _enter(plain, Phase.POLISH, _unsettled(best))
+    polish = _enter(plain, int(Phase.POLISH), _unsettled(best))
+    closing = where(misfit & ((plan.phase == Phase.SETTLE) | gives_up), shorten, polish)
+    return where(retreats, retreat, where(opening & ~exact, again, closing))
 
-    chosen = where(improved, again, where(misfit, shorten, polish))
-    chosen = where(unsettled | (exact & beaten), retreat, chosen)
-    return where(plan.phase == Phase.SHORTEN, polish, chosen)
+
+def _is_preferred(setting: Setting, plan: Plan, count: Array) -> Bool[Array, ""]:
+    """Whether the exact standing is to be preferred to the shelved one, which has slack."""
+    (exact, verdict, _), (loose, loose_verdict, _) = plan.standing, plan.shelved
+    record, noise = setting.record, setting.noise
+    as_good = exact.score < loose.score + evidence_needed(count)
+    # Process noise leaves white innovations once it is allowed for. A wrong law does not.
+    driven = ~loose_verdict.structure.found & (loose.score + count / 2 + _PATIENCE < exact.score)
+
+    def unexplained(candidate: Candidate) -> Array:
+        errors = (record.values - candidate.point.states) / record.spread * record.observed
+        return noise.channels(jnp.sum(errors**2, axis=0) / record.observed.sum(axis=0))
+
+    missed = unexplained(exact) - unexplained(loose)
+    follows = missed.mean() < _MOST_MISSED * (1 - unexplained(loose).mean())
+    follows &= ~verdict.steered
+    return jnp.where(plan.phase == Phase.SETTLE, as_good | (follows & ~driven), follows | ~verdict.structure.found)
 
 
 def _allowance(setting: Setting, plan: Plan, count: Array) -> Float[Array, " channel"]:
     """The factor on the noise variance that hides the misfit, and effects too small to matter."""
-    point = plan.incumbent.point
-    relative = setting.noise.relative(setting.record, point.states, point.level)
+    point = plan.standing.incumbent.point
+    relative = setting.noise.relative(setting.record, point.states, point.noise)
     # Coupled equations carry one channel's misfit into the others, so each gets at least the mean.
-    structured = (plan.verdict.structure.inflation - 1) * relative**2
+    structured = (plan.standing.verdict.structure.inflation - 1) * relative**2
     negligible = _NEGLIGIBLE_EFFECT**2 * count / setting.prior.penalties.min()
     return 1 + (jnp.maximum(structured, structured.mean()) + negligible) / relative**2

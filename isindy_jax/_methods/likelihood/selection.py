@@ -43,12 +43,10 @@ class Ranking(NamedTuple):
 
     Attributes:
         values: Coefficients, on the scale of the unit columns.
-        misfits: Each model's χ².
     """
 
     supports: Bool[Array, "*model column"]
     values: Float[Array, "*model column"]
-    misfits: Float[Array, "*model"]
     scores: Float[Array, "*model"]
 
     def including(self, model: "Ranking") -> "Ranking":
@@ -114,8 +112,7 @@ class Selection(eqx.Module):
 
     def model(self, support: Bool[Array, " column"]) -> Ranking:
         values, _ = self.solve(support)
-        subsets = self.subsets
-        return Ranking(support, values, subsets.chi_squared(values), subsets.score(values, support))
+        return Ranking(support, values, self.subsets.score(values, support))
 
     def search(
         self, support: Bool[Array, " column"], effort: Int[Array, ""]
@@ -164,7 +161,7 @@ class Selection(eqx.Module):
 
         unused = jnp.full(RANKED, jnp.inf, signal.dtype)
         blank = jnp.full((RANKED, support.size), jnp.nan, signal.dtype)
-        empty = Ranking(jnp.tile(support, (RANKED, 1)), blank, unused, unused)
+        empty = Ranking(jnp.tile(support, (RANKED, 1)), blank, unused)
         start = (jnp.asarray(0, int), unused[0], ~subsets.required, empty)
         _, own_score, _, ranking = jax.lax.while_loop(more, attempt, start)
         return ranking, own_score

@@ -20,6 +20,7 @@ class Summary(NamedTuple):
 
     uncertainty: Uncertainty
     noise_std: Float[Array, " channel"]
+    noise_parts: Float[Array, "channel 2"]
     score: Float[Array, ""]
     contradicted: Bool[Array, ""]
 
@@ -30,7 +31,8 @@ def blank_summary(setting: Setting) -> Summary:
     channels, scalar = jnp.full_like(problem.y[0], jnp.nan), jnp.full_like(problem.t[0], jnp.nan)
     coefficients = scalar + setting.restrictions.fixed
     starts = scalar + jnp.zeros((len(problem.timeline.starts), problem.n_states))
-    return Summary(Uncertainty(coefficients, starts, scalar), channels, scalar, jnp.zeros((), bool))
+    errors, parts = Uncertainty(coefficients, starts, scalar), jnp.stack([channels] * 2, axis=1)
+    return Summary(errors, channels, parts, scalar, jnp.zeros((), bool))
 
 
 def summarise(
@@ -44,7 +46,7 @@ def summarise(
     """`inflation` is the number of samples per independent observation."""
     selection, noise = last.selection, setting.noise
     values, root = selection.solve(support)
-    excess = step.variance / last.point.level**2
+    excess = step.variance / last.point.noise.level**2
     contradicted = (excess > _CONTRADICTION + _CHANCE * jnp.sqrt(2 / last.counts)).any()
     inflation = inflation * jnp.where(misfit | contradicted, jnp.maximum(excess.mean(), 1), 1)
     root = jnp.sqrt(inflation) * root / selection.lengths
@@ -54,10 +56,19 @@ def summarise(
         safe_root(last.linearised.start_variances(setting.record.timeline, root, inflation)),
         jnp.maximum(freedom / inflation, 1) if noise.known is None else freedom * jnp.inf,
     )
-    level = safe_root(step.variance) if noise.known is None else noise.known
+    known = noise.known_level(setting.record)
+    found = step.point.noise._replace(level=safe_root(step.variance) if known is None else known)
     return Summary(
         uncertainty,
-        level * noise.typical(setting.record, step.point.states),
-        selection.subsets.score(values, support) + last.offset,
+        noise.typical(setting.record, step.point.states, found),
+        noise.parts(setting.record, found),
+        selection.subsets.score(values, support) + last.offset + _untried(setting, support),
         contradicted,
     )
+
+
+def _untried(setting: Setting, support: Bool[Array, " column"]) -> Float[Array, ""]:
+    """What the terms would have cost more with no constraint, so that any two fits compare."""
+    free = setting.restrictions.free
+    spared = free.size / setting.problem.order / jnp.maximum(free.sum(), 1)
+    return support.sum() * jnp.log(spared)

@@ -1,0 +1,66 @@
+"""How densely a record is sampled along its length, which on a logarithmic scale varies widely."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._compile.stages import stage
+from ..._linalg.derivatives import ratio
+from ..breaks import breaks
+from ..problem import LITTLE_OF_A_FIT, Problem
+
+# Rows on either side that a pace is taken over: enough to even out random times.
+_NEARBY = 4
+
+# What is learnt at one pace is a fair first guess at this many times that pace.
+EXTENSION = 10.0
+
+# Multiples of this add up without rounding, so that replicates stay replicates.
+_TICK = 2.0**-10
+
+
+class Sampling(NamedTuple):
+    """
+    Attributes:
+        linked: Whether the equations tie each sample to the next.
+        pace: The mean of the linked steps nearby, other than those between replicates.
+        extensions: How many times the fastest pace must be extended to come near the slowest.
+    """
+
+    linked: Bool[Array, " time"]
+    pace: Float[Array, " time"]
+    extensions: Int[Array, ""]
+
+    def horizon(self, left: Int[Array, ""]) -> Float[Array, ""]:
+        """The slowest pace that is within reach while this many extensions are left."""
+        slowest = self.pace.max(where=self.linked, initial=0)
+        return jnp.where(left > 0, slowest / EXTENSION**left, jnp.inf)
+
+
+def sampling(problem: Problem) -> Sampling:
+    linked, run = ~breaks(problem), jnp.asarray(problem.timeline.run)
+    steps = jnp.where(linked, problem.steps, 0)
+    index = jnp.arange(len(steps)) + np.arange(-_NEARBY, _NEARBY + 1)[:, None]
+    near = index.clip(0, len(steps) - 1)
+    counted = (index == near) & (run[near] == run) & (steps[near] > 0)
+    pace = ratio(jnp.sum(steps[near] * counted, axis=0), counted.sum(axis=0, dtype=steps.dtype))
+    pace = jnp.where(pace > 0, pace, jnp.where(steps.any(), steps.max(), 1))
+    moving = jax.lax.stop_gradient(jnp.where(steps > 0, pace, jnp.nan))
+    spans = jnp.log(jnp.nanmax(moving) / jnp.nanmin(moving)) / np.log(EXTENSION) - 0.5
+    return Sampling(linked, pace, jnp.where(spans > 0, spans, 0).astype(int))
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def even_times(problem: Problem) -> tuple[Float[Array, " time"], Float[Array, " time"]]:
+    """Times on which one smoothing penalty suits the whole record, and their rate of passing.
+
+    They are the record's own unless its pace varies widely, and then count steps of that pace.
+    """
+    found = sampling(problem)
+    steps = jnp.ceil(jnp.minimum(problem.steps / found.pace, 1 / _TICK) / _TICK) * _TICK
+    uneven = found.extensions > 0
+    t = jnp.where(uneven, jnp.cumsum(steps) - steps, problem.t)
+    return t, jnp.where(uneven, 1 / found.pace, 1)

@@ -1,0 +1,92 @@
+"""The flow across stiff intervals, by collocation: the three-stage Radau IIA rule, of order five.
+
+It is L-stable, so a decay that is over before the next sample ends at zero however fast it is.
+Both ends of each interval are already estimated, which gives Newton's method a good first guess.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from ..._compile.stages import stage
+from ..._linalg.inverses import inverses
+from ..breaks import within
+from ..problem import MOST_OF_A_FIT, Problem
+from .field import vector_field
+from .flow import Flow, compose
+from .record import Record
+
+_NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
+# Row i integrates, from zero to node i, the quadratic through values at the nodes.
+_INTEGRALS = (_NODES[:, None] ** [1, 2, 3] / [1, 2, 3]) @ np.linalg.inv(_NODES[:, None] ** [0, 1, 2])
+
+# The error squares in each, from a guess that is within a tenth.
+_NEWTON_STEPS = 4
+
+# A poor model is linearised no farther from the line between two states than they are from each
+# other, and this share of the spread. Newton's method then cannot run away.
+_STRAY = 0.1
+
+
+@stage(optimised_from=MOST_OF_A_FIT)
+def with_stiff_intervals(
+    explicit: Flow,
+    problem: Problem,
+    coefficients: Float[Array, "state term"],
+    states: Float[Array, "time state"],
+    record: Record,
+    stiff: Bool[Array, " time"],
+) -> Flow:
+    """`explicit`, with the `stiff` intervals crossed in as many steps as it has nodes for."""
+    time, size = states.shape
+    count, field = len(explicit.carry) // len(_NODES), vector_field(problem, coefficients)
+    h = jnp.where(stiff, record.steps, 0) / count
+    integrals = jnp.asarray(_INTEGRALS, h.dtype)
+    rise = jnp.where(stiff, jnp.roll(states, -1, axis=0).T - states.T, 0)
+    room = jnp.abs(rise) + _STRAY * record.spread[:, None]
+    identity = jnp.eye(len(_NODES) * size, dtype=h.dtype)[..., None]
+
+    def step(start: Array, number: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        shares = (number + jnp.asarray(_NODES, h.dtype)) / count
+        times = problem.t + within(shares[:, None] * count * h, record.steps)
+        line = states.T + shares[:, None, None] * rise
+
+        def newton(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+            nodes = jnp.clip(carry[0], line - room, line + room)
+            values, jacobians = jax.lax.map(lambda at: field(*at), (times, nodes))
+            usable = stiff & jnp.isfinite(jacobians).all(axis=(0, 1, 2))
+            values, jacobians = jnp.where(usable, values, 0), jnp.where(usable, jacobians, 0)
+            blocks = integrals[:, None, :, None, None] * jacobians.swapaxes(0, 1) * h
+            inverse = inverses(identity - blocks.reshape(len(identity), -1, time))
+            errors = start - nodes + h * jnp.tensordot(integrals, values, 1)
+            change = jnp.sum(inverse * errors.reshape(-1, time), axis=1).reshape(nodes.shape)
+            last = jnp.where(usable, inverse[-size:], jnp.nan).reshape(size, -1, size, time)
+            return (nodes + change, nodes, last), None
+
+        first = line, line, jnp.zeros((size, len(_NODES), size, time), h.dtype)
+        (ends, nodes, last), _ = jax.lax.scan(newton, first, length=_NEWTON_STEPS)
+        terms = jax.lax.map(
+            lambda at: problem.library.columns(problem.variables(*at)), (times, nodes)
+        )
+        return ends[-1], (last, terms, jnp.isfinite(last).all(axis=(0, 1, 2)))
+
+    end, (lasts, terms, finite) = jax.lax.scan(step, states.T, jnp.arange(count))
+    crossed = finite.all(axis=0) & jnp.isfinite(terms).all(axis=(0, 1, 2)) & jnp.isfinite(end).all(0)
+    lasts = jnp.where(crossed, lasts, 0)
+
+    def backward(later: Array, last: Array) -> tuple[Array, Array]:
+        carried = compose(later, last.reshape(size, -1, time)).reshape(last.shape)
+        return carried.sum(axis=1), h[:, None, None] * jnp.einsum("ij,aibt->jtab", integrals, carried)
+
+    ones = jnp.broadcast_to(identity[:size, :size], (size, size, time))
+    transition, carry = jax.lax.scan(backward, ones, lasts, reverse=True)
+    column, matrix = crossed[:, None], crossed[:, None, None]
+    return Flow(
+        explicit.pieces,
+        explicit.linked | crossed,
+        jnp.where(column, end.T, explicit.end),
+        jnp.where(matrix, transition.transpose(2, 0, 1), explicit.transition),
+        jnp.where(matrix, carry.reshape(explicit.carry.shape), explicit.carry),
+        jnp.where(column, terms.reshape(len(explicit.terms), -1, time).mT, explicit.terms),
+    )
