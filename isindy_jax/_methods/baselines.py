@@ -9,7 +9,6 @@ from .._base.arguments import with_usage
 from .._base.types import Vector
 from .._compile.stages import stage
 from .._linalg.derivatives import ratio
-from .._steps.replicates import Replicates
 from .._steps.stls import as_threshold
 from .._steps.trapezoid import running_euler
 from .base import Estimate
@@ -37,7 +36,6 @@ class AbstractBaseline(AbstractThresholded):
     def pose(
         self,
         stretches: Stretches,
-        replicates: Replicates,
         columns: Float[Array, "term time"],
         y: Float[Array, "state time"],
     ) -> tuple[Float[Array, "term row"], Float[Array, "state row"]]:
@@ -55,8 +53,7 @@ class AbstractBaseline(AbstractThresholded):
 def _estimate(method: AbstractBaseline, problem: Problem) -> Estimate:
     timeline, stretches = problem.timeline, stretches_of(problem)
     y, noise_std = unsmoothed(problem, stretches)
-    columns = library_columns(problem, y.T)
-    features, targets = method.pose(stretches, problem.replicates, columns, y.T)
+    features, targets = method.pose(stretches, library_columns(problem, y.T), y.T)
     coefficients, collinear, status = method.regress(problem, features, targets, features)
     return Estimate(coefficients, y[timeline.starts], y, noise_std, status, collinear=collinear)
 
@@ -75,10 +72,8 @@ class SINDy(AbstractBaseline):
 
         def __init__(self, threshold: Vector) -> None: ...
 
-    def pose(
-        self, stretches: Stretches, replicates: Replicates, columns: Array, y: Array
-    ) -> tuple[Array, Array]:
-        earlier, later, before, after = stretches.around(replicates)
+    def pose(self, stretches: Stretches, columns: Array, y: Array) -> tuple[Array, Array]:
+        earlier, later, before, after = stretches.around()
         inner = (before > 0) & (after > 0)
         slopes = ratio(y - y[:, earlier], before), ratio(y[:, later] - y, after)
         # The slope of the parabola through three samples, which is of second order on any grid.
@@ -98,8 +93,6 @@ class InSINDy(AbstractBaseline):
 
         def __init__(self, threshold: Vector) -> None: ...
 
-    def pose(
-        self, stretches: Stretches, replicates: Replicates, columns: Array, y: Array
-    ) -> tuple[Array, Array]:
+    def pose(self, stretches: Stretches, columns: Array, y: Array) -> tuple[Array, Array]:
         integrals = running_euler(stretches.steps, columns)
         return stretches.since_start(integrals), stretches.since_start(y)

@@ -43,22 +43,24 @@ class Stretches(NamedTuple):
         steps: The length of each interval between samples, and zero where the record is cut,
             as well as between replicates.
         start: For each sample, the first sample of its stretch.
+        replicates: The samples that share their time.
     """
 
     steps: Array
     start: Array
+    replicates: Replicates
 
     @property
     def follows(self) -> Bool[Array, " time"]:
         """The samples that are not the first of their stretch."""
         return self.start < jnp.arange(len(self.start))
 
-    def around(self, replicates: Replicates) -> tuple[Array, Array, Array, Array]:
+    def around(self) -> tuple[Array, Array, Array, Array]:
         """For each sample, a row at the time before and one at the time after, and the two steps.
 
         A step is zero where the stretch has no such time.
         """
-        (first, last), steps = replicates, jnp.pad(self.steps, 1)
+        (first, last), steps = self.replicates, jnp.pad(self.steps, 1)
         rows = jnp.maximum(first - 1, 0), jnp.minimum(last + 1, len(last) - 1)
         return *rows, steps[first], steps[last + 1]
 
@@ -107,7 +109,7 @@ def find_stretches(
     gaps = (waits > GAP_OVER_TYPICAL * typical) & (waits > GAP_OVER_NEIGHBOUR * neighbour)
     if not complete:
         gaps |= _beyond_few_values(seen, replicates, inside)
-    return _cut(jnp.diff(t), ~inside | gaps.any(axis=1))
+    return _cut(jnp.diff(t), ~inside | gaps.any(axis=1), replicates)
 
 
 def _beyond_few_values(
@@ -121,7 +123,8 @@ def _beyond_few_values(
     at_end = jax.lax.cummin(jnp.where(closes, through, len(seen)), reverse=True)
     outside = (through == at_start) | (through == at_end)
     count = at_end - at_start
-    return (outside & (count < GAP_OVER_TYPICAL) & (count < through[-1]))[:-1]
+    short = (count < GAP_OVER_TYPICAL) & (count < through[-1])
+    return (outside & short)[:-1] & ~(seen[:-1] & seen[1:])
 
 
 def shorten(stretches: Stretches, states: Float[Array, "time state"], count: Any) -> Stretches:
@@ -143,9 +146,12 @@ def shorten(stretches: Stretches, states: Float[Array, "time state"], count: Any
     length = jnp.min(jnp.where(decorrelated & usable, LAGS_PER_STRETCH * lags, size))
     place = jnp.arange(1, size) - stretches.start[1:]
     # A stretch's own start has the place zero, so the cuts that were there stay.
-    return _cut(stretches.steps, place % jnp.maximum(length, SHORTEST_STRETCH) == 0)
+    cuts = place % jnp.maximum(length, SHORTEST_STRETCH) == 0
+    return _cut(stretches.steps, cuts, stretches.replicates)
 
 
-def _cut(steps: Float[Array, " interval"], cuts: Bool[Array, " interval"]) -> Stretches:
+def _cut(
+    steps: Float[Array, " interval"], cuts: Bool[Array, " interval"], replicates: Replicates
+) -> Stretches:
     starts = jnp.where(jnp.pad(cuts, (1, 0)), jnp.arange(len(steps) + 1), 0)
-    return Stretches(jnp.where(cuts, 0.0, steps), jax.lax.cummax(starts))
+    return Stretches(jnp.where(cuts, 0.0, steps), jax.lax.cummax(starts), replicates)

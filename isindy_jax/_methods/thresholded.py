@@ -107,10 +107,10 @@ def unsmoothed(
     That comes from their scatter, and from how far each mean lies off the line through its two
     neighbours.
     """
-    timeline, replicates = problem.timeline, problem.replicates
+    timeline, replicates = problem.timeline, stretches.replicates
     y, counts, scatter = replicates.average(problem.y)
     y, counts = timeline.held(y), jnp.maximum(counts, 1)
-    earlier, later, before, after = stretches.around(replicates)
+    earlier, later, before, after = stretches.around()
     inner = ((before > 0) & (after > 0) & replicates.leads)[:, None]
     weight = ratio(after, before + after)[:, None]
     misses = weight * (y[earlier] - y) + (1 - weight) * (y[later] - y)

@@ -118,7 +118,7 @@ def test_new_data_thresholds_and_names_reuse_the_program():
 
 def test_a_bad_member_spoils_neither_its_neighbours_nor_their_gradients():
     bad = [np.where(Y[7, 0] == Y, np.inf, Y), Y * [1, np.nan], Y]
-    ys, ts = np.stack([Y, *bad]), np.stack([T, T, T, np.minimum(T, 20)])
+    ys, ts = np.stack([Y, *bad]), np.stack([T, T, T, T[::-1]])
 
     @jax.jit
     def run(stretch):
