@@ -66,8 +66,6 @@ class SINDy(AbstractBaseline):
         threshold: Coefficients of this magnitude or less are dropped. One number, or one per state.
     """
 
-    _times_per_row: ClassVar[int] = 3
-
     if TYPE_CHECKING:  # Type checkers would otherwise derive a constructor from the fields.
 
         def __init__(self, threshold: Vector) -> None: ...
@@ -88,6 +86,8 @@ class InSINDy(AbstractBaseline):
     Args:
         threshold: Coefficients of this magnitude or less are dropped. One number, or one per state.
     """
+
+    _least_times: ClassVar[int] = 2
 
     if TYPE_CHECKING:  # Type checkers would otherwise derive a constructor from the fields.
 

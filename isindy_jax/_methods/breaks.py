@@ -35,7 +35,7 @@ def breaks(problem: Problem) -> Bool[Array, " time"]:
     """
     problem = held_fixed(problem)
     steps, seen = problem.steps, problem.replicates.any(~jnp.isnan(problem.y).all(axis=1))
-    broken = ~problem.timeline.continues | _ends_a_gap(steps, seen)
+    broken = _ends_a_gap(steps, seen) | ~problem.timeline.continues
     return broken | _holds_a_step(problem, steps) if problem.inputs else broken
 
 

@@ -21,15 +21,15 @@ class AbstractThresholded(AbstractMethod):
     """A method that selects terms by sequentially thresholded least squares."""
 
     threshold: eqx.AbstractVar[Array]
-    # How many different times of a run it takes to write one row of the regression.
-    _times_per_row: ClassVar[int] = 2
+    # A run of fewer times says nothing: it has no central difference, and its intercept fits it.
+    _least_times: ClassVar[int] = 3
 
     def check(self, problem: Problem) -> None:
         per_channel = problem.order == 2 and self.threshold.shape == problem.y.shape[-1:]
         if not per_channel:
             check_threshold(self.threshold, problem.n_states)
         if len(problem.runs) > 1 and is_concrete((problem.t, problem.y)):
-            t, y, least = np.asarray(problem.t), np.asarray(problem.y), self._times_per_row
+            t, y, least = np.asarray(problem.t), np.asarray(problem.y), self._least_times
             if not any(_times_covered(t[run], y[run]) >= least for run in problem.runs):
                 raise ValueError(
                     f"{type(self).__name__} needs a run in which the values of every state span "

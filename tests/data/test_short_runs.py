@@ -111,6 +111,21 @@ def test_short_runs_are_smoothed_as_far_as_their_values_allow(knots):
         assert_allclose(bends[0], 1 / (1 + 9 * penalty / 0.1**3), rtol=0.35)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [ij.MaximumLikelihood(), PAPER], ids=["default", "paper"])
+def test_short_runs_have_a_gradient(method):
+    times, values, _ = experiment(oscillator, [1, 2, *[6] * 12], 0.1, 0.2)
+    values[2][:, 1] = np.nan
+
+    def stiffness(stretch):
+        stretched = [stretch * t for t in times]
+        return ij.fit(stretched, values, method=method, library=LINEAR).coefficients[1, 1]
+
+    value, slope = jax.jit(jax.value_and_grad(stiffness))(1.0)
+    # Slowing time by a factor divides every rate by it.
+    assert_allclose([value, slope], [stiffness(1.0), -stiffness(1.0)], rtol=1e-3)
+
+
 def test_channels_may_have_one_value_or_none():
     (run,), _ = read_runs({"a": ([2.0], [5.0]), "b": ([1.0], [6.0]), "c": ([], [])}, None)
     assert_array_equal(run.t, [1, 2])
@@ -124,6 +139,7 @@ def test_channels_may_have_one_value_or_none():
         ([2, 2], PAPER, "'x0' has 4"),
         ([9, 0], PAPER, "none in run 1"),
         ([2] * 9, ij.SINDy(0.1), "span 3 times"),
+        ([2] * 9, PAPER, "span 3 times"),
     ],
 )
 def test_only_the_totals_have_a_minimum(lengths, method, message):

@@ -143,7 +143,8 @@ def _in_turn(smoother: PenalizedSpline, t: Array, y: Array, timeline: Timeline) 
     exact = timeline.real is None and isinstance(timeline.edges, np.ndarray)
     place = jnp.arange(max(np.diff(timeline.edges).max(), 2) if exact else len(t))
     edges, replicates = jnp.asarray(timeline.edges), Replicates.of(t, timeline.continues)
-    long = timeline.per_run(timeline.masked(replicates.leads, False).astype(int)) > smoother.knots
+    times = timeline.per_run(timeline.masked(replicates.leads, False).astype(int))
+    long = times > (smoother.knots or len(t))
     reduced = long[:, None] & (timeline.per_run(replicates.times_seen(~jnp.isnan(y))) >= SHORT_RUN)
 
     def add(total: _Smoothed, run: Array) -> _Smoothed:
