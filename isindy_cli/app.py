@@ -4,6 +4,7 @@ import gc
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 app = typer.Typer(
     help="Find the differential equations behind noisy time series.",
@@ -67,12 +68,29 @@ def _common(
     pass
 
 
-@app.command()
+class _Reading(TyperCommand):
+    """A command whose --run is one list between commas, to which each repetition adds."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        end = args.index("--") if "--" in args else len(args)
+        others, runs, words = [], [], iter(args[:end])
+        for word in words:
+            if word.startswith("--run="):
+                runs.append(word.removeprefix("--run="))
+            elif word == "--run" and (value := next(words, None)) is not None:
+                runs.append(value)
+            else:
+                others.append(word)
+        joined = ["--run", ",".join(runs)] if runs else []
+        return super().parse_args(ctx, [*joined, *others, *args[end:]])
+
+
+@app.command(cls=_Reading)
 def fit(
     context: typer.Context,
     file: Annotated[
         str,
-        typer.Argument(help="CSV, TSV, whitespace table, xlsx or npz; - for standard input."),
+        typer.Argument(help="Text, xlsx, MATLAB, R, Parquet or NumPy; - for standard input."),
     ],
     time: Annotated[
         str | None,
@@ -85,7 +103,15 @@ def fit(
         str | None, _option("--inputs", "U,V", "Known inputs; 'time' is time itself.", _COLUMNS)
     ] = None,
     run: Annotated[
-        str | None, _option("--run", "COL", "The column that labels separate runs.", _COLUMNS)
+        str | None, _option("--run", "A,B", "The columns that label separate runs.", _COLUMNS)
+    ] = None,
+    long: Annotated[
+        str | None,
+        _option("--long", "NAME,VALUE", "One column names what another holds.", _COLUMNS),
+    ] = None,
+    where: Annotated[
+        list[str] | None,
+        _option("--where", "COL=VALUE", "Keep only these rows; repeatable.", _COLUMNS),
     ] = None,
     dt: Annotated[
         float | None, _option("--dt", "STEP", "Between rows, if no column is time.", _COLUMNS)
@@ -101,8 +127,11 @@ def fit(
         _option("--threshold", "X,...", "Use the paper's method; one, or one per state.", _MODEL),
     ] = None,
     outliers: Annotated[bool, _option("--outliers", "", "Discount gross errors.", _MODEL)] = False,
+    noise: Annotated[
+        str, _option("--noise", "FORM", "auto, constant, or proportional to the signal.", _MODEL)
+    ] = "auto",
     proportional_noise: Annotated[
-        bool, _option("--proportional-noise", "", "The noise grows with the signal.", _MODEL)
+        bool, _option("--proportional-noise", "", "The same as --noise proportional.", _MODEL)
     ] = False,
     noise_std: Annotated[
         str | None,
@@ -132,7 +161,9 @@ def fit(
     encoding: Annotated[
         str | None, _option("--encoding", "NAME", "A code page, such as cp1251.", _FILE)
     ] = None,
-    sheet: Annotated[str | None, _option("--sheet", "NAME", "The workbook's sheet.", _FILE)] = None,
+    sheet: Annotated[
+        str | None, _option("--sheet", "NAME", "The sheet, or the MATLAB or R object.", _FILE)
+    ] = None,
     no_cache: NoCache = False,
 ) -> None:
     """Find the equations behind the measurements in a file."""

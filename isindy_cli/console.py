@@ -26,7 +26,23 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def show(lines: Iterable[str]) -> None:
-    sys.stdout.writelines(printable(line) + "\n" for line in lines)
+    text = "".join(printable(line) + "\n" for line in lines)
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeError:
+        _pipe_in_utf8()
+    sys.stdout.write(text)
+
+
+def show_csv(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    _pipe_in_utf8()
+    sys.stdout.write(as_csv(header, rows))
+
+
+def _pipe_in_utf8() -> None:
+    """Windows gives a pipe or a file its legacy code page, which lacks most letters."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
 def show_json(content: dict[str, Any]) -> None:

@@ -20,6 +20,8 @@ from isindy_jax._results.fit import Fit
 
 from . import console, flags, outputs
 
+_NOISE_FORMS = ("auto", "constant", "proportional")
+
 
 def run(options: Any) -> int:
     outputs.check_outputs(options, (".json",), [options.file])
@@ -28,9 +30,10 @@ def run(options: Any) -> int:
     method = _method(options)
     wanted = flags.names(options.inputs)
     columns = [name for name in wanted if name.casefold() != "time"]
-    given = {field.name: getattr(options, field.name) for field in dataclasses.fields(ReadOptions)}
+    given = {f.name: getattr(options, f.name, f.default) for f in dataclasses.fields(ReadOptions)}
     given["states"] = None if options.states is None else flags.names(options.states)
-    given |= {"inputs": columns, "missing": options.missing or ()}
+    given |= {name: [] if given[name] is None else [given[name]] for name in ("run", "long")}
+    given |= {"inputs": columns, "missing": options.missing or (), "where": options.where or ()}
     table = read_table(options.file, ReadOptions(**given))
     for text in table.remarks.notes:
         console.note(text)
@@ -51,7 +54,7 @@ def run(options: Any) -> int:
     try:
         dated = result
         if table.time_unit in UNIT_NAMES:
-            date = table.time_origin if "-" in (table.time_origin or "") else None
+            date = table.time_origin if "-" in (table.time_origin or "")[1:] else None
             dated = dataclasses.replace(result, clock=Clock(table.time_unit, date))
         if options.save is not None:
             dated.save(options.save)
@@ -72,13 +75,16 @@ def run(options: Any) -> int:
 
 
 def _method(options: Any) -> AbstractMethod:
+    if options.noise not in _NOISE_FORMS:
+        raise ValueError(f"--noise is one of {', '.join(_NOISE_FORMS)}, not {options.noise!r}.")
+    if options.proportional_noise and options.noise == "constant":
+        raise ValueError("--proportional-noise contradicts --noise constant. Leave one out.")
+    noise = "proportional" if options.proportional_noise else options.noise
+    form: dict[str, Any] = {} if noise == "auto" else {"noise": noise}
     if options.threshold is None:
-        return MaximumLikelihood(
-            noise_std=_one_or_each(options.noise_std, "--noise-std"),
-            noise="proportional" if options.proportional_noise else "constant",
-            outliers=options.outliers,
-        )
-    for name in ("outliers", "proportional_noise", "noise_std"):
+        noise_std = _one_or_each(options.noise_std, "--noise-std")
+        return MaximumLikelihood(noise_std=noise_std, outliers=options.outliers, **form)
+    for name in ("outliers", "proportional_noise", "noise_std", *form):
         if getattr(options, name):
             raise ValueError(
                 f"--{name.replace('_', '-')} is for the default method, and --threshold selects "
@@ -97,12 +103,21 @@ def _one_or_each(text: str | None, flag: str) -> Any:
 def _inputs(table: Table, timed: bool) -> dict[str, Any]:
     """Each input's samples in each run. Time is given as such, so that it outlasts the record."""
     inputs: dict[str, Any] = {
-        name: "time" if name == table.time else [each.inputs[:, j] for each in table.runs]
+        name: "time" if name == table.time else _by_run([each.inputs[:, j] for each in table.runs])
         for j, name in enumerate(table.inputs)
     }
     if timed and table.time not in inputs:
         inputs["time" if "t" in (*table.states, *inputs) else "t"] = "time"
     return inputs
+
+
+def _by_run(samples: list[np.ndarray]) -> list[Any]:
+    """An input's samples in each run, or its one value in each, which outlasts the record."""
+    # With as many samples as runs, a list of numbers would be taken for samples.
+    square = {len(each) for each in samples} == {len(samples)}
+    if square or not all((each == each[0]).all() for each in samples):
+        return samples
+    return [float(each[0]) for each in samples]
 
 
 def _columns_used(result: Fit, table: Table) -> list[str]:
@@ -118,7 +133,9 @@ def _columns_used(result: Fit, table: Table) -> list[str]:
     lines = [". ".join([*roles, f"Samples: {len(result.problem.t):,}"])]
     if table.run is not None:
         labels = [f"run {i} is {each.label!r}" for i, each in enumerate(table.runs)]
-        lines.append(f"Runs, from column {table.run!r}: {some(labels)}")
+        columns = ", ".join(map(repr, table.run_columns))
+        source = f", from column{'s' * (len(table.run_columns) > 1)} {columns}" if columns else ""
+        lines.append(f"Runs{source}: {some(labels)}")
     return lines
 
 

@@ -1,16 +1,14 @@
 """Flags that several commands share: lists, and the library."""
 
-import csv
 import math
 from typing import Any
 
+from isindy_jax._data.files.headings import split_names
 from isindy_jax._libraries import AbstractLibrary, Polynomial, Trigonometric, default_library
 
 
 def names(text: str | None) -> list[str]:
-    """The items between commas. One that holds a comma is written in double quotes."""
-    items = next(csv.reader([" ".join((text or "").splitlines())], skipinitialspace=True), [])
-    return [item.strip() for item in items if item.strip()]
+    return split_names(text or "")
 
 
 def numbers(text: str, flag: str, *, percent: bool = False) -> list[float]:

@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import math
-import sys
 from typing import Any
 
 import numpy as np
@@ -65,7 +64,7 @@ def run(options: Any) -> int:
                 {"states": fit.names, "t": ts, "y": ys, "status": bits, "stop_time": stop}
             )
         elif options.save is None:
-            sys.stdout.write(console.as_csv([time, *fit.names], rows))
+            console.show_csv([time, *fit.names], rows)
     if fit.clock is not None:
         console.note(f"Time is in {fit.clock}.")
     for message in status.messages:
@@ -91,10 +90,14 @@ def _time(text: str, flag: str, clock: Clock | None) -> float:
 def _times(options: Any, own: np.ndarray, clock: Clock | None) -> np.ndarray:
     """The times `own`, unless the flags ask for others."""
     if options.start is None and options.end is None and options.step is None:
-        return own
+        return np.unique(own)
     start = float(own[0]) if options.start is None else _time(options.start, "--start", clock)
     end = float(own[-1]) if options.end is None else _time(options.end, "--end", clock)
-    step = float(f"{np.median(np.diff(own)):.12g}") if options.step is None else options.step
+    step = options.step
+    if step is None:
+        if len(steps := np.diff(np.unique(own))) == 0:
+            raise ValueError("the run has one time only, so give --step.")
+        step = float(f"{np.median(steps):.12g}")
     if not (math.isfinite(step) and step > 0):
         raise ValueError(f"--step must be a positive number, not {step}.")
     if not (math.isfinite(end - start) and start < end):

@@ -27,6 +27,8 @@ UNIT_NAMES = {
 # A logger that aims at an hour may fall a little short of it.
 _JITTER = 1.1
 
+_DURATIONS = (datetime.timedelta, np.timedelta64)
+
 
 @final
 @dataclasses.dataclass(frozen=True)
@@ -89,9 +91,15 @@ def is_temporal(times: Any) -> bool:
     kind = getattr(getattr(times, "dtype", None), "kind", "O")
     if kind != "O":
         return kind in "mM"
-    first = next(iter(times), None) if np.iterable(times) else None
-    temporal = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+    first = _first_known(times) if np.iterable(times) else None
+    temporal = (datetime.date, np.datetime64, *_DURATIONS)
     return isinstance(first, temporal) or hasattr(first, "to_timestamp")
+
+
+def _first_known(times: Any) -> Any:
+    absent = ("NoneType", "NaTType", "NAType")
+    first = next(iter(times), None)
+    return next((each for each in times if type(each).__name__ not in absent), first)
 
 
 def _as_index(times: Any) -> Any:
@@ -102,4 +110,6 @@ def _as_index(times: Any) -> Any:
         return index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
         return index
-    return pd.to_datetime(index)
+    if index.dtype.kind == "m" or isinstance(_first_known(index), _DURATIONS):
+        return pd.TimedeltaIndex(index.astype(object).to_numpy(na_value=None))
+    return pd.DatetimeIndex(pd.to_datetime(index))

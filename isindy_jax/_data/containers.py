@@ -2,12 +2,13 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any, final
 
 import numpy as np
 
-from .._base.arrays import is_pandas
+from .._base.arrays import as_floats, is_pandas
 from .clock import is_temporal
 from .names import position
 
@@ -31,7 +32,9 @@ class Piece:
 def unpack(t: Any, y: Any, inputs: Any) -> list[tuple[list[Piece], Any]]:
     """Each run's pieces and inputs."""
     pairs = _split_runs(t, y)
-    specs = _split_inputs(inputs, len(pairs))
+    if is_pandas(inputs, "Series") and inputs.name is not None and len(inputs) == len(pairs):
+        inputs = {str(inputs.name): inputs}
+    specs = _split_inputs(_by_label(inputs, t if y is None else y), [_length(*p) for p in pairs])
     return [_unpack(*pair, spec) for pair, spec in zip(pairs, specs, strict=True)]
 
 
@@ -81,12 +84,57 @@ def _groups(table: Any) -> list[Any]:
     return [part.droplevel(0) for _, part in table.groupby(level=0, sort=False, dropna=False)]
 
 
-def _split_inputs(inputs: Any, n_runs: int) -> list[Any]:
+def _length(t: Any, y: Any) -> int | None:
+    """A run's number of samples, unless its channels have their own times."""
+    if rank(t) and not isinstance(t, Mapping):
+        return len(t)
+    return len(y) if rank(y) and not isinstance(y, Mapping) else None
+
+
+def _by_label(inputs: Any, table: Any) -> Any:
+    """`inputs`, with a Series that is indexed by the table's runs put in their order."""
+    if not is_pandas(table, "DataFrame", "Series") or table.index.nlevels != 2:
+        return inputs
     if isinstance(inputs, Mapping):
-        split = {name: _split_inputs(spec, n_runs) for name, spec in inputs.items()}
+        return {name: _by_label(spec, table) for name, spec in inputs.items()}
+    if is_pandas(inputs, "Series") and inputs.index.nlevels == 1:
+        runs, labels = (list(map(str, each)) for each in (table.index.unique(0), inputs.index))
+        if sorted(runs) == sorted(labels) and inputs.index.name != table.index.names[1]:
+            return inputs.set_axis(labels)[runs].reset_index(drop=True)
+    return inputs
+
+
+def _is_number_per_run(inputs: Any, lengths: list[int | None]) -> bool:
+    if rank(inputs) != 1 or len(inputs) != len(lengths):
+        return False
+    if _is_list(inputs) and any(isinstance(x, str) or rank(x) or callable(x) for x in inputs):
+        return False
+    if len(lengths) > 1 and set(lengths) == {len(inputs)}:
+        warnings.warn(
+            f"There are {len(inputs)} runs of {len(inputs)} samples, and an input of that length "
+            "was taken as samples that all runs share. If it is one number per run, pass "
+            f"[np.full({len(inputs)}, u) for u in values]. If not, pass a copy for each run.",
+            stacklevel=2,
+        )
+        return False
+    if is_pandas(inputs, "Series") and not _is_row_numbers(inputs.index):
+        raise ValueError(
+            "An input has one number per run, but its index is not the runs' labels. If it is in "
+            "the runs' order, pass it as a list."
+        )
+    return True
+
+
+def _split_inputs(inputs: Any, lengths: list[int | None]) -> list[Any]:
+    """Each run's inputs, for runs of these `lengths`."""
+    n_runs = len(lengths)
+    if isinstance(inputs, Mapping):
+        split = {name: _split_inputs(spec, lengths) for name, spec in inputs.items()}
         return [{name: split[name][i] for name in split} or None for i in range(n_runs)]
     if len(groups := _groups(inputs)) > 1:
         inputs = groups
+    elif _is_number_per_run(inputs, lengths):
+        return list(inputs)
     per_run = rank(inputs) == 3 or (
         _is_list(inputs)
         and not all(isinstance(entry, str) for entry in inputs)
@@ -113,7 +161,7 @@ def _unpack(t: Any, y: Any, inputs: Any) -> tuple[list[Piece], Any]:
     if is_pandas(y, "Series"):
         t = _index_times(y) if t is None else t
         name = y.name if isinstance(y.name, str) else None
-        return [Piece(t, y, name, stated_unit(y) if t is y.index else None)], inputs
+        return [Piece(t, y, name, stated_unit(y) if _is_index(t, y) else None)], inputs
     if is_pandas(y, "DataFrame"):
         return _unpack_frame(t, y, inputs)
     if isinstance(y, Mapping):
@@ -141,13 +189,34 @@ def _unpack_frame(t: Any, frame: Any, inputs: Any) -> tuple[list[Piece], Any]:
         t = frame.index if t == frame.index.name and t not in columns else t
     elif is_pandas(t, "Series") and t.name in columns and t.equals(columns[t.name]):
         t = t.name
+    if inputs is None:
+        stated = frame.attrs.get("inputs", ()) if "time_extent" in frame.attrs else ()
+        inputs = [name for name in stated if name in columns or name == "time"] or None
     pieces, inputs = _unpack_mapping(t, columns, inputs)
-    if t is frame.index:
+    if _is_index(t, frame):
         unit = stated_unit(frame)
         pieces = [dataclasses.replace(piece, unit=unit) for piece in pieces]
     if list(frame.columns) == list(range(len(labels))):
         pieces = [dataclasses.replace(piece, name=None) for piece in pieces]
     return pieces, inputs
+
+
+def _is_index(t: Any, table: Any) -> bool:
+    """Whether `t` holds the table's own times. A column's index may be a copy of its table's."""
+    if t is table.index:
+        return True
+    comparable = is_pandas(t, "Index", "Series") or isinstance(t, np.ndarray)
+    return comparable and np.array_equal(t, table.index)
+
+
+def held(values: Any) -> Any:
+    """An input that is written on a run's first row alone, as a dose is, holds throughout."""
+    known = is_pandas(values, "Series") or isinstance(values, np.ndarray)
+    if not known or values.ndim != 1 or values.dtype.kind not in "iuf":
+        return values
+    numbers = as_floats(values, "An input")
+    first_alone = np.flatnonzero(~np.isnan(numbers)).tolist() == [0]
+    return np.full(len(numbers), numbers[0]) if first_alone else values
 
 
 def stated_unit(table: Any) -> str | None:
@@ -179,7 +248,8 @@ def _unpack_mapping(t: Any, mapping: Mapping, inputs: Any) -> tuple[list[Piece],
     if isinstance(inputs, str) and inputs != "time":
         inputs = [inputs]
     if _is_list(inputs) and all(isinstance(name, str) for name in inputs):
-        inputs = {n: n if n == "time" and n not in columns else pop(n) for n in inputs} or None
+        inputs = {n: n if n == "time" and n not in columns else held(pop(n)) for n in inputs}
+        inputs = inputs or None
     for name in _input_names(inputs):
         columns.pop(name, None)
     if not columns:

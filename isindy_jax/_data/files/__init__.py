@@ -1,7 +1,8 @@
 """Reading measurements from files as people save them.
 
-Bytes become a `Grid` of cells (`delimited`, `binary`), the grid a `Sheet` of labelled
-columns (`layout`), and the sheet a `Table` of runs (`roles`, `numbers`, `dates`, `table`).
+Bytes become a `Sheet` of labelled columns (`formats`, and `layout` for text and workbooks). Its
+rows are chosen (`selection`), its columns get their parts (`roles`) and are read (`numbers`,
+`times`), and the rows are put into a `Table` of runs (`mixtures`, `repeats`, `table`).
 """
 
 from .reading import read

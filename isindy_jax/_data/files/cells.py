@@ -81,8 +81,8 @@ def kind_of(cell: str) -> Kind:
 def column_kind(cells: Sequence[str] | np.ndarray) -> Kind:
     """The commonest kind of value, unless most of the cells that hold anything are text."""
     if isinstance(cells, np.ndarray):
-        if cells.dtype.kind == "M":
-            return Kind.DATE
+        if cells.dtype.kind in "mM":
+            return Kind.DATE if cells.dtype.kind == "M" else Kind.CLOCK
         return Kind.EMPTY if np.isnan(cells).all() else Kind.NUMBER
     filled = [cell for cell in spread(cells) if not is_missing(cell)]
     if len(filled) < len(cells) and len(filled) < _PROBE_CELLS / 2:

@@ -19,12 +19,14 @@ class Grid:
         lines: Each row's line number in the file.
         comment: The cells of comment lines, by line number: one of them may be the header.
         separator: What parted the cells, with " " for any white space and "" for a workbook.
+        positions: The columns' numbers from 1, if empty ones were left out.
     """
 
     rows: list[list[str]]
     lines: list[int]
     comment: dict[int, list[str]] = dataclasses.field(default_factory=dict)
     separator: str = ""
+    positions: Sequence[int] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +39,7 @@ class Column:
         name: The heading less its unit.
         unit: From the heading or a row of units, or empty.
         cells: Text, or the values of a binary format.
+        categorical: Whether the file declares the cells to be labels, as R's factors are.
     """
 
     position: int
@@ -44,6 +47,7 @@ class Column:
     name: str
     unit: str
     cells: Sequence[str] | np.ndarray
+    categorical: bool = False
 
     @property
     def label(self) -> str:
@@ -70,9 +74,13 @@ class Remarks:
     warnings: list[str] = dataclasses.field(default_factory=list)
 
 
+class TooLarge(ValueError):
+    """A limit on size was passed, which does not mean that the file is damaged."""
+
+
 def check_size(amount: int, limit: int, what: str) -> None:
     if amount > limit:
-        raise ValueError(
+        raise TooLarge(
             f"the table has more than {limit:,} {what}, which is the limit. Keep fewer rows or "
             "columns, or pass arrays to ij.fit."
         )

@@ -76,6 +76,13 @@ def as_iso(microseconds: float) -> str:
     return stamp.isoformat(" ").removesuffix(" 00:00:00")
 
 
+def as_clock(microseconds: float) -> str:
+    """A time of day or a duration, as "25:00:00" or "09:30:00.0025"."""
+    seconds, fraction = divmod(round(abs(microseconds)), 1_000_000)
+    text = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}.{fraction:06}"
+    return "-" * (microseconds < 0) + text.rstrip("0").rstrip(".")
+
+
 class _Unreadable(Exception):
     """Holds the index of a text and what is wrong with it."""
 
@@ -124,6 +131,8 @@ def _without_format(texts: list[str]) -> list[datetime.datetime]:
 
 def read_clock(column: Column, lines: np.ndarray, remarks: Remarks) -> np.ndarray:
     """Microseconds since midnight, or since a stopwatch started; NaN where missing."""
+    if isinstance(column.cells, np.ndarray):
+        return column.cells / np.timedelta64(1, "us")
     minutes_first = column.unit.lower() in ("mm:ss", "m:ss")
     values = np.full(len(column.cells), np.nan)
     assumed = ""

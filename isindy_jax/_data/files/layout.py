@@ -3,7 +3,6 @@
 import collections
 import itertools
 import re
-import unicodedata
 
 import numpy as np
 
@@ -19,8 +18,8 @@ from .cells import (
     kind_of,
     spread,
 )
-from .columns import Column, Grid, Remarks, Sheet, on_lines
-from .headings import time_rank
+from .columns import Column, Grid, Remarks, Sheet, on_lines, quoted
+from .headings import labelled, time_rank
 
 _SUMMARY = re.compile(
     r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average|avg|median|std|stdev|sd|min|max):?",
@@ -33,11 +32,15 @@ _STRETCH = 3
 def find_table(grid: Grid, remarks: Remarks) -> Sheet:
     """The labelled columns of `grid`."""
     rows = grid.rows
-    if not rows:
-        raise ValueError("the file is empty.")
     valued = _value_columns(rows)
     if not valued:
-        raise ValueError("the file has no rows of numbers. A table needs a row for each sample.")
+        lines = rows or [row for row in grid.comment.values() if any(row)]
+        if not lines:
+            raise ValueError("the file is empty.")
+        found = f"only the header {quoted(', '.join(lines[0]))}" if len(lines) == 1 else "only text"
+        raise ValueError(
+            f"the file has no rows of numbers, {found}. A table needs a row for each sample."
+        )
     header, units, start = _find_header(rows, valued)
     stop = _end_of_data(rows, start, valued)
 
@@ -59,11 +62,14 @@ def find_table(grid: Grid, remarks: Remarks) -> Sheet:
     if not kept:
         raise ValueError("the file has no rows of numbers below its header.")
     body, lines = [rows[i] for i in kept], np.array([grid.lines[i] for i in kept])
+    if _lacks_first_name(body, headings, grid.separator, remarks):
+        headings, unit_cells = ["", *headings], ["", *unit_cells]
     width = _check_widths(body, lines, headings, grid.separator, remarks)
     cells = list(itertools.zip_longest(*body, fillvalue=""))
     cells += [("",) * len(body)] * (width - len(cells))
-    labels = _labels(_padded(headings, width), _padded(unit_cells, width))
-    columns = [Column(j + 1, *label, cells[j]) for j, label in enumerate(labels)]
+    labels = labelled(_padded(headings, width), _padded(unit_cells, width))
+    positions = grid.positions or range(1, width + 1)
+    columns = [Column(positions[j], *label, cells[j]) for j, label in enumerate(labels)]
     return Sheet(columns, lines, grid.separator)
 
 
@@ -203,20 +209,27 @@ def _check_widths(
     return width
 
 
-def _labels(headings: list[str], units: list[str]) -> list[tuple[str, str, str]]:
-    """Each column's heading, name and unit."""
-    headings = [_tidy(heading) for heading in headings]
-    labels = []
-    for heading, unit in zip(headings, units, strict=True):
-        name, parts = heading, BRACKETED.fullmatch(heading)
-        if parts and parts[1] and (UNIT.fullmatch(parts[2]) or time_rank(parts[1]) == 0):
-            name, unit = parts[1], parts[2]
-        labels.append((heading, name, "" if is_missing(unit) else _tidy(unit).strip("()[]")))
-    counts = collections.Counter(name for _, name, _ in labels)
-    return [(head, name if counts[name] == 1 else head, unit) for head, name, unit in labels]
-
-
-def _tidy(text: str) -> str:
-    """One line without control characters, its accents composed as a keyboard types them."""
-    text = "".join(" " if unicodedata.category(char) == "Cc" else char for char in text)
-    return " ".join(unicodedata.normalize("NFC", text).split())
+def _lacks_first_name(
+    body: list[list[str]], headings: list[str], separator: str, remarks: Remarks
+) -> bool:
+    """Whether each row starts with a row name that has no heading, as R's `write.table` has it."""
+    if not headings or any(len(row) != len(headings) + 1 for row in body):
+        return False
+    first = [row[0] for row in body]
+    if not any(row[-1] for row in body) or len(set(first)) < len(first):
+        return False
+    kind = column_kind(first)
+    # A decimal comma between commas makes one cell too many as well.
+    if separator == "," and kind == Kind.NUMBER and not any("." in "".join(row) for row in body):
+        return False
+    if kind == Kind.TEXT or first == [str(i + 1) for i in range(len(first))]:
+        return True
+    if _names_time(headings):
+        # Times in the first column mean that it is the last heading that is missing.
+        if not all(map(str.isdecimal, first)):
+            return False
+        remarks.warnings.append(
+            "The header has one name too few, so the first column was taken for row names. If "
+            "that is wrong, give every column a name."
+        )
+    return True

@@ -22,12 +22,13 @@ _INFINITE = re.compile(r"[-+]?(?:inf|infinity|∞)", re.IGNORECASE)
 
 
 class NumberReader:
-    """Reads the columns of one sheet, which share their evidence about the decimal mark."""
+    """Reads the columns of `sheet`. The `whole` file gives evidence about the decimal mark."""
 
-    def __init__(self, sheet: Sheet, decimal: str | None) -> None:
+    def __init__(self, sheet: Sheet, whole: Sheet, decimal: str | None) -> None:
         if decimal not in (None, *_STYLES):
             raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}.")
         self._sheet = sheet
+        self._whole = whole
         self._decimal = decimal
         self._read: dict[Column, np.ndarray] = {}
 
@@ -66,8 +67,8 @@ class NumberReader:
                     reason = f" with {mark!r} as the decimal mark"
                 raise ValueError(
                     f"line {self._sheet.lines[row]}, {column}: {quoted(cell)} is not a number"
-                    f"{reason}. Correct it, declare it with --missing, or leave the column out "
-                    "with --states."
+                    f"{reason}. Correct it, or if it stands for no reading, declare it with "
+                    "--missing. If the column is not needed, leave it out of --states."
                 )
         return values
 
@@ -96,7 +97,7 @@ class NumberReader:
 
     @functools.cached_property
     def _sheet_marks(self) -> set[str]:
-        texts = (c.cells for c in self._sheet.columns if not isinstance(c.cells, np.ndarray))
+        texts = (c.cells for c in self._whole.columns if not isinstance(c.cells, np.ndarray))
         found = (_marks(cell) for cells in texts for cell in spread(cells))
         return {marks[0] for marks in found if len(marks) == 1}
 

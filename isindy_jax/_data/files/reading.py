@@ -1,26 +1,27 @@
-"""`ij.read`: opening a file, choosing its reader by its content, and making a DataFrame."""
+"""`ij.read`: opening a file, and making a DataFrame."""
 
 import dataclasses
+import datetime
 import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from ..._base.types import FilePath
 from ..containers import time_extent
-from . import binary, delimited
-from .columns import MAX_BYTES, Remarks, Sheet, check_size
-from .delimited import decode
-from .layout import find_table
+from .columns import MAX_BYTES, Remarks, check_size
+from .formats import read_sheet
 from .options import ReadOptions
 from .table import Table, build_table
 
 STANDARD_INPUT = "-"
+
+_Label: TypeAlias = str | float | int | np.number | datetime.date
 
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ def read_table(source: Any, options: ReadOptions) -> Table:
     """The table in a path, in standard input ("-") or in an open file."""
     remarks = Remarks()
     try:
-        return build_table(_sheet(_content(source), options, remarks), options, remarks)
+        return build_table(read_sheet(_content(source), options, remarks), options, remarks)
     except ValueError as error:
         raise ValueError(f"{source_name(source)}: {error}") from None
 
@@ -58,15 +59,22 @@ def _content(source: Any) -> bytes:
     return data.encode() if isinstance(data, str) else data
 
 
-def _sheet(data: bytes, options: ReadOptions, remarks: Remarks) -> Sheet:
-    zipped = data.startswith(binary.ZIP_SIGNATURE)
-    if zipped and binary.is_workbook(data):
-        return find_table(binary.read_workbook(data, options.sheet, remarks), remarks)
-    if options.sheet is not None:
-        raise ValueError("--sheet is for xlsx workbooks, and this is not one.")
-    if zipped or data.startswith(binary.NPY_SIGNATURE):
-        return binary.read_arrays(data, remarks)
-    return find_table(delimited.split(decode(data, options.encoding, remarks)), remarks)
+def _listed(given: Any) -> list[Any]:
+    """One item, several, or none."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [] if given is None else [given]
+    return list(given)
+
+
+def _conditions(where: Any) -> list[tuple[str | int, str] | str]:
+    if not isinstance(where, Mapping):
+        if not all(isinstance(condition, str) for condition in _listed(where)):
+            raise ValueError(f"--where takes a dict from columns to values, not {where!r}.")
+        return _listed(where)
+    for column, values in where.items():
+        if not _listed(values):
+            raise ValueError(f"--where gives no value for {column!r}.")
+    return [(column, str(value)) for column in where for value in _listed(where[column])]
 
 
 def read(
@@ -74,7 +82,10 @@ def read(
     *,
     time: str | int | None = None,
     states: str | Sequence[str | int] | None = None,
-    run: str | int | None = None,
+    inputs: str | Sequence[str | int] | None = None,
+    run: str | int | Sequence[str | int] | None = None,
+    long: str | Sequence[str | int] | None = None,
+    where: Mapping[str, _Label | Sequence[_Label]] | str | Sequence[str] | None = None,
     dt: float | int | None = None,
     time_unit: str | None = None,
     date_format: str | None = None,
@@ -83,7 +94,7 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> "DataFrame":
-    """Read measurements from a CSV, TSV, whitespace, xlsx, npz or npy file, ready for `fit`.
+    """Read measurements from a text, xlsx, MATLAB, R, Parquet, Feather or NumPy file, for `fit`.
 
     A column is chosen by its name, in any letter case, or by its position counted from 1.
 
@@ -91,7 +102,12 @@ def read(
         path: A path, an open file, or "-" for standard input. The content decides the format.
         time: The time column. By default it is found from the names and the values.
         states: The columns to keep. By default every other column of numbers.
-        run: The column that labels separate runs. By default one named "run", "trial" or the like.
+        inputs: Columns to keep as known inputs, which `fit` then takes as such.
+        run: The column or columns that label separate runs. By default those named "run", "trial"
+            or the like.
+        long: For a table with a row per quantity, the column of names and the column of values.
+            Each name becomes a column.
+        where: Keep only the rows with these values, as in `{"strain": "D", "dose": [0, 5]}`.
         dt: The step between rows, for a file without a time column.
         time_unit: What dates and clock times are counted in: "seconds", "minutes", "hours" or
             "days". By default the largest that the usual step fills.
@@ -99,20 +115,18 @@ def read(
         decimal: "." or ",", where the numbers do not show which is the decimal mark.
         missing: Further marks for a missing value, such as -999.
         encoding: The code page of a text file that is not Unicode.
-        sheet: The sheet of a workbook that holds several tables.
+        sheet: The sheet of a workbook, or the object of a MATLAB or R file, that has several.
 
     Returns:
-        One column per state, indexed by increasing time, or by run and time. Its `attrs` hold
-        "time_unit", "time_origin", "units", "notes" on what was skipped or reordered, and
-        "time_extent", by which `fit` notices that the times have been put in another unit.
+        One column per state and input, indexed by time, or by run and time. The times are in order,
+        and repeat for replicates. Its `attrs` hold "time_unit", "time_origin", "units", "inputs",
+        "notes" on what was skipped or reordered, and "time_extent", by which `fit` notices that
+        the times have been put in another unit.
 
     Raises:
         ValueError: If the file is ambiguous or malformed, naming the place and the remedy.
     """
     import pandas as pd
-
-    # Imported here because compiling their patterns would slow `import isindy_jax`.
-    from .options import ReadOptions
 
     flags = "|".join(field.name.replace("_", "-") for field in dataclasses.fields(ReadOptions))
 
@@ -125,15 +139,19 @@ def read(
     try:
         options = ReadOptions(
             time=time,
-            states=[states] if isinstance(states, str) else states,
-            run=run,
+            states=None if states is None else _listed(states),
+            inputs=[name for name in _listed(inputs) if name != "time"],
+            run=_listed(run),
+            long=_listed(long),
+            where=_conditions(where),
             dt=None if dt is None else float(dt),
             time_unit=time_unit,
             date_format=date_format,
             decimal=decimal,
             missing=[str(mark) for mark in np.atleast_1d(np.array(missing, dtype=object))],
             encoding=encoding,
-            sheet=sheet,
+            sheet=None if sheet is None else str(sheet),
+            for_frame=True,
         )
         table = read_table(path, options)
     except ValueError as error:
@@ -141,16 +159,20 @@ def read(
     for warning in table.remarks.warnings:
         warnings.warn(as_arguments(warning), stacklevel=2)
 
-    frames = {
-        run.label: pd.DataFrame(run.y, pd.Index(run.t, name=table.time or "t"), list(table.states))
-        for run in table.runs
-    }
-    frame = pd.concat(frames, names=[table.run]) if table.run else frames[""]
+    index = pd.Index(np.concatenate([each.t for each in table.runs]), name=table.time or "t")
+    if table.run:
+        runs = np.repeat(np.arange(len(table.runs)), [len(each.t) for each in table.runs])
+        codes, times = pd.factorize(index, sort=True)
+        levels = [[each.label for each in table.runs], times]
+        index = pd.MultiIndex(levels, [runs, codes], names=[table.run, index.name])  # type: ignore
+    values = np.vstack([np.hstack([each.y, each.inputs]) for each in table.runs])
+    frame = pd.DataFrame(values, index, [*table.states, *table.inputs])
     frame.attrs = {
         "time_unit": table.time_unit,
         "time_extent": time_extent(frame.index.get_level_values(-1)),
         "time_origin": table.time_origin,
         "units": table.units,
+        "inputs": [*table.inputs, *["time"] * ("time" in _listed(inputs))],
         "notes": table.remarks.notes,
     }
     return frame

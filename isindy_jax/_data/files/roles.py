@@ -1,196 +1,163 @@
-"""Deciding which column is the time, which labels the runs, and which are states."""
+"""Deciding which column is the time, which label the runs, and which are states."""
 
 import dataclasses
 
 import numpy as np
 
-from .cells import Kind, column_kind, is_missing, kind_of, spread
+from .cells import Kind, column_kind, kind_of, spread
 from .columns import Column, Remarks, Sheet, some
-from .headings import (
-    CERTAIN_TIME,
-    find_column,
-    names_counter,
-    names_own_time,
-    names_runs,
-    time_rank,
-)
+from .headings import find_column, find_columns, names_own_time, names_runs, row_names, time_rank
+from .labels import crossed, is_constant, numbered, row_labels
 from .numbers import NumberReader
 from .options import ReadOptions
+from .selection import Channels, find_channels
+from .time_column import counts_rows, find_time, with_other_half
 
-# Times that were rounded for printing are still even to within this share of a step.
-_EVEN_TOLERANCE = 0.02
+# With more runs than this share of the rows, the labels are measurements or serial numbers.
+_MOST_RUNS = 0.8
 
 
 @dataclasses.dataclass(frozen=True)
 class Roles:
-    """The columns in use. `time` is empty with a fixed step, and may be a date and a clock."""
+    """The columns in use.
+
+    Attributes:
+        time: Empty with a fixed step. It may be a date and a clock.
+        labels: Each row's label in each of the `run` columns.
+        run_of_row: The number of each row's run, from zero in order of appearance.
+    """
 
     time: list[Column]
-    run: Column | None
+    run: list[Column]
     states: list[Column]
     inputs: list[Column]
+    channels: Channels
+    labels: list[tuple[str, ...]]
+    run_of_row: np.ndarray
+
+    @property
+    def series(self) -> np.ndarray:
+        """A number for each row, shared by the rows that follow one another in time."""
+        return crossed(self.run_of_row, self.channels.of_row)
 
 
 def assign(sheet: Sheet, options: ReadOptions, numbers: NumberReader, remarks: Remarks) -> Roles:
     """The roles that `options` name, and the rest from the columns' names and contents."""
+    channels = find_channels(sheet, options)
     columns = sheet.columns
-    kinds = {column: column_kind(column.cells) for column in columns}
+    measured = [column for column in (*channels.columns, *columns) if column not in channels.source]
+    kinds = {column: column_kind(column.cells) for column in (*columns, *channels.columns)}
     time = [] if options.time is None else [find_column(columns, options.time, "--time")]
-    run = None if options.run is None else find_column(columns, options.run, "--run")
-    states = [find_column(columns, name, "--states") for name in options.states or ()]
-    # The time may serve as an input too.
-    inputs = [find_column(columns, name, "--inputs") for name in options.inputs]
-    for group in ([*time, run, *states], [run, *states, *inputs]):
-        for column in filter(None, group):
+    run = find_columns(columns, options.run, "--run")
+    states = find_columns(measured, options.states or (), "--states")
+    # The time may serve as an input too, and so may a run's label, such as its dose.
+    inputs = find_columns(measured, options.inputs, "--inputs")
+    for group in ([*time, *run, *states, *channels.source], [*states, *inputs]):
+        for column in group:
             if group.count(column) > 1:
                 raise ValueError(f"{column} is given twice. Give each column one role.")
 
-    free = [column for column in columns if column not in (*time, run, *states)]
-    if run is None:
-        labels = [c for c in free if names_runs(c.name) and kinds[c] != Kind.EMPTY]
-        labels = [column for column in labels if column not in inputs]
-        if len(labels) > 1:
-            raise ValueError(
-                f"several columns could label the runs: {some([c.name for c in labels])}. "
-                "Choose one with --run."
-            )
-        run = labels[0] if labels else None
-    free = [column for column in free if column is not run]
+    free = [column for column in columns if column not in (*time, *run, *states, *channels.source)]
+    if not run:
+        run = [c for c in free if names_runs(c.name) and kinds[c] != Kind.EMPTY and c not in inputs]
+        free = [column for column in free if column not in run]
+    labels = list(zip(*(row_labels(column, sheet.lines) for column in run), strict=True))
+    run_of_row = numbered(labels) if run else np.zeros(len(sheet.lines), int)
+    if run_of_row.max() + 1 > max(1, _MOST_RUNS * len(run_of_row)):
+        raise ValueError(
+            f"the runs are labelled by {some(run)}, but nearly every row has its own label. Choose "
+            "the column of labels with --run, or if it is a state, name it in --states."
+        )
+    indexes = row_names(columns)
     if not time and options.dt is None:
-        candidates = [c for c in free if c not in inputs or time_rank(c.name) is not None]
-        time = [_find_time(candidates, kinds, run, numbers, remarks)]
+        candidates = {c: kinds[c] for c in free if c not in inputs or time_rank(c.name) is not None}
+        series = crossed(run_of_row, channels.of_row)
+        time = [find_time(candidates, indexes, series, numbers, options, remarks)]
     if time:
-        time = _with_other_half(time[0], free, kinds)
+        time = with_other_half(time[0], free, kinds)
 
     if options.states is None:
-        skipped = []
-        for column in free:
-            if column in time or column in inputs:
-                continue
-            reason = _reason_to_skip(column, kinds[column], numbers)
-            if reason is None:
-                states.append(column)
-            elif column.name or kinds[column] != Kind.EMPTY:
-                skipped.append(f"{column.label} ({reason})")
-            if kinds[column] == Kind.TEXT and Kind.NUMBER in map(kind_of, spread(column.cells)):
-                remarks.warnings.append(
-                    f"Skipped {column}, which holds some numbers but mostly text. If the text "
-                    "marks missing values, declare it with --missing."
-                )
-        if len(time) == 1 and kinds[time[0]] == Kind.NUMBER:
-            _refuse_own_times(
-                time[0], [c for c in free if kinds[c] == Kind.NUMBER], states, numbers
-            )
-        if skipped:
-            remarks.notes.append(f"Columns not used: {some(skipped)}.")
+        left = [c for c in (*channels.columns, *free) if c not in time and c not in inputs]
+        reasons = {c: _reason_to_skip(c, kinds[c], indexes, channels, numbers) for c in left}
+        states = _default_states(reasons, kinds, run_of_row, numbers, options, remarks)
+    if len(time) == 1 and kinds[time[0]] == Kind.NUMBER and not options.long:
+        numeric = [column for column in free if kinds[column] == Kind.NUMBER]
+        _check_own_times(time[0], numeric, states, numbers, options, remarks)
     if not states:
         raise ValueError(
-            f"no column of numbers is left to fit among {some([c.label for c in columns])}. "
+            f"no column of numbers is left to fit among {some([c.label for c in measured])}. "
             "If the file has no time column, give the step between rows with --dt."
         )
     for column in (*states, *inputs):
         if kinds[column] != Kind.NUMBER and column not in time:
             holds = "nothing" if kinds[column] == Kind.EMPTY else kinds[column].value
             raise ValueError(f"{column} holds {holds}, not numbers. Choose another.")
-    return Roles(time, run, states, inputs)
+    return Roles(time, run, states, inputs, channels, labels, run_of_row)
 
 
-def _find_time(
-    columns: list[Column],
+def _default_states(
+    reasons: dict[Column, str | None],
     kinds: dict[Column, Kind],
-    run: Column | None,
+    run_of_row: np.ndarray,
     numbers: NumberReader,
+    options: ReadOptions,
     remarks: Remarks,
-) -> Column:
-    ranks = {}
-    for column in columns:
-        rank = time_rank(column.name)
-        if kinds[column] in (Kind.DATE, Kind.CLOCK):
-            ranks[column] = min(2 if rank is None else rank, 2)
-        elif rank is not None and kinds[column] == Kind.NUMBER:
-            ranks[column] = rank
-        elif rank in (0, 1) and not any(kinds[c] in (Kind.DATE, Kind.CLOCK) for c in columns):
-            # Falling back on another column would fit against something that is not time.
-            if kinds[column] == Kind.EMPTY:
-                raise ValueError(f"{column} is empty. Fill it, or give --time or --dt.")
-            return column
-
-    def steps(column: Column) -> np.ndarray:
-        differences = np.diff(numbers(column))
-        if run is not None:
-            labels = np.asarray(run.cells)
-            differences = differences[labels[1:] == labels[:-1]]
-        return differences[~np.isnan(differences)]
-
-    def in_order(column: Column) -> bool:
-        return kinds[column] != Kind.NUMBER or bool((steps(column) >= 0).all())
-
-    def is_even(column: Column) -> bool:
-        values = numbers(column)
-        gaps = np.diff(np.unique(values[~np.isnan(values)]))
-        enough = len(gaps) > 1 and (run is not None or len(gaps) >= len(values) / 2)
-        return enough and bool(np.ptp(gaps) <= _EVEN_TOLERANCE * gaps.mean())
-
-    if ranks:
-        ranked = sorted(ranks, key=ranks.__getitem__)
-        # A "t" that wanders beside a column of dates is a temperature.
-        best = ranked[0] if ranks[ranked[0]] == 0 else next(filter(in_order, ranked), ranked[0])
-        if ranks[best] < CERTAIN_TIME or best is columns[0] or is_even(best):
-            return best
-
-    numeric = [column for column in columns if kinds[column] == Kind.NUMBER]
-    # The index that pandas and R write has no name, and comes before the time.
-    indexed = len(numeric) > 2 and numeric[0].name == "" and numeric[1].name != ""
-    if indexed and (steps(numeric[1]) > 0).all():
-        numeric = numeric[1:]
-    found = next(filter(is_even, numeric), None)
-    if found is None and numeric and (steps(numeric[0]) > 0).all():
-        found = numeric[0]
-    if found is None:
-        raise ValueError(
-            f"cannot tell which of {some([c.label for c in columns])} is the time. Name it with "
-            "--time, or give the step between rows with --dt."
-        )
-    if not (found is numeric[0] and is_even(found)):
-        remarks.warnings.append(
-            f"No column is named as a time, so {found} was taken. If that is wrong, give --time "
-            "or --dt."
-        )
-    return found
+) -> list[Column]:
+    """The columns with no reason to be skipped, less those that do not change with time."""
+    states = [column for column, reason in reasons.items() if reason is None]
+    constant = [column for column in states if is_constant(numbers(column), run_of_row)]
+    if options.for_frame:
+        # They may yet be named as inputs.
+        constant = [c for c in constant if np.count_nonzero(~np.isnan(numbers(c))) == 1]
+    if len(constant) < len(states):
+        reason = "constant in each run" if run_of_row.any() else "constant"
+        reasons = reasons | dict.fromkeys(constant, reason)
+    skipped = [
+        f"{column.label} ({reason})"
+        for column, reason in reasons.items()
+        if reason and (column.name or kinds[column] != Kind.EMPTY)
+    ]
+    if skipped:
+        remarks.notes.append(f"Columns not used: {some(skipped)}.")
+    for column, reason in reasons.items():
+        if reason == Kind.TEXT.value and Kind.NUMBER in map(kind_of, spread(column.cells)):
+            remarks.warnings.append(
+                f"Skipped {column}, which holds some numbers but mostly text. If the text "
+                "marks missing values, declare it with --missing."
+            )
+    return [column for column, reason in reasons.items() if reason is None]
 
 
-def _with_other_half(time: Column, free: list[Column], kinds: dict[Column, Kind]) -> list[Column]:
-    """Loggers often keep the date and the time of day in two columns."""
-    dates = [c for c in dict.fromkeys([time, *free]) if kinds[c] == Kind.DATE]
-    clocks = [c for c in dict.fromkeys([time, *free]) if kinds[c] == Kind.CLOCK]
-    if not (len(dates) == len(clocks) == 1 and time in (*dates, *clocks)):
-        return [time]
-    # A workbook writes midnight after a plain date.
-    has_clock = any(":" in str(cell) and "00:00:00" not in str(cell) for cell in dates[0].cells)
-    return [time] if has_clock else [*dates, *clocks]
-
-
-def _reason_to_skip(column: Column, kind: Kind, numbers: NumberReader) -> str | None:
+def _reason_to_skip(
+    column: Column, kind: Kind, indexes: list[Column], channels: Channels, numbers: NumberReader
+) -> str | None:
+    if column in indexes and kind != Kind.EMPTY:
+        return "row names"
+    if channels.columns and column not in channels.columns and kind != Kind.EMPTY:
+        return "not the values"
     if kind != Kind.NUMBER:
         return kind.value
-    if names_runs(column.name):
+    if column in channels.columns:
+        return None
+    if column.categorical or names_runs(column.name):
         return "labels"
     rank = time_rank(column.name)
     if rank == 0 or rank == 2 or names_own_time(column.name):
         values = numbers(column)[~np.isnan(numbers(column))]
         if rank == 0 or (np.diff(values) >= 0).all() or (rank == 2 and (values % 1 == 0).all()):
             return "another time"
-    if names_counter(column.name):
-        values = np.sort(numbers(column))
-        if len(values) > 1 and values[0] % 1 == 0 and (np.diff(values) == 1).all():
-            return "row numbers"
-    return None
+    return "row numbers" if counts_rows(column, numbers) else None
 
 
-def _refuse_own_times(
-    time: Column, numeric: list[Column], states: list[Column], numbers: NumberReader
+def _check_own_times(
+    time: Column,
+    numeric: list[Column],
+    states: list[Column],
+    numbers: NumberReader,
+    options: ReadOptions,
+    remarks: Remarks,
 ) -> None:
-    """Refuse a layout such as "time, a, time, b", in which `b` has other times than `a`."""
+    """Stop at a layout such as "time, a, time, b", in which `b` has other times than `a`."""
     places = [state.position for state in states]
     for column in numeric:
         between = places and min(places) < column.position < max(places)
@@ -198,21 +165,11 @@ def _refuse_own_times(
         if not (between and named) or column is time or column in states:
             continue
         if not np.array_equal(numbers(column), numbers(time), equal_nan=True):
-            raise ValueError(
-                f"columns {time.position} and {column.position} hold different times. Put all "
-                "times in one column, with empty cells where a state was not measured, or choose "
-                "the columns with --time and --states."
+            fault = (
+                f"columns {time.position} and {column.position} hold different times. If each is "
+                "for the states beside it, put all times in one column, with empty cells where a "
+                "state was not measured."
             )
-
-
-def run_labels(column: Column, lines: np.ndarray) -> list[str]:
-    """Each row's run. A label written once, as in a merged cell, holds until the next."""
-    cells = column.cells
-    if isinstance(cells, np.ndarray):
-        cells = [str(cell).removesuffix(".0") for cell in cells]
-    if is_missing(cells[0]) and not cells[0].isalpha():
-        raise ValueError(f"line {lines[0]}, {column}: the run has no label. Give it one.")
-    labels = [cells[0]]
-    for cell in cells[1:]:
-        labels.append(cell or labels[-1])
-    return labels
+            if options.states is None:
+                raise ValueError(f"{fault} If all states share one, name them with --states.")
+            remarks.warnings.append(fault.capitalize()[0] + fault[1:])
