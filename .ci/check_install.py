@@ -6,9 +6,12 @@ import tempfile
 from pathlib import Path
 
 import diffrax
+import h5py
 import jax
 import numpy as np
 import pandas as pd
+import rdata
+import scipy.io
 import sympy
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
@@ -60,6 +63,29 @@ def check_fit_by_command() -> None:
     assert_allclose(float(sympy.diff(derivative, x).subs(x, 0)), RATE, rtol=FIT_TOLERANCE)
 
 
+def write_hdf5_mat(path: Path, table: pd.DataFrame) -> None:
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, column in table.items():
+            file[name] = column.to_numpy()[None]
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+def check_formats() -> None:
+    table = pd.DataFrame({"time": T, "x": NOISY})
+    writers = [
+        table.to_parquet,
+        table.to_feather,
+        lambda path: rdata.write_rda(path, {"table": table}),
+        lambda path: scipy.io.savemat(path, {"time": T, "x": NOISY}, appendmat=False),
+        lambda path: write_hdf5_mat(path, table),
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        for write in writers:
+            write(path := Path(folder, "table"))
+            assert_allclose(ij.read(path).reset_index(), table)
+
+
 def check_refinement() -> None:
     rough = ij.SparseODE(ij.Polynomial(3), 1.1 * TRUTH)
     refined = ij.refine(rough, T, NOISY, progress=True)
@@ -85,6 +111,7 @@ if __name__ == "__main__":
     check_help()
     check_stiff_simulation()
     check_fit_by_command()
+    check_formats()
     check_refinement()
     check_estimator()
     check_sweeps()

@@ -30,7 +30,8 @@ def run(options: Any) -> int:
     method = _method(options)
     wanted = flags.names(options.inputs)
     columns = [name for name in wanted if name.casefold() != "time"]
-    given = {f.name: getattr(options, f.name, f.default) for f in dataclasses.fields(ReadOptions)}
+    fields = {field.name for field in dataclasses.fields(ReadOptions)}
+    given = {name: value for name, value in vars(options).items() if name in fields}
     given["states"] = None if options.states is None else flags.names(options.states)
     given |= {name: [] if given[name] is None else [given[name]] for name in ("run", "long")}
     given |= {"inputs": columns, "missing": options.missing or (), "where": options.where or ()}

@@ -99,7 +99,8 @@ def _by_label(inputs: Any, table: Any) -> Any:
         return {name: _by_label(spec, table) for name, spec in inputs.items()}
     if is_pandas(inputs, "Series") and inputs.index.nlevels == 1:
         runs, labels = (list(map(str, each)) for each in (table.index.unique(0), inputs.index))
-        if sorted(runs) == sorted(labels) and inputs.index.name != table.index.names[1]:
+        timed = inputs.index.name is not None and inputs.index.name == table.index.names[1]
+        if sorted(runs) == sorted(labels) and not timed:
             return inputs.set_axis(labels)[runs].reset_index(drop=True)
     return inputs
 

@@ -51,6 +51,7 @@ DATE = re.compile(
 
 # Enough cells to tell a column's kind, however long it is.
 _PROBE_CELLS = 200
+_MOST_TREATMENTS = 6
 
 
 class Kind(enum.Enum):
@@ -78,6 +79,10 @@ def kind_of(cell: str) -> Kind:
     return Kind.CLOCK if CLOCK.fullmatch(cell) else Kind.TEXT
 
 
+def has_unit(number: str) -> bool:
+    return number[-1].isalpha() and any(map(str.isdigit, number))
+
+
 def column_kind(cells: Sequence[str] | np.ndarray) -> Kind:
     """The commonest kind of value, unless most of the cells that hold anything are text."""
     if isinstance(cells, np.ndarray):
@@ -90,6 +95,10 @@ def column_kind(cells: Sequence[str] | np.ndarray) -> Kind:
     kinds = [kind_of(cell) for cell in filled]
     if not kinds:
         return Kind.EMPTY
+    # A few amounts with their units, as in "10 mg" and "20 mg", name treatments.
+    few = len(set(filled)) <= min(_MOST_TREATMENTS, len(filled) / 4)
+    if few and set(kinds) == {Kind.NUMBER} and all(map(has_unit, filled)):
+        return Kind.TEXT
     return Kind.TEXT if kinds.count(Kind.TEXT) > len(kinds) / 2 else max(VALUES, key=kinds.count)
 
 

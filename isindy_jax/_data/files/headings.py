@@ -6,6 +6,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
+import numpy as np
+
 from ..clock import unit_name
 from ..names import RUN_LABELS
 from .cells import BRACKETED, TIME_UNIT_SYMBOLS, TIME_UNIT_WORDS, UNIT, is_missing
@@ -33,7 +35,7 @@ _SPREADS = {"sd", "se", "sem", "std", "stdev", "err", "error", "sigma", "uncerta
 
 ROW_NAMES = "rownames"
 # What R, readr and pandas call a first column that had no name.
-_UNNAMED = re.compile(r"|Unnamed: \d+(?:\.\d+)*|\.\.\.\d+|X\.\d+|level_0")
+_UNNAMED = re.compile(r"Unnamed: \d+(?:\.\d+)*|\.\.\.\d+|X\.\d+|level_0")
 
 # Ranks below this are certain to be times; "T" is as often a temperature.
 CERTAIN_TIME = 3
@@ -92,12 +94,12 @@ def names_step(name: str) -> bool:
 
 def _subject(name: str) -> str:
     """What a heading such as "Run no" or "sensor_id" numbers or names."""
-    words = [word for word in _words(name) if not word.isdigit()]
+    words = _words(name)
     return " ".join([word for word in words if word not in _NUMBERING] or words)
 
 
 def names_runs(name: str) -> bool:
-    return _subject(name) in RUN_LABELS and not re.search(r"\d", name)
+    return _subject(name) in RUN_LABELS
 
 
 def names_subjects(name: str) -> bool:
@@ -120,7 +122,7 @@ def names_spread(name: str) -> bool:
 
 
 def names_counter(name: str) -> bool:
-    return name == "X" or "".join(_words(name)[:1]) in _COUNTER
+    return bool(name == "X" or _UNNAMED.fullmatch(name)) or "".join(_words(name)[:1]) in _COUNTER
 
 
 def names_ticks(name: str) -> bool:
@@ -133,7 +135,9 @@ def row_names(columns: list[Column]) -> list[Column]:
     found, leading = [], any(column.name for column in columns)
     for column in columns:
         stated = "".join(_words(column.name)) in (ROW_NAMES, "rowname", "indexlevel0")
-        leading = leading and bool(stated or _UNNAMED.fullmatch(column.name))
+        # An array without a name is not one that a program added.
+        blank = not column.name and not found and not isinstance(column.cells, np.ndarray)
+        leading = leading and bool(stated or blank or _UNNAMED.fullmatch(column.name))
         if stated or leading:
             found.append(column)
     return found

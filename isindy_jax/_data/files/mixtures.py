@@ -5,6 +5,7 @@ or as the other, gives a wrong fit.
 """
 
 import dataclasses
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -26,8 +27,8 @@ from .roles import Roles
 
 # A pause of this many usual steps may lie between two experiments.
 _RUN_GAP = 5
-# Labels are part of the design if this share of their pairings with the times is present.
-_FULL_DESIGN = 0.8
+# The share of rows, or of pairings of labels with times, that is all but for accidents.
+_NEARLY_ALL = 0.8
 # More labels than this are unlikely to be the states of one system.
 _MOST_QUANTITIES = 12
 
@@ -63,6 +64,43 @@ class _Readings:
         order = self.in_file_order
         return restarts(self.t[order], self.series[order])
 
+    def parted(self, labels: np.ndarray) -> "_Readings":
+        """The same readings, with a series for each of the rows' `labels` in each series."""
+        series = crossed(self.series, labels[self.rows])
+        order = np.argsort(series, kind="stable")
+        return _Readings(self.rows[order], series[order], self.t[order], self.y[order])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Candidate:
+    """A column that may label series.
+
+    Attributes:
+        labels: A number for each row's label.
+        written: Whether nearly every row has a cell, which a column of remarks has not.
+    """
+
+    column: Column
+    labels: np.ndarray
+    written: bool
+
+    @staticmethod
+    def of(column: Column) -> "_Candidate":
+        cells = as_texts(column)
+        written = sum(map(bool, cells)) > _NEARLY_ALL * len(cells)
+        return _Candidate(column, numbered(filled_down(cells)), written)
+
+    @property
+    def named(self) -> bool:
+        return names_subjects(self.column.name) or names_quantities(self.column.name)
+
+    def priority(self) -> tuple[bool, bool, bool, bool, int]:
+        """The likeliest labels come first: by name, then text, then the finest."""
+        text = _is_text(self.column)
+        long = text and names_quantities(self.column.name)
+        finest = -int(self.labels.max()) if text or self.named else int(self.labels.max())
+        return not long, not self.named, not self.written, not text, finest
+
 
 def check_unmixed(
     sheet: Sheet,
@@ -76,38 +114,43 @@ def check_unmixed(
     probes = [state for state in roles.states if state in roles.channels.columns]
     probes = probes or [max(roles.states, key=lambda state: len(np.unique(numbers(state))))]
     readings = _readings(probes, roles.series, t, numbers)
-    if len(readings.rows) < 2:
-        return
     disordered = bool(readings.tied.any() or readings.restarts.any())
     settled = [*roles.time, *roles.run, *roles.channels.source, *probes, *row_names(sheet.columns)]
     settled += roles.states if options.states else []
     vague = any(names_values(state.name) for state in roles.states)
+    candidates = [
+        _Candidate.of(column)
+        for column in sheet.columns
+        if column not in settled
+        and column_kind(column.cells) != Kind.EMPTY
+        and (disordered or _is_text(column) or names_subjects(column.name))
+    ]
 
-    found, doubtful = {}, {}
-    for column in sheet.columns:
-        kind = column_kind(column.cells)
-        named = names_subjects(column.name) or names_quantities(column.name)
-        is_label = kind != Kind.NUMBER or column.categorical or named
-        if column in settled or kind == Kind.EMPTY or not (is_label or disordered):
+    found, certain = {}, False
+    # Each is judged within the series that those before it have parted.
+    for each in sorted(candidates, key=_Candidate.priority) if len(readings.rows) > 1 else ():
+        long = names_quantities(each.column.name) and not options.long
+        stated = _is_text(each.column) and ((long and vague) or (each.named and disordered))
+        if _overlap(readings, each.labels) and (stated or _parts_series(readings, each)):
+            # In a log that only goes forward, naming the states overrules mere looks.
+            certain |= disordered or long or (options.states is None and len(roles.states) == 1)
+        elif _follow_on(readings, each, stated and long, options):
+            certain |= stated and long
+        else:
             continue
-        cells = as_texts(column)
-        labels = numbered(filled_down(cells))
-        written = sum(map(bool, cells)) > _FULL_DESIGN * len(cells)
-        quantities = names_quantities(column.name) and not options.long
-        if _overlap(readings, labels) and (
-            named or _parts_series(readings, labels, is_label and written)
-        ):
-            (found if disordered or quantities or vague else doubtful)[column] = labels
-        elif is_label and _follow_on(readings, labels, named, written, options):
-            (found if quantities and vague else doubtful)[column] = labels
+        found[each.column] = each.labels
+        readings = readings.parted(each.labels)
 
-    if found or doubtful:
-        labels = found or doubtful
-        advice = _advice(labels, roles, numbers, options)
-        if found:
-            raise ValueError(advice)
+    if certain:
+        raise ValueError(_advice(found, roles, numbers, options))
+    if found:
+        advice = _advice(found, roles, numbers, options)
         remarks.warnings.append(f"The rows were read as one series, but {advice}")
     _check_run_columns(roles, vague, options, remarks)
+
+
+def _is_text(column: Column) -> bool:
+    return column.categorical or column_kind(column.cells) != Kind.NUMBER
 
 
 def _readings(
@@ -136,14 +179,17 @@ def _overlap(readings: _Readings, labels: np.ndarray) -> bool:
     return bool(returns and parts <= len(readings.t) / 2 and (changes & ~readings.tied).any())
 
 
-def _parts_series(readings: _Readings, labels: np.ndarray, is_label: bool) -> bool:
+def _parts_series(readings: _Readings, candidate: _Candidate) -> bool:
     """Whether the labels tell series apart, which remarks and coarse measurements do not."""
-    own, tied, changes = labels[readings.rows], readings.tied, _changes(readings, labels)
-    jumps = np.abs(np.diff(readings.y))
-    if is_label and (changes & tied & (jumps > 0)).any():
-        return True
+    own, tied = candidate.labels[readings.rows], readings.tied
     in_file = readings.follows & (np.diff(own[readings.in_file_order]) != 0)
     if not (in_file & ~readings.restarts).any():
+        return True
+    if not candidate.written:
+        return False
+    is_label = _is_text(candidate.column) or names_subjects(candidate.column.name)
+    jumps = np.abs(np.diff(readings.y))
+    if is_label and (_changes(readings, candidate.labels) & tied & (jumps > 0)).any():
         return True
 
     parts = crossed(readings.series, own)
@@ -154,7 +200,7 @@ def _parts_series(readings: _Readings, labels: np.ndarray, is_label: bool) -> bo
 
     pairings = crossed(parts, moments).max() + 1
     possible = per_series(parts) @ per_series(moments)
-    if tied.sum() > len(tied) / 4 and pairings >= _FULL_DESIGN * possible:
+    if tied.sum() > len(tied) / 4 and pairings >= _NEARLY_ALL * possible:
         return True
     # Failing all that, each label's values may be far smoother than their mixture.
     order = np.argsort(parts, kind="stable")
@@ -164,16 +210,18 @@ def _parts_series(readings: _Readings, labels: np.ndarray, is_label: bool) -> bo
 
 
 def _follow_on(
-    readings: _Readings, labels: np.ndarray, named: bool, written: bool, options: ReadOptions
+    readings: _Readings, candidate: _Candidate, long: bool, options: ReadOptions
 ) -> bool:
     """Whether the labels may be of series that come one after another."""
-    changes = _changes(readings, labels)
-    steps = np.diff(readings.t)
+    changes, steps = _changes(readings, candidate.labels), np.diff(readings.t)
     moving = readings.follows & (steps > 0)
-    if not (changes.any() and moving.any()) or changes.sum() >= moving.sum() / 2:
+    if not 0 < changes.sum() < moving.sum() / 2:
         return False
-    long = steps > _RUN_GAP * np.median(steps[moving])
-    return bool(named or (written and options.dt is not None) or long[changes].all())
+    if not (_is_text(candidate.column) or names_subjects(candidate.column.name)):
+        return False
+    # A fixed step hides where the time started again.
+    hidden = options.dt is not None and (candidate.written or candidate.named)
+    return bool(long or hidden or (steps[changes] > _RUN_GAP * np.median(steps[moving])).all())
 
 
 def _advice(
@@ -189,24 +237,20 @@ def _advice(
         distinct = dict.fromkeys(cell for cell in as_texts(column) if cell)
         return f"{column} ({some(list(distinct), 4)})"
 
-    def as_runs(given: dict[Column, np.ndarray]) -> tuple[list[Column], list[str]]:
-        """The fewest of them that part the runs, and the options for all that label runs."""
-        groups, chosen = roles.run_of_row, []
-        for column in sorted(given, key=lambda c: (not names_subjects(c.name), -given[c].max())):
-            if (finer := crossed(groups, given[column])).max() > groups.max():
-                groups, chosen = finer, [*chosen, column]
-        chosen.sort(key=lambda column: column.position)
-        every = sorted([*roles.run, *chosen], key=lambda column: column.position)
-        return chosen, [column.name or str(column.position) for column in every if chosen]
+    def listed(columns: Iterable[Column]) -> list[str]:
+        return [column.name or str(column.position) for column in columns]
 
-    chosen, run = as_runs(found)
+    def with_runs(columns: list[Column]) -> list[str]:
+        every = sorted([*roles.run, *columns], key=lambda column: column.position)
+        return listed(every) if columns else []
+
+    chosen = sorted(found, key=lambda column: column.position)
     states = [c for c in roles.states if not _is_constant(c, found, roles, numbers)]
-    narrowed = len(states) + sum(c in roles.states for c in chosen) < len(roles.states)
-    separate = options.spell(run=run, states=[c.name for c in states if c.name and narrowed])
+    narrowed = any(column not in (*states, *chosen) for column in roles.states)
+    separate = options.spell(run=with_runs(chosen), states=listed(states) if narrowed else [])
     if names is not None:
-        _, others = as_runs({column: found[column] for column in found if column is not names})
-        pair = [column.name or str(column.position) for column in (names, values[0])]
-        together = options.spell(long=pair, run=others)
+        others = with_runs([column for column in chosen if column is not names])
+        together = options.spell(long=listed([names, values[0]]), run=others)
         if names_quantities(names.name):
             return (
                 f"{shown(names)} names the quantity in each row, so the table is in long format. "
@@ -223,11 +267,18 @@ def _advice(
             f"{tells} rows apart, and may be part of the time. If so, join the parts in one "
             f"column. Only if they are separate experiments, give {separate} instead."
         )
-    first = {c.name or str(c.position): as_texts(c)[0] for c in chosen}
-    return (
+    first = dict(zip(listed(chosen), (as_texts(column)[0] for column in chosen), strict=True))
+    advice = (
         f"{tells} series apart. Give {separate} to fit them as runs that obey the same equations, "
         f"or choose among them as {options.spell(where=first)} does."
     )
+    amounts = [
+        c for c in chosen if not (_is_text(c) or names_subjects(c.name) or c in roles.inputs)
+    ]
+    if amounts:
+        inputs = options.spell(inputs=listed([*roles.inputs, *amounts]))
+        advice += f" If the equations depend on {some(listed(amounts))}, add {inputs} as well."
+    return advice
 
 
 def _is_constant(

@@ -14,7 +14,9 @@ _SHORTEST_STRETCH = 3
 # Standard deviations by which differences must keep their sign, to be more than noise.
 _SIGNIFICANT = 3.0
 # Replicates that differ by this share of the signal's own range would hardly be worth fitting.
-_WIDE = 0.25
+_WIDE = 1 / 3
+# Fewer repeated rows than this, or than this share of all, say nothing about their kind.
+_FEWEST_REPEATS, _LEAST_SHARE = 8, 0.25
 
 
 def restarts(t: np.ndarray, series: np.ndarray) -> np.ndarray:
@@ -156,10 +158,11 @@ def _describe(
     turn: np.ndarray,
     remarks: Remarks,
 ) -> None:
-    place = f"The time of an earlier row is repeated on {on_lines(lines[turn > 0])}"
+    place = f"A time is repeated on {on_lines(lines[turn > 0])}"
     # An input that is logged on both sides of each step takes up where it left off.
     smooth = [j for j, y in enumerate(values.T) if not _only_steps(t, y, series)]
-    if _differ(t, values[:, smooth], series, turn):
+    many = np.count_nonzero(turn) >= max(_FEWEST_REPEATS, _LEAST_SHARE * len(t))
+    if many and _differ(t, values[:, smooth], series, turn):
         remarks.warnings.append(
             f"{place}. Such rows were read as replicates, but they differ by more than noise. If "
             "they are separate experiments, add a column 'run' that labels them. If the times "

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from .cells import Kind, column_kind, kind_of, spread
+from .cells import Kind, column_kind, has_unit, kind_of, spread
 from .columns import Column, Remarks, Sheet, some
 from .headings import find_column, find_columns, names_own_time, names_runs, row_names, time_rank
 from .labels import crossed, is_constant, numbered, row_labels
@@ -105,13 +105,27 @@ def _default_states(
 ) -> list[Column]:
     """The columns with no reason to be skipped, less those that do not change with time."""
     states = [column for column, reason in reasons.items() if reason is None]
-    constant = [column for column in states if is_constant(numbers(column), run_of_row)]
+    constant = [c for c in states if not options.long and is_constant(numbers(c), run_of_row)]
+    if len(constant) == len(states):
+        constant = []
+    settings = [c for c in constant if np.nanmin(numbers(c)) < np.nanmax(numbers(c))]
+    if settings:
+        names = [column.label for column in settings]
+        inputs = options.spell(inputs=[*map(str, options.inputs), *names])
+        changing = options.spell(states=[c.name for c in states if c.name and c not in constant])
+        (remarks.notes if options.for_frame else remarks.warnings).append(
+            f"Constant within each run, but not the same in all: {some(names)}. If the equations "
+            f"depend on that, give {inputs}. If not, give {changing or '--states'}."
+        )
     if options.for_frame:
-        # They may yet be named as inputs.
-        constant = [c for c in constant if np.count_nonzero(~np.isnan(numbers(c))) == 1]
-    if len(constant) < len(states):
-        reason = "constant in each run" if run_of_row.any() else "constant"
-        reasons = reasons | dict.fromkeys(constant, reason)
+        # The others may yet be named as inputs of the fit.
+        constant = [
+            column
+            for column in constant
+            if column not in settings
+            and (options.where or np.count_nonzero(~np.isnan(numbers(column))) == 1)
+        ]
+    reasons = reasons | dict.fromkeys(constant, "constant")
     skipped = [
         f"{column.label} ({reason})"
         for column, reason in reasons.items()
@@ -120,7 +134,8 @@ def _default_states(
     if skipped:
         remarks.notes.append(f"Columns not used: {some(skipped)}.")
     for column, reason in reasons.items():
-        if reason == Kind.TEXT.value and Kind.NUMBER in map(kind_of, spread(column.cells)):
+        cells = spread(column.cells) if reason == Kind.TEXT.value else ()
+        if any(kind_of(cell) == Kind.NUMBER and not has_unit(cell) for cell in cells):
             remarks.warnings.append(
                 f"Skipped {column}, which holds some numbers but mostly text. If the text "
                 "marks missing values, declare it with --missing."
@@ -172,4 +187,4 @@ def _check_own_times(
             )
             if options.states is None:
                 raise ValueError(f"{fault} If all states share one, name them with --states.")
-            remarks.warnings.append(fault.capitalize()[0] + fault[1:])
+            remarks.warnings.append(fault[0].upper() + fault[1:])

@@ -106,23 +106,22 @@ def _runs(
 ) -> list[Run]:
     used, width = roles.states + roles.inputs, len(roles.states)
     kept = ~np.isnan(t)
-    if roles.channels.columns and set(roles.states) <= set(roles.channels.columns):
-        kept &= np.isin(
-            roles.channels.of_row, np.flatnonzero([c in used for c in roles.channels.columns])
-        )
+    channels = roles.channels
+    if set(roles.states) <= set(channels.columns):
+        kept &= np.array([column in used for column in channels.columns])[channels.of_row]
     if not kept.any():
         raise ValueError("no row has both a time and a value.")
     stretch = find_stretches(np.where(kept, t, np.nan), values, lines, roles, remarks)
     run = crossed(roles.run_of_row, stretch)
-    labels = {}
-    for number, row in enumerate(np.unique(run, return_index=True)[1]):
-        parts = [
-            *(roles.labels[row] if roles.run else ()),
-            *[str(stretch[row] + 1)] * stretch.any().item(),
-        ]
-        labels[number] = ", ".join(repr(p) if "," in p and parts[1:] else p for p in parts)
+    labels = []
+    for row in np.unique(run, return_index=True)[1]:
+        parts = list(roles.labels[row]) if roles.run else []
+        parts += [str(stretch[row] + 1)] if stretch.any() else []
+        labels.append(
+            ", ".join(repr(part) if "," in part and parts[1:] else part for part in parts)
+        )
 
-    channel = roles.channels.of_row[kept]
+    channel = channels.of_row[kept]
     run, t, values = in_order(t[kept], values[kept], lines[kept], run[kept], channel, used, remarks)
     suggest_inputs(t, values[:, :width], run, _names(roles.states, "x"), options, remarks)
     runs = []

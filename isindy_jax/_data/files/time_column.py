@@ -6,6 +6,7 @@ from .cells import Kind
 from .columns import Column, Remarks, some
 from .headings import (
     CERTAIN_TIME,
+    ROW_NAMES,
     names_counter,
     names_step,
     names_subjects,
@@ -48,7 +49,11 @@ def find_time(
         gaps = np.diff(np.unique(values[~np.isnan(values)]))
         moving = np.count_nonzero(steps(column)) > len(steps(column)) / 2
         enough = len(gaps) > 1 and (moving if series.any() else len(gaps) >= len(values) / 2)
-        return enough and bool(np.ptp(gaps) <= _EVEN_TOLERANCE * gaps.mean())
+        if not enough or np.ptp(gaps) > _EVEN_TOLERANCE * gaps.mean():
+            return False
+        # Counts that go up and down take evenly spaced values too, but come back to them.
+        pairs = np.column_stack([series, values])[~np.isnan(values)]
+        return in_order(column) or len(np.unique(pairs, axis=0)) == len(pairs)
 
     ranks = _ranks(kinds)
     if ranks:
@@ -67,11 +72,11 @@ def find_time(
     rivals = others if len(others) > 1 or options.states or options.long or not indexes else []
     index = next(filter(rises, indexes), None)
     found = next(filter(is_even, rivals), None)
-    if index in row_names and index and _are_times(numbers(index)):
-        if found is None:
-            remarks.notes.append("The row names were taken as the time.")
-            return index
-    elif found is None and rivals and rises(rivals[0]) and (index is None or index in row_names):
+    timelike = index is not None and index in row_names and _are_times(numbers(index))
+    if index and timelike and found is None:
+        remarks.notes.append("The row names were taken as the time.")
+        return index
+    if found is None and rivals and rises(rivals[0]) and (index is None or index in row_names):
         found = rivals[0]
 
     remedy = "give --time, or if the rows are evenly spaced, their step with --dt"
@@ -80,7 +85,9 @@ def find_time(
         if names_step(column.name) and known.min() == known.max() > 0:
             step = options.spell(dt=float(known[0]))
             remedy = f"give --time, or {step} if {column.label!r} is the step between rows"
-    if found is None and index is None:
+    # R numbers the rows of every table, and those of several subjects are not in order of time.
+    stacked = any(names_subjects(column.name) for column in columns)
+    if found is None and (index is None or index.name == ROW_NAMES or stacked):
         raise ValueError(
             f"cannot tell which of {some([c.label for c in columns])} is the time: {remedy}."
         )
@@ -89,7 +96,7 @@ def find_time(
             f"No column is named as a time, so the row numbers in {index} were taken, and rates "
             f"are per row. If that is wrong, {remedy}."
         )
-    elif not (found is others[0] and is_even(found)) or (index and _are_times(numbers(index))):
+    elif not (found is others[0] and is_even(found) and in_order(found)) or timelike:
         remarks.warnings.append(
             f"No column is named as a time, so {found} was taken. If that is wrong, {remedy}."
         )
@@ -121,11 +128,9 @@ def counts_rows(column: Column, numbers: NumberReader) -> bool:
     values = numbers(column)
     if len(values) < 2 or not (values % 1 == 0).all():
         return False
-    # "X", or a column without a name, may be a count of something else.
-    gaps_allowed = column.name not in ("X", "") and column.position == 1
-    return bool(
-        (np.diff(np.sort(values)) == 1).all() or (gaps_allowed and (np.diff(values) > 0).all())
-    )
+    if column.position == 1 and column.name.casefold() in ("index", "idx", "row", "id"):
+        return bool((np.diff(values) > 0).all() or (np.diff(np.sort(values)) == 1).all())
+    return bool((np.diff(np.sort(values)) == 1).all())
 
 
 def _is_index(column: Column, numbers: NumberReader) -> bool:

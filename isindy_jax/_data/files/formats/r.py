@@ -146,8 +146,9 @@ class _Reader:
         return Variable(values, headings, _TIME_UNITS.get(unit, unit), "factor" in classes)
 
     def _texts(self, item: Any) -> list[str]:
-        is_text = item is not None and item.info.type.name == "STR"
-        return [self._text(each) for each in item.value] if is_text else []
+        if item is None or item.info.type.name != "STR":
+            return []
+        return [self._text(each) for each in item.value]
 
     def _text(self, item: Any) -> str:
         from rdata.parser import CharFlags

@@ -38,7 +38,7 @@ class Unreadable:
     what: str
 
 
-class Frame(dict[str, "Node"]):
+class Frame(dict):
     """Variables that the file declares to be one table."""
 
 
