@@ -1,4 +1,5 @@
 import io
+import itertools
 import json
 import os
 import subprocess
@@ -167,6 +168,10 @@ def test_sweep_matches_the_library_and_resumes(tmp_path):
         ("fit data.csv --threshold abc", "--threshold takes numbers"),
         ("fit data.csv --threshold 1 --outliers", "--outliers is for the default method"),
         ("fit data.csv --order 3", "--order"),
+        ("fit data.csv --noise loud", "auto, constant, proportional"),
+        ("fit data.csv --noise constant --proportional-noise", "contradicts"),
+        ("fit data.csv --noise constant --threshold 1", "--noise is for the default method"),
+        ("fit data.csv --where hour=99", "The values are 0, 1, 2"),
         ("fit data.csv --degree 99999", "too large"),
         ("fit data.csv --save data.csv", "overwrite the input"),
         ("fit data.csv --save link.json", "overwrite the input"),
@@ -199,6 +204,51 @@ def test_bad_input_exits_2_and_harms_nothing(command, message, yeast, tmp_path, 
     assert len(list(tmp_path.iterdir())) == 3
 
 
+@pytest.mark.parametrize("runs", ["--run strain,dose", "--run strain --run=dose"])
+def test_the_flags_for_a_long_table_reach_the_fit(runs, monkeypatch):
+    def fit(t, y, **options):
+        raise ValueError(json.dumps([[each.tolist() for each in y], options["inputs"]]))
+
+    monkeypatch.setattr("isindy_cli.fit.fit", fit)
+    rows = itertools.product("AB", "DR", (0.5, 2), "xy", (0, 1, 2))
+    lines = [",".join(map(str, (*row, i))) for i, row in enumerate(rows)]
+    flags = f"--long name,value --where site=B --where dose=2.0 --inputs dose {runs}".split()
+    result = isindy("fit", "-", *flags, stdin="\n".join(["site,strain,dose,name,t,value", *lines]))
+    y, inputs = json.loads(result.stderr.partition("Error: ")[2])
+    assert y == [[[30, 33], [31, 34], [32, 35]], [[42, 45], [43, 46], [44, 47]]]
+    assert inputs == {"dose": [2, 2]}
+
+
+@pytest.mark.parametrize(
+    ("flags", "noise"),
+    [
+        ("", ij.MaximumLikelihood().noise),
+        ("--noise constant", "constant"),
+        ("--noise proportional", "proportional"),
+        ("--proportional-noise", "proportional"),
+    ],
+)
+def test_the_form_of_the_noise_reaches_the_method(flags, noise, monkeypatch):
+    def fit(*_, method, **options):
+        raise ValueError(method.noise)
+
+    monkeypatch.setattr("isindy_cli.fit.fit", fit)
+    assert isindy("fit", YEAST, *flags.split()).stderr == f"Error: {noise}\n"
+
+
+def test_a_pipe_in_a_legacy_code_page_gets_names_whole(monkeypatch):
+    def piped(show, *arguments):
+        stream = io.TextIOWrapper(io.BytesIO(), "cp1252", "backslashreplace", "\n")
+        monkeypatch.setattr(sys, "stdout", stream)
+        show(*arguments)
+        stream.flush()
+        return stream.buffer.getvalue()
+
+    assert piped(console.show_csv, ["θ", "é"], [[1, 2]]) == "θ,é\n1,2\n".encode()
+    assert piped(console.show, ["θ' = 1"]) == "θ' = 1\n".encode()
+    assert piped(console.show, ["é' = 1"]) == "é' = 1\n".encode("cp1252")
+
+
 def test_help_imports_neither_jax_nor_the_package():
     result = python("-X", "importtime", "-m", "isindy_cli", "fit", "--help")
     assert "--threshold" in result.stdout
@@ -217,7 +267,7 @@ def test_the_cache_is_filled_then_used_and_mends_itself(tmp_path):
         command = ["-X", "importtime", "-m", "isindy_cli", "fit", YEAST, "--threshold", "1e-4"]
         result = python(*command, ISINDY_CACHE_DIR=str(tmp_path), ISINDY_NO_CACHE="0")
         imported = {line.split()[-1] for line in result.stderr.splitlines()}
-        assert not imported & {"pandas", "diffrax", "matplotlib", "optax"}
+        assert not imported & {"pandas", "pyarrow", "h5py", "diffrax", "matplotlib", "optax"}
         assert "cache" not in "".join(x for x in result.stderr.splitlines() if "import" not in x)
         return result.stdout, {p: p.stat().st_mtime_ns for p in tmp_path.glob("*/program-*")}
 

@@ -322,7 +322,7 @@ MAT_CELLS = mat({"c": np.array([[1.0]], object)})
         (lambda: huge_arrow(pa.feather.write_feather), "more than 10,000,000 cells"),
         (lambda: MAT_CELLS[:160] + struct.pack("ii", 40000, 40000) + MAT_CELLS[168:], "damaged"),
         (lambda: rda(f=R_FUNCTION), "no vector or matrix"),
-        (lambda: mat({"t": T, "x": 1j * Y}), "real numbers"),
+        (lambda: mat({"x": 1j * Y}), "real numbers"),
         (
             lambda: mat73(lambda f: f.create_group("T").attrs.create("MATLAB_object_decode", 3)),
             "CSV",

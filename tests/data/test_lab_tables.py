@@ -77,6 +77,17 @@ def test_a_long_table_gives_channels_with_their_own_times(long):
     assert_array_equal(frame.reset_index(), [[0, 1, 5], [1, 2, NAN], [2, NAN, 6], [3, 4, 7]])
 
 
+@pytest.mark.parametrize(
+    ("slip", "warned"), [("HARE", True), ("hare.", True), ("", True), ("ｈａｒｅ", False)]
+)
+def test_a_slip_in_a_name_makes_no_new_channel(slip, warned):
+    frame = decays([1, 2], ["hare", "lynx"])
+    frame.loc[3, "label"] = slip
+    result = table(frame, long=["label,y"])
+    assert (result.states, bool(result.remarks.warnings)) == (("hare", "lynx"), warned)
+    assert table(decays([1, 2], ["Co", "CO"]), long=["label,y"]).states == ("Co", "CO")
+
+
 def test_channels_may_be_states_or_inputs_or_left_out():
     result = table(LONG, long=["name,value"], inputs=["a"])
     assert (result.states, result.inputs) == (("b",), ("a",))
@@ -307,6 +318,10 @@ def test_row_names_that_are_the_only_time_serve(heading, names, expected):
     assert read(f"{heading}x,y\n{rows}")["x"].to_dict() == dict(
         zip(expected, (1.5, 2, 9), strict=True)
     )
+
+
+def test_rising_temperatures_are_not_times():
+    assert table("time,t1,t2\n0,20,20\n1,25,21\n2,27,24\n").states == ("t1", "t2")
 
 
 def test_row_numbers_are_never_the_time_in_silence():

@@ -1,9 +1,12 @@
 """What every file format is reduced to: labelled columns of equal length."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
+
+from .cells import Kind, column_kind
 
 # A cell costs about 100 bytes while it is text, so these keep reading near 1 GB at most.
 MAX_BYTES = 200_000_000
@@ -48,6 +51,10 @@ class Column:
     unit: str
     cells: Sequence[str] | np.ndarray
     categorical: bool = False
+
+    @functools.cached_property
+    def kind(self) -> Kind:
+        return column_kind(self.cells)
 
     @property
     def label(self) -> str:

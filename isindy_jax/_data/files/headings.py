@@ -35,7 +35,7 @@ _SPREADS = {"sd", "se", "sem", "std", "stdev", "err", "error", "sigma", "uncerta
 
 ROW_NAMES = "rownames"
 # What R, readr and pandas call a first column that had no name.
-_UNNAMED = re.compile(r"Unnamed: \d+(?:\.\d+)*|\.\.\.\d+|X\.\d+|level_0")
+_UNNAMED = re.compile(r"Unnamed: \d+(?:\.\d+)*|\.\.\.\d+|(?-i:X)\.\d+|level_0", re.IGNORECASE)
 
 # Ranks below this are certain to be times; "T" is as often a temperature.
 CERTAIN_TIME = 3

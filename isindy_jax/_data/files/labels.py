@@ -1,11 +1,13 @@
 """Columns read as labels, and the groups of rows that they make."""
 
+import collections
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
 from .cells import is_missing
-from .columns import Column
+from .columns import Column, Remarks, on_lines
 from .dates import as_clock, as_iso, read_dates
 
 
@@ -39,12 +41,22 @@ def filled_down(cells: Sequence[str]) -> list[str]:
     return labels
 
 
-def row_labels(column: Column, lines: np.ndarray) -> list[str]:
-    """Each row's label."""
+def row_labels(column: Column, lines: np.ndarray, remarks: Remarks) -> list[str]:
+    """Each row's label, with one spelling for those that look the same."""
     cells = as_texts(column)
     if is_missing(cells[0]) and not cells[0].isalpha() and not _marks_absence(cells):
         raise ValueError(f"line {lines[0]}, {column}: the row has no label. Give it one.")
-    return filled_down(cells)
+    blank = np.array([not cell for cell in cells])
+    if 0 < blank.sum() < len(cells) / 2:
+        remarks.warnings.append(
+            f"There is no label in {column} on {on_lines(lines[blank])}, so the one above was used."
+        )
+    usual: dict[str, str] = {}
+    spellings = {
+        cell: usual.setdefault(unicodedata.normalize("NFKC", cell), cell)
+        for cell, _ in collections.Counter(cells).most_common()
+    }
+    return [spellings[cell] for cell in filled_down(cells)]
 
 
 def _marks_absence(cells: Sequence[str]) -> bool:

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from .cells import Kind, column_kind
+from .cells import Kind
 from .columns import Column, Remarks, Sheet, some
 from .headings import (
     names_quantities,
@@ -122,7 +122,7 @@ def check_unmixed(
         _Candidate.of(column)
         for column in sheet.columns
         if column not in settled
-        and column_kind(column.cells) != Kind.EMPTY
+        and column.kind != Kind.EMPTY
         and (disordered or _is_text(column) or names_subjects(column.name))
     ]
 
@@ -150,7 +150,7 @@ def check_unmixed(
 
 
 def _is_text(column: Column) -> bool:
-    return column.categorical or column_kind(column.cells) != Kind.NUMBER
+    return column.categorical or column.kind != Kind.NUMBER
 
 
 def _readings(
@@ -298,7 +298,7 @@ def _column_of_names(found: dict[Column, np.ndarray], one_value: bool) -> Column
         column
         for column, labels in found.items()
         if one_value
-        and column_kind(column.cells) == Kind.TEXT
+        and column.kind == Kind.TEXT
         and labels.max() < _MOST_QUANTITIES
         and not names_subjects(column.name)
         and time_rank(column.name) is None

@@ -1,10 +1,11 @@
 """Deciding which column is the time, which label the runs, and which are states."""
 
 import dataclasses
+import re
 
 import numpy as np
 
-from .cells import Kind, column_kind, has_unit, kind_of, spread
+from .cells import Kind, has_unit, kind_of, spread
 from .columns import Column, Remarks, Sheet, some
 from .headings import find_column, find_columns, names_own_time, names_runs, row_names, time_rank
 from .labels import crossed, is_constant, numbered, row_labels
@@ -43,10 +44,9 @@ class Roles:
 
 def assign(sheet: Sheet, options: ReadOptions, numbers: NumberReader, remarks: Remarks) -> Roles:
     """The roles that `options` name, and the rest from the columns' names and contents."""
-    channels = find_channels(sheet, options)
+    channels = find_channels(sheet, options, remarks)
     columns = sheet.columns
     measured = [column for column in (*channels.columns, *columns) if column not in channels.source]
-    kinds = {column: column_kind(column.cells) for column in (*columns, *channels.columns)}
     time = [] if options.time is None else [find_column(columns, options.time, "--time")]
     run = find_columns(columns, options.run, "--run")
     states = find_columns(measured, options.states or (), "--states")
@@ -59,9 +59,9 @@ def assign(sheet: Sheet, options: ReadOptions, numbers: NumberReader, remarks: R
 
     free = [column for column in columns if column not in (*time, *run, *states, *channels.source)]
     if not run:
-        run = [c for c in free if names_runs(c.name) and kinds[c] != Kind.EMPTY and c not in inputs]
+        run = [c for c in free if names_runs(c.name) and c.kind != Kind.EMPTY and c not in inputs]
         free = [column for column in free if column not in run]
-    labels = list(zip(*(row_labels(column, sheet.lines) for column in run), strict=True))
+    labels = list(zip(*(row_labels(column, sheet.lines, remarks) for column in run), strict=True))
     run_of_row = numbered(labels) if run else np.zeros(len(sheet.lines), int)
     if run_of_row.max() + 1 > max(1, _MOST_RUNS * len(run_of_row)):
         raise ValueError(
@@ -70,34 +70,34 @@ def assign(sheet: Sheet, options: ReadOptions, numbers: NumberReader, remarks: R
         )
     indexes = row_names(columns)
     if not time and options.dt is None:
-        candidates = {c: kinds[c] for c in free if c not in inputs or time_rank(c.name) is not None}
+        candidates = [c for c in free if c not in inputs or time_rank(c.name) is not None]
         series = crossed(run_of_row, channels.of_row)
         time = [find_time(candidates, indexes, series, numbers, options, remarks)]
     if time:
-        time = with_other_half(time[0], free, kinds)
+        time = with_other_half(time[0], free)
 
     if options.states is None:
         left = [c for c in (*channels.columns, *free) if c not in time and c not in inputs]
-        reasons = {c: _reason_to_skip(c, kinds[c], indexes, channels, numbers) for c in left}
-        states = _default_states(reasons, kinds, run_of_row, numbers, options, remarks)
-    if len(time) == 1 and kinds[time[0]] == Kind.NUMBER and not options.long:
-        numeric = [column for column in free if kinds[column] == Kind.NUMBER]
+        reasons = {c: _reason_to_skip(c, time, indexes, channels, numbers) for c in left}
+        states = _default_states(reasons, run_of_row, numbers, options, remarks)
+    if len(time) == 1 and time[0].kind == Kind.NUMBER and not options.long:
+        numeric = [column for column in free if column.kind == Kind.NUMBER]
         _check_own_times(time[0], numeric, states, numbers, options, remarks)
     if not states:
+        guessed = options.time is None and time and time_rank(time[0].name) not in (0, 1, 2)
+        remedy = f" If {time[0]} is not the time, give the step with --dt." if guessed else ""
         raise ValueError(
-            f"no column of numbers is left to fit among {some([c.label for c in measured])}. "
-            "If the file has no time column, give the step between rows with --dt."
+            f"no column of numbers is left to fit among {some([c.label for c in measured])}.{remedy}"
         )
     for column in (*states, *inputs):
-        if kinds[column] != Kind.NUMBER and column not in time:
-            holds = "nothing" if kinds[column] == Kind.EMPTY else kinds[column].value
+        if column.kind != Kind.NUMBER and column not in time:
+            holds = "nothing" if column.kind == Kind.EMPTY else column.kind.value
             raise ValueError(f"{column} holds {holds}, not numbers. Choose another.")
     return Roles(time, run, states, inputs, channels, labels, run_of_row)
 
 
 def _default_states(
     reasons: dict[Column, str | None],
-    kinds: dict[Column, Kind],
     run_of_row: np.ndarray,
     numbers: NumberReader,
     options: ReadOptions,
@@ -129,7 +129,7 @@ def _default_states(
     skipped = [
         f"{column.label} ({reason})"
         for column, reason in reasons.items()
-        if reason and (column.name or kinds[column] != Kind.EMPTY)
+        if reason and (column.name or column.kind != Kind.EMPTY)
     ]
     if skipped:
         remarks.notes.append(f"Columns not used: {some(skipped)}.")
@@ -144,8 +144,13 @@ def _default_states(
 
 
 def _reason_to_skip(
-    column: Column, kind: Kind, indexes: list[Column], channels: Channels, numbers: NumberReader
+    column: Column,
+    time: list[Column],
+    indexes: list[Column],
+    channels: Channels,
+    numbers: NumberReader,
 ) -> str | None:
+    kind = column.kind
     if column in indexes and kind != Kind.EMPTY:
         return "row names"
     if channels.columns and column not in channels.columns and kind != Kind.EMPTY:
@@ -157,7 +162,9 @@ def _reason_to_skip(
     if column.categorical or names_runs(column.name):
         return "labels"
     rank = time_rank(column.name)
-    if rank == 0 or rank == 2 or names_own_time(column.name):
+    # Beside a column named "time", t1 and t2 are temperatures.
+    numbered_t = re.fullmatch(r"t\d+", column.name) and any(time_rank(c.name) == 0 for c in time)
+    if rank == 0 or rank == 2 or (names_own_time(column.name) and not numbered_t):
         values = numbers(column)[~np.isnan(numbers(column))]
         if rank == 0 or (np.diff(values) >= 0).all() or (rank == 2 and (values % 1 == 0).all()):
             return "another time"

@@ -1,18 +1,21 @@
 """Choosing cells before any is read: missing values, `--where`, and the channels of `--long`."""
 
+import collections
 import dataclasses
 import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from .cells import Kind, column_kind
+from .cells import Kind
 from .columns import MAX_CELLS, Column, Remarks, Sheet, check_size, quoted, some
 from .headings import find_column, find_columns, labelled, split_names
 from .labels import as_texts, filled_down, numbered, row_labels, spell_number
 from .options import ReadOptions
 
 _TRUTH = {"true": "1", "false": "0"}
+# A name this many times rarer than one that is spelled almost alike is a slip of the keyboard.
+_RARER = 4
 
 
 def blank_missing(sheet: Sheet, missing: Sequence[str | float]) -> Sheet:
@@ -53,7 +56,7 @@ def select_rows(sheet: Sheet, options: ReadOptions, remarks: Remarks) -> Sheet:
         column: filled_down(as_texts(column))
         for column in sheet.columns
         if column in labelling
-        or ((column in wanted or column_kind(column.cells) == Kind.TEXT) and _is_merged(column))
+        or ((column in wanted or column.kind == Kind.TEXT) and _is_merged(column))
     }
 
     rows, met = np.arange(len(sheet.lines)), []
@@ -144,7 +147,7 @@ class Channels:
     of_row: np.ndarray
 
 
-def find_channels(sheet: Sheet, options: ReadOptions) -> Channels:
+def find_channels(sheet: Sheet, options: ReadOptions, remarks: Remarks) -> Channels:
     """The channels that `options.long` asks for. Without it, every row is of one kind."""
     if not options.long:
         return Channels([], [], np.zeros(len(sheet.lines), int))
@@ -152,9 +155,9 @@ def find_channels(sheet: Sheet, options: ReadOptions) -> Channels:
     if len(set(source)) != 2 or len(source) != 2:
         raise ValueError("--long takes two columns: that of the names, then that of the values.")
     names, values = source
-    labels = row_labels(names, sheet.lines)
+    labels = _without_slips(row_labels(names, sheet.lines, remarks), remarks)
     of_row, distinct = numbered(labels), list(dict.fromkeys(labels))
-    if column_kind(values.cells) != Kind.NUMBER and column_kind(names.cells) == Kind.NUMBER:
+    if values.kind != Kind.NUMBER and names.kind == Kind.NUMBER:
         raise ValueError(
             f"{values} does not hold numbers. --long takes the column of the names, then that of "
             "the values."
@@ -174,3 +177,14 @@ def find_channels(sheet: Sheet, options: ReadOptions) -> Channels:
         own = np.where(of_row == j, cells, "" if cells.dtype == object else np.nan)
         columns.append(Column(last + j + 1, *label, own.tolist() if own.dtype == object else own))
     return Channels(source, columns, of_row)
+
+
+def _without_slips(labels: list[str], remarks: Remarks) -> list[str]:
+    """`labels`, with a rare name that differs only in case or a full stop put right."""
+    counts, usual, meant = collections.Counter(labels), {}, {}
+    for label, count in counts.most_common():
+        common = usual.setdefault(label.casefold().rstrip("."), label)
+        if count * _RARER <= counts[common]:
+            meant[label] = common
+            remarks.warnings.append(f"The name {quoted(label)} was read as {quoted(common)}.")
+    return [meant.get(label, label) for label in labels]

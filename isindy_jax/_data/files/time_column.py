@@ -23,15 +23,14 @@ _YEARS = (1500, 2200)
 
 
 def find_time(
-    kinds: dict[Column, Kind],
+    columns: list[Column],
     row_names: list[Column],
     series: np.ndarray,
     numbers: NumberReader,
     options: ReadOptions,
     remarks: Remarks,
 ) -> Column:
-    """The time among the columns in `kinds`. It may start again in each of the rows' `series`."""
-    columns = list(kinds)
+    """The time among `columns`. It may start again in each of the rows' `series`."""
     order = np.argsort(series, kind="stable")
 
     def steps(column: Column) -> np.ndarray:
@@ -42,7 +41,7 @@ def find_time(
         return bool(len(steps(column)) and (steps(column) > 0).all())
 
     def in_order(column: Column) -> bool:
-        return kinds[column] != Kind.NUMBER or bool((steps(column) >= 0).all())
+        return column.kind != Kind.NUMBER or bool((steps(column) >= 0).all())
 
     def is_even(column: Column) -> bool:
         values = numbers(column)
@@ -55,7 +54,7 @@ def find_time(
         pairs = np.column_stack([series, values])[~np.isnan(values)]
         return in_order(column) or len(np.unique(pairs, axis=0)) == len(pairs)
 
-    ranks = _ranks(kinds)
+    ranks = _ranks(columns)
     if ranks:
         ranked = sorted(ranks, key=ranks.__getitem__)
         # A "t" that wanders beside a column of dates is a temperature.
@@ -64,7 +63,7 @@ def find_time(
         if ranks[best] < CERTAIN_TIME or leads or is_even(best):
             return best
 
-    numeric = [c for c in columns if kinds[c] == Kind.NUMBER and not c.categorical]
+    numeric = [c for c in columns if c.kind == Kind.NUMBER and not c.categorical]
     named = any(column.name for column in columns)
     indexes = [c for c in numeric if c in row_names or (named and _is_index(c, numbers))]
     others = [c for c in numeric if c not in indexes and not names_subjects(c.name)]
@@ -103,12 +102,12 @@ def find_time(
     return found or index  # type: ignore
 
 
-def _ranks(kinds: dict[Column, Kind]) -> dict[Column, int]:
+def _ranks(columns: list[Column]) -> dict[Column, int]:
     """How surely each column that may be the time is, by its name and the looks of its cells."""
-    dated = any(kind in (Kind.DATE, Kind.CLOCK) for kind in kinds.values())
+    dated = any(column.kind in (Kind.DATE, Kind.CLOCK) for column in columns)
     ranks = {}
-    for column, kind in kinds.items():
-        rank = time_rank(column.name)
+    for column in columns:
+        kind, rank = column.kind, time_rank(column.name)
         if kind in (Kind.DATE, Kind.CLOCK):
             ranks[column] = min(2 if rank is None else rank, 2)
         elif rank is not None and kind == Kind.NUMBER:
@@ -143,10 +142,10 @@ def _are_times(values: np.ndarray) -> bool:
     return bool((values % 1).any() or _YEARS[0] <= values.min() <= values.max() <= _YEARS[1])
 
 
-def with_other_half(time: Column, free: list[Column], kinds: dict[Column, Kind]) -> list[Column]:
+def with_other_half(time: Column, free: list[Column]) -> list[Column]:
     """Loggers often keep the date and the time of day in two columns."""
-    dates = [c for c in dict.fromkeys([time, *free]) if kinds[c] == Kind.DATE]
-    clocks = [c for c in dict.fromkeys([time, *free]) if kinds[c] == Kind.CLOCK]
+    dates = [c for c in dict.fromkeys([time, *free]) if c.kind == Kind.DATE]
+    clocks = [c for c in dict.fromkeys([time, *free]) if c.kind == Kind.CLOCK]
     if not (len(dates) == len(clocks) == 1 and time in (*dates, *clocks)):
         return [time]
     # A workbook writes midnight after a plain date.

@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from ..clock import UNITS, unit_for
-from .cells import Kind, column_kind
+from .cells import Kind
 from .columns import Remarks, Sheet
 from .dates import MICROSECONDS, as_iso, past_midnight, read_clock, read_dates
 from .headings import time_unit
@@ -31,7 +31,7 @@ def read_times(
             t[rows] = options.dt * np.arange(len(rows))
         return t, options.time_unit or "", None
     column = roles.time[0]
-    kind = column_kind(column.cells)
+    kind = column.kind
     if kind == Kind.EMPTY:
         raise ValueError(f"{column} is empty. Choose another with --time.")
     if kind == Kind.NUMBER and (

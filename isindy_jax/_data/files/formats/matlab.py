@@ -103,9 +103,11 @@ class _Elements:
 
 
 def _node(value: Any) -> Node:
+    if value is None:
+        return Variable(np.zeros(0))
     if not isinstance(value, np.ndarray):
         return Unreadable("a sparse matrix")
-    if type(value) is not np.ndarray:
+    if type(value) is not np.ndarray:  # SciPy has a subclass for each kind of object.
         return _OBJECT
     if value.dtype.names:
         records = value.ravel(order="F")
@@ -114,7 +116,7 @@ def _node(value: Any) -> Node:
         )
     if value.dtype == object:
         return _items([_node(each) for each in value.ravel(order="F")], value.shape)
-    return Variable(value.squeeze())
+    return Unreadable("not real numbers") if value.dtype.kind == "c" else Variable(value.squeeze())
 
 
 def _records(records: Sequence[Mapping[str, Node]]) -> Node:

@@ -77,7 +77,9 @@ class _Reader:
         kind = item.info.type.name
         if kind == "S4":
             return Unreadable("an S4 object")
-        if kind not in ("VEC", "STR", "LGL", "INT", "REAL", "CPLX"):
+        if kind == "CPLX":
+            return Unreadable("not real numbers")
+        if kind not in ("VEC", "STR", "LGL", "INT", "REAL"):
             return None
         attributes = dict(self.pairs(item.attributes))
         classes = self._texts(attributes.get("class"))
@@ -133,7 +135,7 @@ class _Reader:
             whole = item.value.view(np.int64)
             values = np.where(whole == np.iinfo(np.int64).min, np.nan, whole)
         else:
-            values = item.value if kind == "CPLX" else np.ma.filled(item.value * 1.0, np.nan)
+            values = np.ma.filled(item.value * 1.0, np.nan)
         for name in _MICROSECONDS.keys() & classes:
             values = np.round(values * _MICROSECONDS[name]).astype("datetime64[us]")
         if "difftime" in classes:

@@ -101,8 +101,8 @@ def _groups(
                 own |= {f"{stem}.{field}": leaf for field, leaf in group.items()}
             else:
                 yield name, group
-    matrices = [key for key, each in _arrays(own).items() if min(each.values.shape) > 1]
-    matrices = [key for key in matrices if _arrays(own)[key].values.ndim == 2]
+    shapes = {key: each.values.shape for key, each in _arrays(own).items()}
+    matrices = [key for key, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
     if len(matrices) > 1 and length is None and options.dt is None and not isinstance(node, Frame):
         # Each then has its time in a column, so they are not parts of one table.
         for key in matrices:
@@ -138,8 +138,8 @@ def _length(group: Mapping[str, Node], options: ReadOptions | None = None) -> in
     for name in (options.time, *(options.states or ())) if options else ():
         if name in arrays and arrays[str(name)].values.ndim == 1:
             return len(arrays[str(name)].values)
-    longest = (each.values.shape[0 if each.headings else slice(None)] for each in arrays.values())
-    return _time_length(group) or int(max(map(np.max, longest), default=0))
+    longest = (len(a.values) if a.headings else max(a.values.shape) for a in arrays.values())
+    return _time_length(group) or max(longest, default=0)
 
 
 def _holds_table(group: _Leaves, columns: int) -> bool:
