@@ -68,6 +68,9 @@ def search(problem: Problem, states: np.ndarray, key: Any, starts: int) -> Candi
     targets = states.copy()
     targets[:, :: problem.order] = problem.y
     seen = np.isfinite(targets)
+    for run in problem.runs:
+        # The terms cannot be integrated along a state whose course is not known.
+        seen[run] &= all(len(np.unique(t[run][rows])) > 1 for rows in seen[run].T)
     parts = (
         states.T,
         np.where(seen, targets - states.mean(axis=0), 0).T,
@@ -80,7 +83,7 @@ def search(problem: Problem, states: np.ndarray, key: Any, starts: int) -> Candi
 
 
 def _search(problem: Problem, data: _Regression, key: Any, starts: int) -> Candidate:
-    variables = problem.variables(problem.t, data.states)
+    variables = problem.variables(problem.input_times, data.states)
     limits = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
     arrays, rest = eqx.partition(problem.library, eqx.is_inexact_array)
     given, unravel = ravel_pytree(arrays)
