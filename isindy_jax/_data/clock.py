@@ -105,7 +105,8 @@ def _first_known(times: Any) -> Any:
 def _as_index(times: Any) -> Any:
     import pandas as pd
 
-    index = pd.Index(times)
+    # pandas looks for a common type in a list, but not in a column of objects.
+    index = pd.Index(list(times) if getattr(times, "dtype", None) == np.dtype(object) else times)
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):

@@ -188,6 +188,11 @@ def test_several_values_of_a_column_are_alternatives(where):
     assert list(read("t,x\n0,5\n1,6\n2,7\n3,8\n", where=where)["x"]) == [6, 8]
 
 
+def test_rows_dropped_from_a_record_without_times_are_pointed_out():
+    content = "x,flag\n5,ok\n3,ok\n99,bad\n4,ok\n"
+    assert "not evenly spaced" in table(content, dt=1.0, where=["flag=ok"]).remarks.warnings[0]
+
+
 def test_where_follows_merged_cells_but_not_remarks():
     content = "dish,t,x,flag\na,0,1,bad\n,1,2,\n,2,3,\nb,0,4,\n,1,5,bad\n,2,6,\n"
     assert list(read(content, where="dish=b")["x"]) == [4, 5, 6]

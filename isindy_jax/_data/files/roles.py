@@ -86,9 +86,8 @@ def assign(sheet: Sheet, options: ReadOptions, numbers: NumberReader, remarks: R
     if not states:
         guessed = options.time is None and time and time_rank(time[0].name) not in (0, 1, 2)
         remedy = f" If {time[0]} is not the time, give the step with --dt." if guessed else ""
-        raise ValueError(
-            f"no column of numbers is left to fit among {some([c.label for c in measured])}.{remedy}"
-        )
+        among = some([column.label for column in measured])
+        raise ValueError(f"no column of numbers is left to fit among {among}.{remedy}")
     for column in (*states, *inputs):
         if column.kind != Kind.NUMBER and column not in time:
             holds = "nothing" if column.kind == Kind.EMPTY else column.kind.value

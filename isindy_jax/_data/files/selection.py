@@ -76,6 +76,11 @@ def select_rows(sheet: Sheet, options: ReadOptions, remarks: Remarks) -> Sheet:
         rows = rows[[cell in chosen for cell in cells]]
         met.append(f"{column.label} = {' or '.join(cell for cell in present if cell in chosen)}")
     remarks.notes.append(f"Kept {len(rows):,} of {len(sheet.lines):,} rows: {', '.join(met)}.")
+    if options.dt is not None and len(np.unique(np.diff(rows))) > 1:
+        remarks.warnings.append(
+            "The rows that were kept are not evenly spaced in the file, and each was put one step "
+            "after the last. If the others lay between them in time, add a column of times."
+        )
 
     def kept(column: Column) -> Column:
         cells = merged.get(column, column.cells)
