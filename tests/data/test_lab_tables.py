@@ -215,6 +215,7 @@ def test_where_follows_merged_cells_but_not_remarks():
         ("# t x y\n", {}, "only the header"),
         ("rownames,x,y\n1,5,2\n2,3,1\n3,9,7\n", {}, "cannot tell which"),
         ("n,y\n3,5\n4,3\n5,9\n4,2\n6,20\n", {}, "cannot tell which"),
+        ("y,age\n5,1\n6,1\n2,3\n1,3\n8,9\n7,9\n", {}, "give --time age if"),
         ("u,y,Ts\n1,5,4\n7,3,\n3,9,\n", {}, "--dt 4 if 'Ts'"),
         ("t,x\n1,1,5\n2,2,7\n3,3,1\n", {}, "line 2 has 3 cells"),
         ("t x\n0.5 1 5\n1.5 2 7\n2.5 3 1\n", {}, "line 2 has 3 cells"),

@@ -78,12 +78,7 @@ def find_time(
     if found is None and rivals and rises(rivals[0]) and (index is None or index in row_names):
         found = rivals[0]
 
-    remedy = "give --time, or if the rows are evenly spaced, their step with --dt"
-    for column in numeric:
-        known = numbers(column)[~np.isnan(numbers(column))]
-        if names_step(column.name) and known.min() == known.max() > 0:
-            step = options.spell(dt=float(known[0]))
-            remedy = f"give --time, or {step} if {column.label!r} is the step between rows"
+    remedy = _remedy({column: steps(column) for column in others}, numbers, options)
     # R numbers the rows of every table, and those of several subjects are not in order of time.
     stacked = any(names_subjects(column.name) for column in columns)
     if found is None and (index is None or index.name == ROW_NAMES or stacked):
@@ -100,6 +95,22 @@ def find_time(
             f"No column is named as a time, so {found} was taken. If that is wrong, {remedy}."
         )
     return found or index  # type: ignore
+
+
+def _remedy(steps: dict[Column, np.ndarray], numbers: NumberReader, options: ReadOptions) -> str:
+    """How to say what the time is, given the `steps` of the columns that could be."""
+    known = {column: numbers(column)[~np.isnan(numbers(column))] for column in steps}
+    for column, values in known.items():
+        if names_step(column.name) and values.min() == values.max() > 0:
+            step = options.spell(dt=float(values[0]))
+            return f"give --time, or {step} if {column.label!r} is the step between rows"
+    for column, values in known.items():
+        # With replicates or runs, a fixed step would make a state of the time.
+        rising = (steps[column] > 0).sum() > max(1, 2 * (steps[column] < 0).sum())
+        if rising and len(np.unique(values)) <= len(values) / 2:
+            time = options.spell(time=[column.name or str(column.position)])
+            return f"give {time} if it is that one. Only if none is, give the step with --dt"
+    return "give --time, or if the rows are evenly spaced, their step with --dt"
 
 
 def _ranks(columns: list[Column]) -> dict[Column, int]:
