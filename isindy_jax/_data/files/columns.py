@@ -57,6 +57,11 @@ class Column:
         return column_kind(self.cells)
 
     @property
+    def holds_labels(self) -> bool:
+        """Whether the cells are anything but measured numbers."""
+        return self.categorical or self.kind != Kind.NUMBER
+
+    @property
     def label(self) -> str:
         return self.name or f"column {self.position}"
 
