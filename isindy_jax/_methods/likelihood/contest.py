@@ -15,7 +15,7 @@ from .selection import RANKED, Ranking, Selection
 _ROOM = 24
 
 # A model is a rival while the odds against it are below three to one.
-_RIVAL_SCORE = 2 * math.log(3)
+RIVAL_SCORE = 2 * math.log(3)
 
 # A difference in χ² that chance gives, for the few coefficients that two models differ in.
 EQUAL_FIT = 9.0
@@ -103,7 +103,7 @@ def alternatives(
     )
     scores = jnp.where(own | ~own.any() | jnp.isnan(scores), jnp.inf, scores)
     replaces = (support & ~entrants.supports).any(axis=1)
-    rivals = (scores < _RIVAL_SCORE) | (related & replaces & (scores - penalties < EQUAL_FIT))
+    rivals = (scores < RIVAL_SCORE) | (related & replaces & (scores - penalties < EQUAL_FIT))
     rows = jnp.argsort(scores)[: RANKED - 1]
     used = scores[rows, None, None] < jnp.inf
     return Alternatives(jnp.where(used, entrants.coefficients[rows], 0), scores[rows], rivals[rows])

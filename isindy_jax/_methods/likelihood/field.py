@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ..._libraries import AbstractLibrary
 from ..._libraries.polynomial import Polynomial, differentiate
@@ -35,8 +35,10 @@ def jumps(
     states: Float[Array, "state time"],
     margin: Float[Array, "state 1"],
     scale: Float[Array, "state 1"],
-) -> Float[Array, "state time"]:
+) -> tuple[Float[Array, "state time"], Bool[Array, "state time"]]:
     """How far the field jumps between each state and the next, or within `margin` beyond them.
+
+    The second result is where it points at the jump from both sides, as dry friction can.
 
     Bisection follows the change that the Jacobian does not account for. Only a jump survives it.
     """
@@ -66,7 +68,8 @@ def jumps(
 
     x = jnp.stack([states + move / 2 - reach, states + move / 2 + reach])
     blank = x, jnp.zeros_like(x), jnp.zeros((2, len(states), *states.shape), x.dtype)
-    return unexplained(jax.lax.fori_loop(0, 2 + _BISECTIONS, halve, blank))
+    x, values, _ = ends = jax.lax.fori_loop(0, 2 + _BISECTIONS, halve, blank)
+    return unexplained(ends), (values[0] * (x[1] - x[0]) > 0) & (values[0] * values[1] < 0)
 
 
 def _polynomial(library: Polynomial, coefficients: Array, n_variables: int) -> Callable:

@@ -63,6 +63,7 @@ class Resolution(NamedTuple):
         linked: The intervals that can be crossed.
         stiff: Those of them that need the implicit rule.
         doubt: The variance of the integrator's own error, where no step would make it small.
+        stuck: The states that a jump of the field holds in place.
         coarse: Whether the samples are too far apart for the most steps allowed.
     """
 
@@ -71,6 +72,7 @@ class Resolution(NamedTuple):
     linked: Bool[Array, " time"]
     stiff: Bool[Array, " time"]
     doubt: Float[Array, "time state"]
+    stuck: Bool[Array, "time state"]
     coarse: Bool[Array, ""]
 
 
@@ -159,21 +161,21 @@ def resolve(
     # s steps over an interval are wrong by about turn⁴ / (120 s⁴) of the distance covered.
     error = jnp.sum(jnp.where(turn > 0, jnp.minimum(distance, turn), 0) * turn**4) / 120
     needed = jnp.maximum((error * record.timeline.n_samples**0.5 / noise) ** 0.25, turn.max())
-    doubt = jnp.zeros_like(states)
+    doubt, stuck = jnp.zeros_like(states), jnp.zeros(states.shape, bool)
     if not isinstance(problem.library, Polynomial):
         # The moment at which a jump is met is as good as unknown within the interval.
         middle = functools.partial(field, problem.t + record.steps / 2)
-        effects = jumps(middle, states.T, noise * spread, spread) * record.steps * linked
+        sizes, opposed = jumps(middle, states.T, noise * spread, spread)
+        effects = sizes * record.steps * linked
         doubt = jnp.where(jnp.abs(effects) > _LEAST_JUMP * noise * spread, effects, 0).T ** 2 / 3
-        # A state that sticks at a jump chatters about it by what one step moves it.
-        needed = jnp.maximum(needed, doubt.any() * _MOST_STEPS / 2)
-    gentle = (turn.max() < 2 * _PANEL_TURN) & ~stiff.any() & ~doubt.any()
+        stuck = opposed.T & (doubt > 0)
+    gentle = (turn.max() < 2 * _PANEL_TURN) & ~stiff.any()
     pieces = jnp.where(gentle, 2, _most_pieces(len(turn)))
     substeps = jnp.clip(jnp.ceil(needed / pieces), 1, _MOST_STEPS // pieces).astype(int)
     moving = wanted & (record.steps > 0)
     cut = jnp.sum(moving & ~linked) > _MOST_CUT * moving.sum()
     coarse = cut | (needed > _HOPELESS_STEPS)
-    return Resolution(pieces.astype(int), substeps, linked, stiff, doubt, coarse)
+    return Resolution(pieces.astype(int), substeps, linked, stiff, doubt, stuck, coarse)
 
 
 def _most_pieces(time: int) -> int:
@@ -243,7 +245,10 @@ def flow(
     linked &= transition.any(axis=(0, 1))
     # Across a jump the derivative in the coefficients is not this one, and is left out.
     carry = carry * (linked[:, None] & (resolution.doubt == 0))[..., None]
-    return Flow(pieces, linked, end.T, transition.transpose(2, 0, 1), carry, terms)
+    # Steps would only chatter about a state that is stuck.
+    stuck = resolution.stuck & linked[:, None]
+    transition = jnp.where(stuck.T[:, None], identity, transition).transpose(2, 0, 1)
+    return Flow(pieces, linked, jnp.where(stuck, states, end.T), transition, carry, terms)
 
 
 def _plus(bundle: _Bundle, factor: Array, slope: _Bundle) -> _Bundle:

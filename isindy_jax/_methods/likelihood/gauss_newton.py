@@ -97,7 +97,9 @@ class Round(eqx.Module):
         correction, innovations = linear.solve(linear.residuals, defects)
         innovations = noise.channels(innovations)
         wanted = old.states + correction
-        states = jnp.clip(wanted, record.centre - record.reach, record.centre + record.reach)
+        # A state that was not measured may lie beyond all that were, and gets there step by step.
+        centre = jnp.where(record.observed, record.centre, old.states)
+        states = jnp.clip(wanted, centre - record.reach, centre + record.reach)
         freedom = self.freedom(setting, support)
         level, growth = old.noise
         variance = level**2 * jnp.sum(innovations**2, axis=0) / freedom
@@ -122,12 +124,13 @@ def begin_round(
     states, coefficients, (level, growth) = point
     trust = noise.trust(record, states, point.noise)
     variance = inflation * level**2 * noise.profile(record, states, growth)
+    inflated = Noise(level * inflation**0.5, growth)
     linear = linearise(
         record,
         states,
         flow,
         noise.per_state(trust / variance),
-        noise.slack(record, states, point.noise, choices.slack) + choices.resolution.doubt,
+        noise.slack(record, states, inflated, choices.slack) + choices.resolution.doubt,
     )
     pieces = record.timeline.n_samples - linear.flow.linked.sum()
     counts = jnp.maximum(trust.sum(axis=0) - problem.order * pieces, 1)

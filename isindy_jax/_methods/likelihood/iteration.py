@@ -36,8 +36,8 @@ _MOST_ROUNDS = 400
 # In the size of a step, a noise level that changes by a factor of 1.8 is not yet settled.
 _LEVEL_WEIGHT = 30.0
 
-# Scores of one support that differ by less than this may differ by their noise levels alone.
-_SETBACK = 10.0
+# A step has failed if it raises χ² by this share, and by more than chance does in a short record.
+_SETBACK = 0.1
 
 # Below this share, a step makes no progress worth a round.
 _LEAST_DAMPING = 0.1
@@ -100,7 +100,8 @@ def iterate(setting: Setting, point: Point) -> Outcome:
 @stage(optimised_from=LITTLE_OF_A_FIT)
 def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]:
     one, no, linked = jnp.ones((), int), jnp.zeros((), bool), setting.record.sampling.linked
-    resolution = Resolution(one, one, linked, linked, jnp.zeros_like(point.states), no)
+    doubt = jnp.zeros_like(point.states)
+    resolution = Resolution(one, one, linked, linked, doubt, doubt > 0, no)
     move = jnp.zeros(point.coefficients.size)
     plan = first_plan(setting, point)
     progress = _Progress(plan, resolution, plan.current, jnp.ones(()), move, no, ~no)
@@ -170,7 +171,7 @@ def _advance(
     subsets, last = this.selection.subsets, progress.last
     merit = subsets.score(subsets.centre, before.support) + this.offset
     refitting = (plan.phase != Phase.ANNEAL) & (plan.refits > 0) & (last.score < jnp.inf)
-    worse = refitting & ~(merit < last.score + _SETBACK)
+    worse = refitting & ~(merit < last.score + _SETBACK * (subsets.count + 100))
     back = before._replace(point=_between(last.point, point, 0.5), score=failure, step=failure)
     after, last = where(worse, (back, last), (after, before._replace(score=merit)))
 
@@ -180,7 +181,8 @@ def _advance(
         weights = noise.channels(this.linearised.shares()) * independent
         weights *= noise.trust(record, point.states, point.noise)
         reshaped = noise.reshaped(record, point.states, point.noise, step.innovations, weights)
-        verdict = Verdict(shown, _is_steered(setting, this), reshaped)
+        signal = subsets.centre @ subsets.gram @ subsets.centre
+        verdict = Verdict(shown, _is_steered(setting, this), reshaped, signal, jnp.sum(step.innovations**2))
         verdict = where(shortening, plan.standing.verdict, verdict)
         earned = jnp.where(jnp.isnan(own_score + offset) | worse, failure, own_score + offset)
         penalty = subsets.penalty(before.support)
@@ -193,8 +195,8 @@ def _advance(
         judged = where(worse, last, before)._replace(score=earned)
         return Standing(judged, verdict, entrants)
 
-    bare = jnp.where(before.support.any() & (plan.total > 0), plan.bare_score, own_score + offset)
-    plan = next_plan(setting, plan._replace(bare_score=jnp.where(plan.total == 0, bare, plan.bare_score)), after, judge)
+    bare = jnp.where(plan.total == 0, own_score + this.offset, plan.bare_score)
+    plan = next_plan(setting, plan._replace(bare_score=bare), after, judge)
     done = plan.phase == Phase.DONE
     going = ~done & (plan.total < _MOST_ROUNDS)
     return step, _Progress(plan, resolution, last, damping, move, done, going)

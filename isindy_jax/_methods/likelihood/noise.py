@@ -32,6 +32,9 @@ _GROWTHS = np.append(0, 2.0 ** np.arange(-4, 21))
 # Another growth must gain this much in χ², two standard errors, to be worth fitting again.
 _LEAST_GAIN = 4.0
 
+# A start, two terms and the noise's two parts use up this many of a channel's samples, but for one.
+_FEWEST_FOR_GROWTH = 6
+
 # The median absolute value of a standard normal variable.
 _NORMAL_MEDIAN = 0.6745
 
@@ -125,7 +128,9 @@ class NoiseModel(eqx.Module):
 
     def _fees(self, record: Record, growth: Array) -> Array:
         count = self.channels(record.observed).sum(axis=0).astype(growth.dtype)
-        return (self.form == "auto") * (growth > 0) * evidence_needed(count)
+        # As in AICc, a few residuals are less evidence than their likelihood says.
+        crowding = count / jnp.maximum(count - _FEWEST_FOR_GROWTH, 1 / count)
+        return (self.form == "auto") * (growth > 0) * evidence_needed(count) * crowding
 
     def first(self, record: Record, states: Array, std: Array) -> Noise:
         """The noise to start from, given a smoother's `states` and its estimate `std`.

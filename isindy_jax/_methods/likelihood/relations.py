@@ -89,6 +89,17 @@ def _moments(setting: Setting, point: Point, errors: Float[Array, " state"]) -> 
     return _Moments(scale[:, None] * signal * scale, scale[:, None] * jitter * scale, scale)
 
 
+def disagreement(setting: Setting, point: Point, other: Point) -> Float[Array, ""]:
+    """How far `other`'s field is from `point`'s along its states: a share of the mean square."""
+    problem, timeline = setting.problem, setting.record.timeline
+    terms = problem.library.columns(problem.variables(problem.t, point.states.T))
+    own, apart = (
+        timeline.mean((rows[problem.order - 1 :: problem.order] @ terms).T ** 2)
+        for rows in (point.coefficients, other.coefficients - point.coefficients)
+    )
+    return ratio(apart, own).mean()
+
+
 def no_exchanges(point: Point) -> Entrants:
     return jax.tree.map(lambda part: part[:_MOST_PROPOSED], Entrants.none(point.coefficients))
 

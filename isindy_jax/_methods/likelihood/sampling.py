@@ -27,11 +27,13 @@ class Sampling(NamedTuple):
     Attributes:
         linked: Whether the equations tie each sample to the next.
         pace: The mean of the linked steps nearby, other than those between replicates.
+        graded: Whether the steps grow or shrink by design.
         extensions: How many times the fastest pace must be extended to come near the slowest.
     """
 
     linked: Bool[Array, " time"]
     pace: Float[Array, " time"]
+    graded: Bool[Array, ""]
     extensions: Int[Array, ""]
 
     def horizon(self, left: Int[Array, ""]) -> Float[Array, ""]:
@@ -46,11 +48,29 @@ def sampling(problem: Problem) -> Sampling:
     index = jnp.arange(len(steps)) + np.arange(-_NEARBY, _NEARBY + 1)[:, None]
     near = index.clip(0, len(steps) - 1)
     counted = (index == near) & (run[near] == run) & (steps[near] > 0)
+    # Where steps change by design, each tells its own pace.
+    graded = _is_graded(jax.lax.stop_gradient(steps))
+    counted &= ~graded | (jnp.abs(near - near[_NEARBY]) <= 1)
     pace = ratio(jnp.sum(steps[near] * counted, axis=0), counted.sum(axis=0, dtype=steps.dtype))
-    pace = jnp.where(pace > 0, pace, jnp.where(steps.any(), steps.max(), 1))
+    # A row that has no step nearby goes at the pace of the last one that has.
+    last = jax.lax.cummax(jnp.where(pace > 0, jnp.arange(len(pace)), jnp.argmax(pace > 0)))
+    pace = jnp.where(steps.any(), pace[last], 1)
     moving = jax.lax.stop_gradient(jnp.where(steps > 0, pace, jnp.nan))
     spans = jnp.log(jnp.nanmax(moving) / jnp.nanmin(moving)) / np.log(EXTENSION) - 0.5
-    return Sampling(linked, pace, jnp.where(spans > 0, spans, 0).astype(int))
+    return Sampling(linked, pace, graded, jnp.where(spans > 0, spans, 0).astype(int))
+
+
+def _is_graded(steps: Float[Array, " time"]) -> Bool[Array, ""]:
+    """Whether the steps vary by a factor of two or more, and each is like the one before.
+
+    By von Neumann's ratio, independent steps differ from their neighbours by twice their variance.
+    """
+    moving = steps > 0
+    logs = jnp.log(jnp.where(moving, steps, 1))
+    last = jnp.roll(jax.lax.cummax(jnp.where(moving, jnp.arange(len(steps)), -1)), 1).at[0].set(-1)
+    variance = jnp.var(logs, where=moving)
+    successive = jnp.mean((logs - logs[last]) ** 2, where=moving & (last >= 0))
+    return (variance > np.log(2) ** 2) & (successive < variance)
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
@@ -61,6 +81,6 @@ def even_times(problem: Problem) -> tuple[Float[Array, " time"], Float[Array, " 
     """
     found = sampling(problem)
     steps = jnp.ceil(jnp.minimum(problem.steps / found.pace, 1 / _TICK) / _TICK) * _TICK
-    uneven = found.extensions > 0
+    uneven = found.graded | (found.extensions > 0)
     t = jnp.where(uneven, jnp.cumsum(steps) - steps, problem.t)
     return t, jnp.where(uneven, 1 / found.pace, 1)

@@ -19,11 +19,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .contest import Entrants, handicap
+from .contest import RIVAL_SCORE, Entrants, handicap
 from .gauss_newton import Point, Setting
 from .noise import Noise
 from .prior import Prior
-from .relations import exchanges, no_exchanges
+from .relations import disagreement, exchanges, no_exchanges
 from .selection import Effort
 from .whiteness import Structure, evidence_needed
 
@@ -68,6 +68,9 @@ _NEGLIGIBLE_EFFECT = 0.01
 # A trajectory follows the record if it misses less than this share of the signal's variance.
 _MOST_MISSED = 0.2
 
+# Rates are refuted if they would make the errors from one step to the next this many times larger.
+_REFUTED = 10.0
+
 _Tree = TypeVar("_Tree")
 
 
@@ -95,11 +98,15 @@ class Verdict(NamedTuple):
     Attributes:
         steered: Whether slack, however small, or a cut is what keeps it on the data, as in chaos.
         noise: In the form that explains them best.
+        signal: What its terms take off χ².
+        misfit: The χ² that they leave.
     """
 
     structure: Structure
     steered: Bool[Array, ""]
     noise: Noise
+    signal: Float[Array, ""]
+    misfit: Float[Array, ""]
 
 
 class Standing(NamedTuple):
@@ -186,7 +193,7 @@ def first_plan(setting: Setting, point: Point) -> Plan:
     one, zero, no = jnp.ones(()), jnp.zeros((), int), jnp.zeros((), bool)
     first = Candidate(point, setting.restrictions.required.ravel(), one, *[one * jnp.inf] * 2)
     ones = jnp.ones_like(point.noise.level)
-    nobody = Standing(first, Verdict(Structure(no, ones), no, point.noise), Entrants.none(point.coefficients))
+    nobody = Standing(first, Verdict(Structure(no, ones), no, point.noise, one, one), Entrants.none(point.coefficients))
     start, chances = -setting.record.sampling.extensions, zero + _RESHAPINGS
     return Plan(zero, start, start, zero, chances, one, first, first, nobody, nobody, no, one, ones, no)
 
@@ -285,7 +292,7 @@ def _after_judging(setting: Setting, plan: Plan, judged: Standing) -> Plan:
         current=where((stepped.support == support).all(), stepped, challenger),
         standing=Standing(best, verdict, entrants),
     )
-    over = ~(score < best.score) | (plan.rounds >= _SETTLING_ROUNDS)
+    over = ~(score < best.score + RIVAL_SCORE) | (plan.rounds >= _SETTLING_ROUNDS)
     onward = jax.lax.cond(over, lambda: _after_settling(setting, plan), lambda: plan)
 
     # Where the law is wrong its errors are no noise, and plain least squares follows the data best.
@@ -353,8 +360,12 @@ def _is_preferred(setting: Setting, plan: Plan, count: Array) -> Bool[Array, ""]
 
     missed = unexplained(exact) - unexplained(loose)
     follows = missed.mean() < _MOST_MISSED * (1 - unexplained(loose).mean())
+    # A trajectory can be made to follow by rates that the record refutes from step to step.
+    refuted = disagreement(setting, loose.point, exact.point) * loose_verdict.signal
+    sound = ~(refuted > _REFUTED * loose_verdict.misfit)
     follows &= ~verdict.steered
-    return jnp.where(plan.phase == Phase.SETTLE, as_good | (follows & ~driven), follows | ~verdict.structure.found)
+    opening = (as_good & (sound | ~verdict.structure.found)) | (follows & sound & ~driven)
+    return jnp.where(plan.phase == Phase.SETTLE, opening, follows | ~verdict.structure.found)
 
 
 def _allowance(setting: Setting, plan: Plan, count: Array) -> Float[Array, " channel"]:
@@ -363,5 +374,7 @@ def _allowance(setting: Setting, plan: Plan, count: Array) -> Float[Array, " cha
     relative = setting.noise.relative(setting.record, point.states, point.noise)
     # Coupled equations carry one channel's misfit into the others, so each gets at least the mean.
     structured = (plan.standing.verdict.structure.inflation - 1) * relative**2
-    negligible = _NEGLIGIBLE_EFFECT**2 * count / setting.prior.penalties.min()
-    return 1 + (jnp.maximum(structured, structured.mean()) + negligible) / relative**2
+    # With slack a term has little time to act, and its effect is set against that of all the terms.
+    whole = jnp.minimum(count / relative**2, plan.standing.verdict.signal)
+    negligible = _NEGLIGIBLE_EFFECT**2 * whole / setting.prior.penalties.min()
+    return 1 + jnp.maximum(structured, structured.mean()) / relative**2 + negligible
