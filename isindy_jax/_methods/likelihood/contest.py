@@ -65,7 +65,9 @@ class Entrants(NamedTuple):
         index = jnp.arange(len(every.scores))
 
         def ahead(tried: Array, scores: Array) -> Bool[Array, "model model"]:
-            earlier = (scores < scores[:, None]) | ((scores == scores[:, None]) & (index < index[:, None]))
+            earlier = (scores < scores[:, None]) | (
+                (scores == scores[:, None]) & (index < index[:, None])
+            )
             return jnp.where(tried == tried[:, None], earlier, tried)
 
         same = (every.supports[:, None] == every.supports).all(axis=2)
@@ -76,7 +78,9 @@ class Entrants(NamedTuple):
 
     def challenger(self, prior: Prior, support: Bool[Array, " column"]) -> tuple[Array, ...]:
         """The support, coefficients and handicapped score of the best that is yet to be tried."""
-        scores = jnp.where(self.tried, jnp.inf, self.scores + handicap(prior, self.supports, support))
+        scores = jnp.where(
+            self.tried, jnp.inf, self.scores + handicap(prior, self.supports, support)
+        )
         row = jnp.argmin(scores)
         return self.supports[row], self.coefficients[row], scores[row]
 
@@ -86,11 +90,11 @@ def handicap(
 ) -> Float[Array, "*model"]:
     """What is added to other models' scores when they are compared with that of `support`.
 
-    Of two with as many terms, the one of higher degree must fit better than chance would explain.
+    Of two with as many terms, the less simple one must fit better than chance would explain.
     """
-    degrees = jnp.tile(prior.entry_fees, support.size // prior.entry_fees.size) / PER_DEGREE
-    higher = others @ degrees - support @ degrees
-    return (EQUAL_FIT - PER_DEGREE) * higher * (others.sum(axis=-1) == support.sum())
+    prices = prior.penalties + jnp.tile(prior.entry_fees, support.size // prior.entry_fees.size)
+    dearer = (others @ prices - support @ prices) * (others.sum(axis=-1) == support.sum())
+    return dearer * (EQUAL_FIT / PER_DEGREE - 1)
 
 
 def alternatives(

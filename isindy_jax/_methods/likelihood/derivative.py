@@ -41,7 +41,7 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
     support = outcome.choices.support
 
     def one_round(setting: Setting, point: Point) -> tuple[Point, Summary]:
-        point = point._replace(noise=point.noise._replace(growth=outcome.point.noise.growth))
+        point = point._replace(noise=outcome.point.noise._replace(level=point.noise.level))
         resolution = outcome.choices.resolution
         where = setting.problem, point.coefficients, point.states, setting.record
         crossed = flow(*where, resolution, reversible=True)
@@ -64,7 +64,7 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
         Point(
             setting.record.spread * relative.mean(),
             outcome.summary.uncertainty.coefficients,
-            outcome.point.noise._replace(growth=jnp.zeros_like(relative)),
+            jax.tree.map(jnp.zeros_like, outcome.point.noise)._replace(level=outcome.point.noise.level),
         )
     )
     inverses = jax.tree.map(lambda unit: ratio(1.0, unit), units)

@@ -26,6 +26,7 @@ class Setting(eqx.Module):
 
     Attributes:
         degrees: Of each coefficient's term.
+        precise: Whether a smoother finds less noise in every channel than is ever assumed.
     """
 
     problem: Problem
@@ -34,6 +35,7 @@ class Setting(eqx.Module):
     restrictions: Restrictions
     degrees: Int[Array, " column"]
     prior: Prior
+    precise: Bool[Array, ""]
 
 
 class Point(NamedTuple):
@@ -42,6 +44,16 @@ class Point(NamedTuple):
     states: Float[Array, "time state"]
     coefficients: Float[Array, "state term"]
     noise: Noise
+
+
+class Candidate(NamedTuple):
+    """A point to go on from. `step` is the size of the step that led to it."""
+
+    point: Point
+    support: Bool[Array, " column"]
+    slack: Float[Array, ""]
+    score: Float[Array, ""]
+    step: Float[Array, ""]
 
 
 class Choices(NamedTuple):
@@ -75,6 +87,7 @@ class Round(eqx.Module):
     """The fit linearised about `point`.
 
     Attributes:
+        determinant: What the slack and the cuts cost, as part of `offset`.
         offset: What completes `selection`'s scores, so that they compare across rounds.
         counts: Observations in each channel, less those spent on starting its pieces.
     """
@@ -82,6 +95,7 @@ class Round(eqx.Module):
     point: Point
     linearised: Linearised
     selection: Selection
+    determinant: Float[Array, ""]
     offset: Float[Array, ""]
     counts: Float[Array, " channel"]
 
@@ -101,10 +115,10 @@ class Round(eqx.Module):
         centre = jnp.where(record.observed, record.centre, old.states)
         states = jnp.clip(wanted, centre - record.reach, centre + record.reach)
         freedom = self.freedom(setting, support)
-        level, growth = old.noise
+        level = old.noise.level
         variance = level**2 * jnp.sum(innovations**2, axis=0) / freedom
         believed = jnp.maximum(variance, _LEAST_VARIANCE * level**2)
-        found = noise.estimate(record, states, believed, growth)
+        found = noise.estimate(record, states, believed, old.noise)
         move = values - self.selection.subsets.centre
         size = move @ self.selection.subsets.gram @ move + jnp.sum(linear.weight * correction**2)
         return Step(Point(states, coefficients, found), innovations, variance, size)
@@ -121,11 +135,11 @@ def begin_round(
 ) -> Round:
     """Linearise. `prior` stands in for the usual one, and `inflation` multiplies the noise variance."""
     problem, record, noise = setting.problem, setting.record, setting.noise
-    states, coefficients, (level, growth) = point
+    states, coefficients, (level, growth, _) = point
     trust = noise.trust(record, states, point.noise)
     variance = inflation * level**2 * noise.profile(record, states, growth)
-    inflated = Noise(level * inflation**0.5, growth)
-    linear = linearise(
+    inflated = point.noise._replace(level=level * inflation**0.5)
+    linear, determinant = linearise(
         record,
         states,
         flow,
@@ -134,7 +148,7 @@ def begin_round(
     )
     pieces = record.timeline.n_samples - linear.flow.linked.sum()
     counts = jnp.maximum(trust.sum(axis=0) - problem.order * pieces, 1)
-    least = jnp.max(noise.least_level(record, states, growth) / level) ** 2
+    least = jnp.max(noise.least_level(record, states, point.noise) / level) ** 2
     # Inflated noise is an allowance, not something to be estimated away again.
     least = jnp.where(jnp.any(inflation > 1), 1, jnp.maximum(least, _LEAST_VARIANCE))
     selection = as_selection(
@@ -148,8 +162,8 @@ def begin_round(
     )
     relative = variance / jax.lax.stop_gradient(noise.channels(record.spread)) ** 2
     offset = (
-        linear.log_determinant()
+        determinant
         + jnp.sum(noise.channels(record.observed) * jnp.log(relative))
         + noise.cost(record, trust, growth)
     )
-    return Round(point, linear, selection, offset, counts)
+    return Round(point, linear, selection, determinant, offset, counts)

@@ -12,23 +12,21 @@ from ..._linalg.derivatives import ratio
 from ..problem import LITTLE_OF_A_FIT, MOST_OF_A_FIT, PART_OF_A_FIT
 from .contest import Entrants
 from .flow import Flow, Resolution, flow, resolve
-from .gauss_newton import Choices, Point, Round, Setting, Step, begin_round
+from .gauss_newton import Candidate, Choices, Point, Round, Setting, Step, begin_round
 from .schedule import (
-    Candidate,
     Phase,
     Plan,
     Standing,
-    Verdict,
     first_plan,
     is_exact,
-    last_slack,
     next_plan,
     where,
 )
 from .selection import Effort, Ranking, Selection
 from .stiff import with_stiff_intervals
 from .summary import Summary, blank_summary, summarise
-from .whiteness import lag_one, structure
+from .verdict import examine
+from .whiteness import lag_one
 
 # Far more than any plan that makes progress needs.
 _MOST_ROUNDS = 400
@@ -110,13 +108,19 @@ def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]
 
 @stage(optimised_from=MOST_OF_A_FIT)
 def _integrate(setting: Setting, plan: Plan, last: Resolution) -> tuple[Flow, Resolution, Array]:
-    problem, record, (states, coefficients, noise) = setting.problem, setting.record, plan.current.point
+    problem, record, (states, coefficients, noise) = (
+        setting.problem,
+        setting.record,
+        plan.current.point,
+    )
     least_noise = setting.noise.relative(record, states, noise).min()
     # Polishing keeps its first resolution, or a change of it could keep the fit from converging.
     resolution = jax.lax.cond(
         (plan.phase == Phase.POLISH) & (plan.rounds > 0),
         lambda: last,
-        lambda: resolve(problem, record, coefficients, states, least_noise, record.sampling.horizon(-plan.total)),
+        lambda: resolve(
+            problem, record, coefficients, states, least_noise, record.sampling.horizon(-plan.total)
+        ),
     )
     crossed = flow(problem, coefficients, states, record, resolution, reversible=False)
     return crossed, resolution, resolution.stiff.any()
@@ -141,7 +145,12 @@ def _search(selection: Selection, support: Array, effort: Array) -> tuple[Rankin
 
 @stage(optimised_from=PART_OF_A_FIT)
 def _advance(
-    setting: Setting, progress: _Progress, resolution: Resolution, this: Round, ranking: Ranking, own_score: Array
+    setting: Setting,
+    progress: _Progress,
+    resolution: Resolution,
+    this: Round,
+    ranking: Ranking,
+    own_score: Array,
 ) -> tuple[Step, _Progress]:
     plan, record, noise = progress.plan, setting.record, setting.noise
     before, point, support = plan.current, plan.current.point, ranking.supports[0]
@@ -150,13 +159,17 @@ def _advance(
 
     observed = noise.channels(record.observed)
     correlation = lag_one(step.innovations, observed)
-    # Correlated noise must not pass for slack, so each score is given the benefit of it.
-    offset = this.offset - jnp.where(shortening, 0, correlation.gain.sum())
+    # Correlated noise must not pass for slack, so each score is given the benefit of it. But
+    # what is left of a state that the model hardly explains is not measurement noise.
+    explained = noise.relative(record, point.states, step.point.noise) ** 2 < 0.5
+    offset = this.offset - jnp.where(shortening, 0, correlation.gain @ explained)
     usual = dataclasses.replace(this.selection.subsets, **setting.prior._asdict())
     withheld = usual.penalty(support) - this.selection.subsets.penalty(support)
     score = ranking.scores[0] + withheld + offset
 
-    goal = step.point._replace(noise=where(shortening | (plan.total < 0), point.noise, step.point.noise))
+    goal = step.point._replace(
+        noise=where(shortening | (plan.total < 0), point.noise, step.point.noise)
+    )
     size = step.size + _LEVEL_WEIGHT * jnp.sum(jnp.log(goal.noise.level / point.noise.level) ** 2)
     move = (goal.coefficients - point.coefficients).ravel() * (effort == Effort.NONE)
     damping = _damping(this.selection, progress, move)
@@ -176,13 +189,7 @@ def _advance(
     after, last = where(worse, (back, last), (after, before._replace(score=merit)))
 
     def judge() -> Standing:
-        shown = structure(step.innovations, observed, correlation, record.timeline.n_samples)
-        independent = (1 - correlation.value**2) / (1 + correlation.value**2)
-        weights = noise.channels(this.linearised.shares()) * independent
-        weights *= noise.trust(record, point.states, point.noise)
-        reshaped = noise.reshaped(record, point.states, point.noise, step.innovations, weights)
-        signal = subsets.centre @ subsets.gram @ subsets.centre
-        verdict = Verdict(shown, _is_steered(setting, this), reshaped, signal, jnp.sum(step.innovations**2))
+        verdict = examine(setting, this, step, resolution, correlation)
         verdict = where(shortening, plan.standing.verdict, verdict)
         earned = jnp.where(jnp.isnan(own_score + offset) | worse, failure, own_score + offset)
         penalty = subsets.penalty(before.support)
@@ -204,17 +211,6 @@ def _advance(
 
 def _between(start: Point, end: Point, share: Float[Array, ""] | float) -> Point:
     return jax.tree.map(lambda old, new: new + (1 - share) * (old - new), start, end)
-
-
-def _is_steered(setting: Setting, this: Round) -> Bool[Array, ""]:
-    """Whether the flow stretches errors by more than the least slack is below the noise."""
-    record, linear = setting.record, this.linearised
-    pieces = record.timeline.n_samples - record.sampling.linked.sum()
-    relative = setting.noise.relative(record, this.point.states, this.point.noise)
-    # What pinning down each piece's start adds to the determinant, with no stretching.
-    starts = setting.problem.order * jnp.log(10 * this.counts / pieces / relative**2).sum()
-    stretched = linear.log_determinant() / pieces - starts > -jnp.log(last_slack(setting))
-    return stretched | (record.sampling.linked & ~linear.flow.linked).any()
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)

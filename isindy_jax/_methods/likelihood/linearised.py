@@ -52,13 +52,7 @@ class Linearised(eqx.Module):
 
     def shares(self) -> Float[Array, "time state"]:
         """How much of each innovation's variance is its observation's. One where there is none."""
-        observed = self.weight > 0
-        pivots = jnp.diagonal(self.chain.whitener, axis1=1, axis2=2)
-        return jnp.where(observed, pivots**2, 1) / jnp.where(observed, self.weight, 1)
-
-    def log_determinant(self) -> Float[Array, ""]:
-        """The sum of the logs of the innovations' variances, each over its observation's."""
-        return -jnp.log(self.shares()).sum()
+        return _shares(self.chain, self.weight)
 
     def gram(self) -> Float[Array, "extended extended"]:
         """The Gram matrix of the whitened regressors, with the whitened residual last."""
@@ -131,21 +125,34 @@ class Linearised(eqx.Module):
         return jax.lax.map(variances, jnp.eye(state, dtype=root.dtype)).T
 
 
+def _shares(chain: Chain, weight: Array) -> Float[Array, "time state"]:
+    pivots = jnp.diagonal(chain.whitener, axis1=1, axis2=2)
+    return jnp.where(weight > 0, pivots**2, 1) / jnp.where(weight > 0, weight, 1)
+
+
 def linearise(
     record: Record,
     states: Float[Array, "time state"],
     flow: Flow,
     weight: Float[Array, "time state"],
     slack: Float[Array, "time state"],
-) -> Linearised:
-    linked = flow.linked
+) -> tuple[Linearised, Float[Array, ""]]:
+    """The problem, and what its slack and cuts cost: the log-determinant of a marginal likelihood.
+
+    That takes the record's own starts as known, which is Jeffreys' prior for them. A flat prior
+    would favour, in every run anew, whichever model forgets its start the soonest.
+    """
+    linked = flow.linked[:, None]
     start = _START_VARIANCE * jax.lax.stop_gradient(record.spread) ** 2
-    slack = jnp.where(linked[:, None], slack, start)
-    return Linearised(
-        flow=flow,
-        chain=factorise(flow.transition, weight, slack, start),
-        residuals=jnp.where(record.observed, record.values - states, 0),
-        defects=jnp.where(linked[:, None], flow.end - jnp.roll(states, -1, axis=0), 0),
-        weight=weight,
-        slack=slack,
-    )
+    slack = jnp.where(linked, slack, start)
+
+    def filtered(_: Chain, unknown: Array) -> tuple[Chain, Array]:
+        variances = slack * (record.sampling.linked[:, None] | unknown)
+        chain = factorise(flow.transition, weight, variances, start * unknown)
+        return chain, -jnp.log(_shares(chain, weight)).sum()
+
+    blank = Chain(*[jnp.zeros_like(flow.transition)] * 3)
+    chain, determinants = jax.lax.scan(filtered, blank, jnp.array([False, True]))
+    residuals = jnp.where(record.observed, record.values - states, 0)
+    defects = jnp.where(linked, flow.end - jnp.roll(states, -1, axis=0), 0)
+    return Linearised(flow, chain, residuals, defects, weight, slack), determinants[0]

@@ -40,10 +40,14 @@ _NORMAL_MEDIAN = 0.6745
 
 
 class Noise(NamedTuple):
-    """The variance of an observation of `x` is `level² (1 + growth (x / spread)²)`."""
+    """The variance of an observation of `x` is `level² (1 + growth (x / spread)²)`.
+
+    It is not believed to be below `floor`, as a share of the spread.
+    """
 
     level: Float[Array, " channel"]
     growth: Float[Array, " channel"]
+    floor: Float[Array, ""]
 
 
 @final
@@ -87,8 +91,11 @@ class NoiseModel(eqx.Module):
 
     def parts(self, record: Record, noise: Noise) -> Float[Array, "channel 2"]:
         """`a` and `b`. An `a` that only keeps the weights finite is given as zero."""
-        level, growth = noise.level / self.channels(record.spread), jax.lax.stop_gradient(noise.growth)
-        steepest = (growth == _GROWTHS[-1]) | (level < 2 * noise_floor(level.dtype))
+        level, growth = (
+            noise.level / self.channels(record.spread),
+            jax.lax.stop_gradient(noise.growth),
+        )
+        steepest = (growth == _GROWTHS[-1]) | (level < 2 * noise.floor)
         nominal = (growth > 0) & (steepest | (self.form == "proportional"))
         return jnp.stack([jnp.where(nominal, 0, noise.level), level * jnp.sqrt(growth)], axis=1)
 
@@ -97,17 +104,17 @@ class NoiseModel(eqx.Module):
             return self.known
         return self.known * _PROPORTIONAL_OFFSET * self.channels(record.spread)
 
-    def least_level(self, record: Record, states: Array, growth: Array) -> Float[Array, " channel"]:
-        unit = Noise(jnp.ones_like(growth), growth)
-        floor = noise_floor(states.dtype) / self.relative(record, states, unit)
+    def least_level(self, record: Record, states: Array, noise: Noise) -> Float[Array, " channel"]:
+        unit = noise._replace(level=jnp.ones_like(noise.level))
+        floor = noise.floor / self.relative(record, states, unit)
         known = self.known_level(record)
         return floor if known is None else jnp.maximum(known, floor)
 
-    def estimate(self, record: Record, states: Array, variance: Array, growth: Array) -> Noise:
+    def estimate(self, record: Record, states: Array, variance: Array, like: Noise) -> Noise:
         """The noise to go on with, given an estimate of its level's square."""
-        least = self.least_level(record, states, growth)
+        least = self.least_level(record, states, like)
         level = jnp.sqrt(jnp.maximum(variance, least**2)) if self.known is None else least
-        return Noise(level, growth)
+        return like._replace(level=level)
 
     def _residuals(self, record: Record, states: Array, growth: Array) -> Array:
         raw = self.channels(jnp.where(record.observed, record.values - states, 0))
@@ -145,7 +152,8 @@ class NoiseModel(eqx.Module):
         if self.outliers or self.form == "proportional":
             sizes = jnp.where(observed, jnp.abs(self._residuals(record, states, growth)), jnp.nan)
             typical = (jnp.nanmedian(sizes, axis=0) / _NORMAL_MEDIAN) ** 2
-        return self.estimate(record, states, typical * ratio(std**2, squares) ** 2, growth)
+        like = Noise(std, growth, jnp.asarray(noise_floor(std.dtype), std.dtype))
+        return self.estimate(record, states, typical * ratio(std**2, squares) ** 2, like)
 
     def reshaped(
         self,
@@ -165,7 +173,7 @@ class NoiseModel(eqx.Module):
         # An outlier must not pass for growth.
         sizes = jnp.minimum(innovations**2, _OUTLIER_SCORE**2) * (1 + noise.growth * squares)
         sizes = noise.level**2 * weights * sizes
-        floor = (noise_floor(states.dtype) * self.channels(record.spread)) ** 2
+        floor = (noise.floor * self.channels(record.spread)) ** 2
 
         def judge(growth: Array) -> tuple[Array, Array]:
             profile = 1 + growth * squares
@@ -182,9 +190,12 @@ class NoiseModel(eqx.Module):
         scores -= _LEAST_GAIN * ((growths[:, None] == noise.growth) & (noise.growth > 0))
         best = jnp.argmin(jnp.where(jnp.isnan(scores), jnp.inf, scores), axis=0)
         variance = jnp.take_along_axis(variances, best[None], axis=0)[0]
-        found = self.estimate(record, states, variance, growths[best])
+        found = self.estimate(record, states, variance, noise._replace(growth=growths[best]))
         changes = (found.growth != noise.growth) & jnp.isfinite(found.level)
-        return jax.tree.map(lambda new, old: jnp.where(changes, new, old), found, noise)
+        return found._replace(
+            level=jnp.where(changes, found.level, noise.level),
+            growth=jnp.where(changes, found.growth, noise.growth),
+        )
 
     def slack(
         self, record: Record, states: Array, noise: Noise, share: Float[Array, ""]

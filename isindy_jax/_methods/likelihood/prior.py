@@ -6,10 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ..._libraries import default_names
+from ..._libraries.terms import Variable
 from ..problem import Problem
 
-# Each degree beyond the first makes a term about four times rarer in textbook models, and an
-# equation's own state (growth, decay, damping) is about four times commoner than another's.
+# Each degree beyond the first makes a term about four times rarer in textbook models, and a
+# term that holds the equation's own state (growth, decay, mass action) is four times commoner.
 PER_DEGREE = 3.0
 _OWN_STATE = 3.0
 
@@ -50,13 +52,21 @@ def linear_terms(problem: Problem) -> np.ndarray:
     return np.array([[term == name for term in terms] for name in names[: problem.n_states]])
 
 
+def _own_factors(problem: Problem) -> np.ndarray:
+    """Which terms have each equation's own state as a factor, as a `(state, term)` mask."""
+    terms = problem.library.symbolic(default_names(problem.n_states + problem.n_inputs))
+    states = map(Variable, range(problem.n_states))
+    own = np.array([[state in dict(term.powers) for term in terms] for state in states])
+    if problem.order == 2:
+        own[1::2] |= own[::2]
+    return own
+
+
 def prior(
     problem: Problem, count: Array, candidates: Array, noise: Float[Array, " channel"]
 ) -> Prior:
     """For `count` observations whose `noise` is that share of the spread."""
-    own = linear_terms(problem)
-    if problem.order == 2:
-        own[1::2] |= own[::2]
+    own = _own_factors(problem)
     fees = PER_DEGREE * np.maximum(degrees(problem)[0] - 1, 0)
     precision = _PRECISION_SHARE * jnp.log1p(noise**-2).mean()
     common = jnp.log(count.astype(noise.dtype) * jnp.maximum(candidates, 1)) + precision

@@ -12,8 +12,8 @@ from ..._steps.timeline import Timeline
 from ..problem import Problem, interleave
 from .sampling import Sampling, sampling
 
-# Noise is not believed to be below this share of a state's spread: clean data still carries
-# the errors of its solver and of its printed digits.
+# An exact trajectory is not asked to come closer than this share of a state's spread: clean data
+# still carries the errors of its solver and of its printed digits.
 NOISE_FLOOR = 1e-4
 
 
@@ -41,9 +41,13 @@ class Record(eqx.Module):
     timeline: Timeline
 
 
+def least_noise(dtype: np.dtype) -> float:
+    """The least noise, as a share of the spread, whose square this precision still resolves."""
+    return 30 * float(np.finfo(dtype).eps) ** 0.5
+
+
 def noise_floor(dtype: np.dtype) -> float:
-    """`NOISE_FLOOR`, or in single precision the least noise whose square is still resolved."""
-    return max(NOISE_FLOOR, 30 * float(np.finfo(dtype).eps) ** 0.5)
+    return max(NOISE_FLOOR, least_noise(dtype))
 
 
 def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:

@@ -48,8 +48,12 @@ def related_states(setting: Setting, point: Point) -> Bool[Array, " channel"]:
     scaled = record.timeline.masked(scaled - record.timeline.mean(scaled))
     share = record.observed.sum() / (record.timeline.n_samples * scaled.shape[1])
     bar = _RELATION_MARGIN + jnp.sum(point.coefficients != 0)
-    offered = noise.channels((linear_terms(setting.problem) & setting.restrictions.free.any(0)).any(1))
-    gram = jnp.where(offered[:, None] & offered, share * scaled.T @ scaled, jnp.diag(bar * ~offered))
+    offered = noise.channels(
+        (linear_terms(setting.problem) & setting.restrictions.free.any(0)).any(1)
+    )
+    gram = jnp.where(
+        offered[:, None] & offered, share * scaled.T @ scaled, jnp.diag(bar * ~offered)
+    )
     misfits, directions = jnp.linalg.eigh(gram)
     weights = jnp.abs(directions) * offered[:, None]
     return ((misfits < bar) & (weights > _LEAST_WEIGHT * weights.max(axis=0))).any(axis=1)
@@ -89,22 +93,13 @@ def _moments(setting: Setting, point: Point, errors: Float[Array, " state"]) -> 
     return _Moments(scale[:, None] * signal * scale, scale[:, None] * jitter * scale, scale)
 
 
-def disagreement(setting: Setting, point: Point, other: Point) -> Float[Array, ""]:
-    """How far `other`'s field is from `point`'s along its states: a share of the mean square."""
-    problem, timeline = setting.problem, setting.record.timeline
-    terms = problem.library.columns(problem.variables(problem.t, point.states.T))
-    own, apart = (
-        timeline.mean((rows[problem.order - 1 :: problem.order] @ terms).T ** 2)
-        for rows in (point.coefficients, other.coefficients - point.coefficients)
-    )
-    return ratio(apart, own).mean()
-
-
 def no_exchanges(point: Point) -> Entrants:
     return jax.tree.map(lambda part: part[:_MOST_PROPOSED], Entrants.none(point.coefficients))
 
 
-def exchanges(setting: Setting, point: Point, support: Bool[Array, " column"], score: Array) -> Entrants:
+def exchanges(
+    setting: Setting, point: Point, support: Bool[Array, " column"], score: Array
+) -> Entrants:
     """Models that give up terms of one equation for at most two others, with hopeful scores.
 
     Each is charged the χ² of moving the states until its field agrees with this model's, which has
@@ -124,7 +119,9 @@ def exchanges(setting: Setting, point: Point, support: Bool[Array, " column"], s
     def exchange(row: Array, dropped: Array) -> tuple[Array, Array, Array, Array]:
         own, kept = point.coefficients[row] / scale, support[row] & ~dropped
         both = kept[:, None] & kept
-        root = jnp.where(both, inverse_root(jnp.where(both, signal, 0) + (ridge + ~kept) * identity), 0)
+        root = jnp.where(
+            both, inverse_root(jnp.where(both, signal, 0) + (ridge + ~kept) * identity), 0
+        )
         # Column j is term j less what the kept terms can make of it.
         parts = identity - root.T @ (root @ signal)
         loss = parts @ (own * dropped)
@@ -138,18 +135,28 @@ def exchanges(setting: Setting, point: Point, support: Bool[Array, " column"], s
         def square(matrix: Array, base: Array) -> Array:
             """Of `base` plus each pair's new parts."""
             inner = parts.T @ matrix @ parts
-            half = first * (2 * (parts.T @ (matrix @ base))[:, None] + first * jnp.diagonal(inner)[:, None])
+            half = first * (
+                2 * (parts.T @ (matrix @ base))[:, None] + first * jnp.diagonal(inner)[:, None]
+            )
             return base @ matrix @ base + half + half.T + 2 * first * first.T * inner
 
         # A state's own error counts too, at the rate at which the state moves.
         drift = relative[row] ** 2 * (own @ signal @ own)
-        misfit = count * ratio(jnp.maximum(square(signal, -loss), 0), square(jitter, own - loss) + drift)
+        misfit = count * ratio(
+            jnp.maximum(square(signal, -loss), 0), square(jitter, own - loss) + drift
+        )
         elsewhere = (support & (jnp.arange(states) != row)[:, None]).any(axis=0)
         prices = penalties[row] + prior.entry_fees * ~elsewhere
         change = jnp.where(single, prices, prices[:, None] + prices) - prices @ dropped
-        usable = newcomers[:, None] & newcomers & (determinant > ridge * jnp.where(single, 1, sizes[:, None] + sizes))
+        usable = (
+            newcomers[:, None]
+            & newcomers
+            & (determinant > ridge * jnp.where(single, 1, sizes[:, None] + sizes))
+        )
         usable &= square(jitter, -loss) > _LEAST_CHANGE * (own @ jitter @ own + drift)
-        scores = jnp.where(usable & (index[:, None] <= index) & ~jnp.isnan(misfit), misfit + change, jnp.inf)
+        scores = jnp.where(
+            usable & (index[:, None] <= index) & ~jnp.isnan(misfit), misfit + change, jnp.inf
+        )
 
         def best(among: Array) -> tuple[Array, ...]:
             i, j = jnp.divmod(jnp.argmin(jnp.where(among, scores, jnp.inf)), terms)
@@ -168,11 +175,15 @@ def exchanges(setting: Setting, point: Point, support: Bool[Array, " column"], s
 
     def consider(number: Array, leaders: tuple[Array, ...]) -> tuple[Array, ...]:
         row = jnp.sum(ends <= number)
-        dropped = movable[row] & ((ends[row] - number) >> jnp.minimum(ranks[row], _MOST_GIVEN_UP) & 1 > 0)
+        dropped = movable[row] & (
+            (ends[row] - number) >> jnp.minimum(ranks[row], _MOST_GIVEN_UP) & 1 > 0
+        )
         every = jax.tree.map(lambda *parts: jnp.concatenate(parts), leaders, exchange(row, dropped))
         places = jnp.argsort(every[2] + handicap(prior, every[0], support.ravel()))
         return jax.tree.map(lambda part: part[places[:_MOST_PROPOSED]], every)
 
     none = no_exchanges(point)
     supports, coefficients, changes = jax.lax.fori_loop(0, ends[-1], consider, none[:3])
-    return none._replace(supports=supports, coefficients=coefficients, scores=score + changes - EQUAL_FIT)
+    return none._replace(
+        supports=supports, coefficients=coefficients, scores=score + changes - EQUAL_FIT
+    )

@@ -20,12 +20,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .contest import RIVAL_SCORE, Entrants, handicap
-from .gauss_newton import Point, Setting
-from .noise import Noise
+from .gauss_newton import Candidate, Point, Setting
 from .prior import Prior
-from .relations import disagreement, exchanges, no_exchanges
+from .record import least_noise, noise_floor
+from .relations import exchanges, no_exchanges
 from .selection import Effort
-from .whiteness import Structure, evidence_needed
+from .verdict import Verdict, prefers_exact
+from .whiteness import evidence_needed
 
 _ANNEALING_ROUNDS = 5
 _WIDE_ROUNDS = 2  # the first ones search from several starts
@@ -65,11 +66,8 @@ _POLISHED_STEP = 1e-13
 # Where no model is exact, a term must move the trajectory by this share of its spread.
 _NEGLIGIBLE_EFFECT = 0.01
 
-# A trajectory follows the record if it misses less than this share of the signal's variance.
-_MOST_MISSED = 0.2
-
-# Rates are refuted if they would make the errors from one step to the next this many times larger.
-_REFUTED = 10.0
+# Innovations this far from white, under the slack that annealing began with, call for more.
+_TOO_TIGHT = 1.6
 
 _Tree = TypeVar("_Tree")
 
@@ -80,33 +78,6 @@ class Phase(enum.IntEnum):
     SHORTEN = 2
     POLISH = 3
     DONE = 4
-
-
-class Candidate(NamedTuple):
-    """A point to go on from. `step` is the size of the step that led to it."""
-
-    point: Point
-    support: Bool[Array, " column"]
-    slack: Float[Array, ""]
-    score: Float[Array, ""]
-    step: Float[Array, ""]
-
-
-class Verdict(NamedTuple):
-    """What a refitted candidate's innovations show.
-
-    Attributes:
-        steered: Whether slack, however small, or a cut is what keeps it on the data, as in chaos.
-        noise: In the form that explains them best.
-        signal: What its terms take off χ².
-        misfit: The χ² that they leave.
-    """
-
-    structure: Structure
-    steered: Bool[Array, ""]
-    noise: Noise
-    signal: Float[Array, ""]
-    misfit: Float[Array, ""]
 
 
 class Standing(NamedTuple):
@@ -133,6 +104,7 @@ class Plan(NamedTuple):
         fallback: The best that annealing saw.
         shelved: The exact standing while one with slack is settled, and then the reverse.
         following: Whether the second annealing has begun, and slack is still on the shelf.
+        lead: By how much the standing with slack scored better than the exact one.
         bare_score: Of the model with no terms.
         inflation: The factor on the noise variance.
         misfit: Whether the residuals have structure.
@@ -149,6 +121,7 @@ class Plan(NamedTuple):
     standing: Standing
     shelved: Standing
     following: Bool[Array, ""]
+    lead: Float[Array, ""]
     bare_score: Float[Array, ""]
     inflation: Float[Array, " channel"]
     misfit: Bool[Array, ""]
@@ -193,12 +166,30 @@ def first_plan(setting: Setting, point: Point) -> Plan:
     one, zero, no = jnp.ones(()), jnp.zeros((), int), jnp.zeros((), bool)
     first = Candidate(point, setting.restrictions.required.ravel(), one, *[one * jnp.inf] * 2)
     ones = jnp.ones_like(point.noise.level)
-    nobody = Standing(first, Verdict(Structure(no, ones), no, point.noise, one, one), Entrants.none(point.coefficients))
-    start, chances = -setting.record.sampling.extensions, zero + _RESHAPINGS
-    return Plan(zero, start, start, zero, chances, one, first, first, nobody, nobody, no, one, ones, no)
+    nobody = Standing(first, Verdict.none(point.noise), Entrants.none(point.coefficients))
+    start = -setting.record.sampling.extensions
+    return Plan(
+        phase=zero,
+        rounds=start,
+        total=start,
+        refits=zero,
+        reshapings=zero + _RESHAPINGS,
+        first_slack=one,
+        current=first,
+        fallback=first,
+        standing=nobody,
+        shelved=nobody,
+        following=no,
+        lead=one,
+        bare_score=one,
+        inflation=ones,
+        misfit=no,
+    )
 
 
-def next_plan(setting: Setting, plan: Plan, after: Candidate, judge: Callable[[], Standing]) -> Plan:
+def next_plan(
+    setting: Setting, plan: Plan, after: Candidate, judge: Callable[[], Standing]
+) -> Plan:
     """Go on from a round that led from `plan.current` to `after`.
 
     `judge` gives the current candidate with its score, and as entrants it and what was proposed.
@@ -238,6 +229,19 @@ def _unsettled(candidate: Candidate) -> Candidate:
     return candidate._replace(step=jnp.full_like(candidate.step, jnp.inf))
 
 
+def _with_floor(candidate: Candidate, floor: float) -> Candidate:
+    noise = candidate.point.noise
+    noise = noise._replace(floor=jnp.full_like(noise.floor, floor))
+    return candidate._replace(point=candidate.point._replace(noise=noise))
+
+
+def _loosened(setting: Setting, candidate: Candidate) -> Candidate:
+    """A start for settling with slack. Where the measurements are as good as exact, all is slack."""
+    lowered = _with_floor(candidate, least_noise(candidate.slack.dtype))
+    loose = lowered._replace(slack=jnp.ones_like(candidate.slack))
+    return _unsettled(where(setting.precise, loose, candidate))
+
+
 def _enter(plan: Plan, phase: Any, start: Candidate) -> Plan:
     zero = jnp.zeros_like(plan.rounds)
     return plan._replace(phase=zero + phase, rounds=zero, refits=zero, current=start)
@@ -253,7 +257,7 @@ def _after_annealing(setting: Setting, plan: Plan) -> Plan:
     slack = plan.first_slack ** (1 - progress) * last_slack(setting) ** progress
     plan = plan._replace(fallback=best)
     onward = plan._replace(current=current._replace(slack=slack))
-    settle = _enter(plan, int(Phase.SETTLE), where(hopeful, current, _unsettled(best)))
+    settle = _enter(plan, int(Phase.SETTLE), where(hopeful, current, _loosened(setting, best)))
     chosen = where(hopeful & (progress <= 1), onward, settle)
 
     # The shelf is still bare, and holds the first point with what it scored.
@@ -278,7 +282,9 @@ def _after_judging(setting: Setting, plan: Plan, judged: Standing) -> Plan:
     )
 
     def promising(entrants: Entrants) -> Array:
-        return entrants.scores + handicap(setting.prior, entrants.supports, best.support) < best.score
+        return (
+            entrants.scores + handicap(setting.prior, entrants.supports, best.support) < best.score
+        )
 
     # Predictions are trusted from the best model's own search, and from any other if they beat it.
     entrants = old.entrants.only(old.entrants.tried | ~better).joined(
@@ -298,9 +304,11 @@ def _after_judging(setting: Setting, plan: Plan, judged: Standing) -> Plan:
     # Where the law is wrong its errors are no noise, and plain least squares follows the data best.
     grows = (setting.noise.form == "auto") & best.point.noise.growth.any()
     reverts = over & grows & verdict.structure.found
-    reshapes = better & (plan.reshapings > 0) & (verdict.noise.growth != best.point.noise.growth).any()
+    reshapes = (
+        better & (plan.reshapings > 0) & (verdict.noise.growth != best.point.noise.growth).any()
+    )
     level = setting.noise.typical(setting.record, best.point.states, best.point.noise)
-    noise = where(reshapes, verdict.noise, Noise(level, jnp.zeros_like(level)))
+    noise = where(reshapes, verdict.noise, best.point.noise._replace(level=level, growth=jnp.zeros_like(level)))
     afresh = first_plan(setting, best.point._replace(noise=noise))
     afresh = afresh._replace(
         rounds=jnp.zeros_like(plan.rounds),
@@ -320,19 +328,27 @@ def _after_settling(setting: Setting, plan: Plan) -> Plan:
     opening = (plan.phase == Phase.SETTLE) & ~plan.following
 
     beaten = ~is_exact(setting, fallback) & (fallback.score + evidence_needed(count) < best.score)
+    tight = (best.slack == 1) & (plan.standing.verdict.structure.inflation.max() > _TOO_TIGHT)
+    tight &= settled & ~setting.precise
     slack = jnp.minimum(jnp.maximum(fallback.slack, best.slack * _RETREAT), 1)
-    retreat = _enter(plan, int(Phase.SETTLE), _unsettled(fallback._replace(slack=slack)))._replace(
-        standing=plan.standing.vacated(), shelved=where(exact & settled, plan.standing, plan.shelved)
+    start = where(tight, best._replace(slack=_RETREAT * best.slack), fallback._replace(slack=slack))
+    retreat = _enter(plan, int(Phase.SETTLE), _loosened(setting, start))._replace(
+        standing=plan.standing.vacated(),
+        shelved=where(exact & settled, plan.standing, plan.shelved),
     )
-    retreats = opening & ((~settled & (best.slack < 1)) | (exact & beaten))
+    retreats = opening & ((~settled & (best.slack < 1)) | (exact & beaten) | tight)
 
     # The first annealing may have failed only for want of the terms that settling then found.
-    again = _enter(plan, int(Phase.ANNEAL), best)._replace(
-        first_slack=best.slack, standing=plan.shelved, shelved=plan.standing, following=opening
+    again = _enter(plan, int(Phase.ANNEAL), _with_floor(best, noise_floor(best.slack.dtype)))._replace(
+        first_slack=jnp.minimum(best.slack, 1), standing=plan.shelved, shelved=plan.standing, following=opening
     )
 
-    gives_up = plan.following & ~(settled & _is_preferred(setting, plan, count))
+    shortened = plan.phase == Phase.SHORTEN
+    lead = jnp.where(shortened, plan.lead, best.score - plan.shelved.incumbent.score)
+    preferred = prefers_exact(setting, *plan.standing[:2], *plan.shelved[:2], lead, shortened)
+    gives_up = plan.following & ~(settled & preferred)
     plan = plan._replace(
+        lead=lead,
         standing=where(gives_up, plan.shelved, plan.standing), following=plan.following & ~gives_up
     )
     best, verdict, _ = plan.standing
@@ -344,28 +360,6 @@ def _after_settling(setting: Setting, plan: Plan) -> Plan:
     polish = _enter(plain, int(Phase.POLISH), _unsettled(best))
     closing = where(misfit & ((plan.phase == Phase.SETTLE) | gives_up), shorten, polish)
     return where(retreats, retreat, where(opening & ~exact, again, closing))
-
-
-def _is_preferred(setting: Setting, plan: Plan, count: Array) -> Bool[Array, ""]:
-    """Whether the exact standing is to be preferred to the shelved one, which has slack."""
-    (exact, verdict, _), (loose, loose_verdict, _) = plan.standing, plan.shelved
-    record, noise = setting.record, setting.noise
-    as_good = exact.score < loose.score + evidence_needed(count)
-    # Process noise leaves white innovations once it is allowed for. A wrong law does not.
-    driven = ~loose_verdict.structure.found & (loose.score + count / 2 + _PATIENCE < exact.score)
-
-    def unexplained(candidate: Candidate) -> Array:
-        errors = (record.values - candidate.point.states) / record.spread * record.observed
-        return noise.channels(jnp.sum(errors**2, axis=0) / record.observed.sum(axis=0))
-
-    missed = unexplained(exact) - unexplained(loose)
-    follows = missed.mean() < _MOST_MISSED * (1 - unexplained(loose).mean())
-    # A trajectory can be made to follow by rates that the record refutes from step to step.
-    refuted = disagreement(setting, loose.point, exact.point) * loose_verdict.signal
-    sound = ~(refuted > _REFUTED * loose_verdict.misfit)
-    follows &= ~verdict.steered
-    opening = (as_good & (sound | ~verdict.structure.found)) | (follows & sound & ~driven)
-    return jnp.where(plan.phase == Phase.SETTLE, opening, follows | ~verdict.structure.found)
 
 
 def _allowance(setting: Setting, plan: Plan, count: Array) -> Float[Array, " channel"]:

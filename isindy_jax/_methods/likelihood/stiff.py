@@ -19,7 +19,9 @@ from .record import Record
 
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
 # Row i integrates, from zero to node i, the quadratic through values at the nodes.
-_INTEGRALS = (_NODES[:, None] ** [1, 2, 3] / [1, 2, 3]) @ np.linalg.inv(_NODES[:, None] ** [0, 1, 2])
+_INTEGRALS = (_NODES[:, None] ** [1, 2, 3] / [1, 2, 3]) @ np.linalg.inv(
+    _NODES[:, None] ** [0, 1, 2]
+)
 
 # The error squares in each, from a guess that is within a tenth.
 _NEWTON_STEPS = 4
@@ -72,12 +74,16 @@ def with_stiff_intervals(
         return ends[-1], (last, terms, jnp.isfinite(last).all(axis=(0, 1, 2)))
 
     end, (lasts, terms, finite) = jax.lax.scan(step, states.T, jnp.arange(count))
-    crossed = finite.all(axis=0) & jnp.isfinite(terms).all(axis=(0, 1, 2)) & jnp.isfinite(end).all(0)
+    crossed = (
+        finite.all(axis=0) & jnp.isfinite(terms).all(axis=(0, 1, 2)) & jnp.isfinite(end).all(0)
+    )
     lasts = jnp.where(crossed, lasts, 0)
 
     def backward(later: Array, last: Array) -> tuple[Array, Array]:
         carried = compose(later, last.reshape(size, -1, time)).reshape(last.shape)
-        return carried.sum(axis=1), h[:, None, None] * jnp.einsum("ij,aibt->jtab", integrals, carried)
+        return carried.sum(axis=1), h[:, None, None] * jnp.einsum(
+            "ij,aibt->jtab", integrals, carried
+        )
 
     ones = jnp.broadcast_to(identity[:size, :size], (size, size, time))
     transition, carry = jax.lax.scan(backward, ones, lasts, reverse=True)

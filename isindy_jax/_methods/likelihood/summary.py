@@ -62,13 +62,18 @@ def summarise(
         uncertainty,
         noise.typical(setting.record, step.point.states, found),
         noise.parts(setting.record, found),
-        selection.subsets.score(values, support) + last.offset + _untried(setting, support),
+        selection.subsets.score(values, support) + last.offset + _fixed_costs(setting, support),
         contradicted,
     )
 
 
-def _untried(setting: Setting, support: Bool[Array, " column"]) -> Float[Array, ""]:
-    """What the terms would have cost more with no constraint, so that any two fits compare."""
-    free = setting.restrictions.free
+def _fixed_costs(setting: Setting, support: Bool[Array, " column"]) -> Float[Array, ""]:
+    """The costs that no search could change, which make any two fits of the data compare.
+
+    They are BIC's for the starts, and what the terms would have cost more with no constraint.
+    """
+    free, record = setting.restrictions.free, setting.record
+    pieces = record.timeline.n_samples - record.sampling.linked.sum()
+    starts = pieces * len(free) * jnp.log(record.timeline.n_samples / pieces)
     spared = free.size / setting.problem.order / jnp.maximum(free.sum(), 1)
-    return support.sum() * jnp.log(spared)
+    return starts + support.sum() * jnp.log(spared)
