@@ -34,7 +34,7 @@ class Status(enum.IntFlag):
 
 _MESSAGES = {
     Status.INVALID_DATA: (
-        "The data could not be fitted. Check that times increase, that no value is infinite, "
+        "The data could not be fitted. Check that times are sorted, that no value is infinite, "
         "that every state has enough samples, and that the library is finite on the data."
     ),
     Status.NOT_CONVERGED: (
@@ -65,8 +65,9 @@ _MESSAGES = {
         "more data or a shorter horizon."
     ),
     Status.STEP_LIMIT: (
-        "The simulation reached its step limit. Raise max_steps, or use a stiff solver such as "
-        "diffrax.Kvaerno5()."
+        "The simulation needs more steps than its limit. Raise max_steps, or shorten the span. A "
+        "stiff model gets a stiff solver by itself, except under jit, vmap or grad, or if a solver "
+        "is given: there, pass solver=diffrax.KenCarp5()."
     ),
 }
 

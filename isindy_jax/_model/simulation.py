@@ -1,5 +1,6 @@
 """Simulation through diffrax, with failure reported as a status."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypedDict, final
 
 import equinox as eqx
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import is_concrete, take, to_device
+from .._base.status import Status
 from .._base.types import Inputs, Integer, Scalar, State, Vector, VectorField
 from .._compile.devices import on_cpu
 from .._compile.programs import call_compiled, compiled
@@ -76,7 +78,8 @@ def simulate(
         t0: The initial time, by default `t[0]`.
         inputs: Replace a `SparseODE`'s inputs: samples at `t`, a function of time, or a
             dictionary of those.
-        solver: A diffrax solver, by default `Tsit5()`. `Kvaerno5()` suits stiff models.
+        solver: A diffrax solver. The default is `Tsit5()`, and `KenCarp5()` if that meets the step
+            limit, as it does on a stiff model. Under a transform it is `Tsit5()` alone.
         rtol: The relative tolerance of a step, by default 1e-8.
         atol: The absolute tolerance, one or one per state. The default follows each state's scale.
         max_steps: The step limit, by default 65,536, or more for a long sampled input.
@@ -88,8 +91,8 @@ def simulate(
     posed = pose(model, initial_condition, t, t0, inputs, solver, adjoint, **options)
     if not is_concrete(posed):
         return Simulation(posed.t, *call_compiled(_solve, posed))
-    ys, status, stop_time = call_compiled(_solve, posed.padded())
-    return Simulation(posed.t, take(ys, slice(len(posed.t))), status, stop_time)
+    ys, status, stop_time = _Solver(_solve, automatic=solver is None)(posed.padded())
+    return Simulation(posed.t, take(ys, slice(len(posed.t))), *map(to_device, (status, stop_time)))
 
 
 def simulate_each(
@@ -109,20 +112,57 @@ def simulate_each(
     ]
     first = _varied(first, first.x0, first.t, first.t0, to_device(rows[3][0]))
     size, time = len(first.t), t.shape[1]
+    automatic = options.get("solver") is None
     if not on_cpu():
         rows[1] = pad(rows[1], size, axis=1)
         rows = [pad(row, padded_size(len(starts))) for row in rows]
-        ys, status, _ = call_compiled(_solve_batch, first, *rows)
-        return np.asarray(ys)[: len(starts), :time], np.asarray(status)[: len(starts)]
+        ys, status, _ = _Solver(_solve_batch, automatic)(first, *rows)
+        return ys[: len(starts), :time], status[: len(starts)]
     # A batched solve rewrites every member's whole output at each step, which is quadratic in the
     # number of times. Only an accelerator makes up for that.
-    solve, paths, statuses = compiled(_solve, first), [], []
+    solve, paths, statuses = _Solver(_solve, automatic), [], []
     for start, times, origin, values in zip(*rows, strict=True):
         arrays = map(to_device, (start, pad(times, size), origin, values))
         ys, status, _ = solve(_varied(first, *arrays))
-        paths.append(np.array(np.asarray(ys)[:time]))
-        statuses.append(np.asarray(status))
+        paths.append(np.array(ys[:time]))
+        statuses.append(status)
     return np.stack(paths), np.stack(statuses)
+
+
+class _Solver:
+    """Runs `function`. If `automatic`, the step limit brings in a stiff solver.
+
+    That is compiled only when it is needed. Once it has succeeded it is tried first, since the
+    models of one call are alike.
+    """
+
+    def __init__(self, function: Callable, automatic: bool) -> None:
+        self.function = function
+        self.stiff = [False, True] if automatic else [False]
+        self.programs: dict[bool, Callable] = {}
+
+    def __call__(self, posed: InitialValueProblem, *rows: np.ndarray) -> list[Any]:
+        result = self._attempt(self.stiff[0], posed, rows)
+        # A function may close over traced values, which only its result shows.
+        if len(self.stiff) == 1 or not is_concrete(result):
+            return result
+        if not (limited := result[1] == int(Status.STEP_LIMIT)).any():
+            return result
+        other = self._attempt(self.stiff[1], posed, rows)
+        if (limited & (other[1] == 0)).any():
+            self.stiff.reverse()
+        first, second = (np.isfinite(each[0]).sum(axis=(-2, -1)) for each in (result, other))
+        better = limited & (second >= first)
+        return [np.where(better, new.T, old.T).T for new, old in zip(other, result, strict=True)]
+
+    def _attempt(self, stiff: bool, posed: InitialValueProblem, rows: tuple) -> list[Any]:
+        import diffrax
+
+        posed = posed._replace(solver=diffrax.KenCarp5()) if stiff else posed
+        if stiff not in self.programs:
+            self.programs[stiff] = compiled(self.function, posed, *rows)
+        result = self.programs[stiff](posed, *rows)
+        return list(map(np.asarray, result) if is_concrete(result) else result)
 
 
 def _solve(posed: InitialValueProblem) -> tuple[Array, Array, Array]:

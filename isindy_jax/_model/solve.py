@@ -178,6 +178,7 @@ def _integrate(
         pid=diffrax.PIDController(rtol=settings.rtol, atol=NEGLIGIBLE * settings.rtol),
         longest=longest,
         adaptive=isinstance(solver, diffrax.AbstractAdaptiveSolver),
+        implicit=isinstance(solver, diffrax.AbstractImplicitSolver),
         max_steps=settings.max_steps,
     )
     solution: Any = diffrax.diffeqsolve(

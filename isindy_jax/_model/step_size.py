@@ -20,6 +20,9 @@ STRETCH = 1024
 RUNAWAY_GROWTH = 10.0
 # Growth within one stretch that a bounded oscillation does not show by chance.
 STILL_GROWING = 1.05
+# Steps that follow a motion move a state by dozens of times its size in a stretch. Steps that are
+# short only for stability's sake, as in a stiff model, move it by less than its size.
+LEAST_TRAVEL = 4.0
 # An implicit stage has converged when its last correction is this share of the tolerance.
 NEGLIGIBLE_CORRECTION = 1e-3
 
@@ -29,6 +32,7 @@ class _Progress(NamedTuple):
     steps: Array
     shortest_steps: Array
     peak: Array
+    travel: Array
     # As they stood at the last review.
     reviewed_time: Array
     reviewed_peak: Array
@@ -40,12 +44,14 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     """diffrax's PID control, or fixed steps, for times in [0, 1] and states of order one.
 
     It reports a blow-up as `RESULTS.dt_min_reached`. Under `vmap` all members step until the last
-    has finished, so a member that cannot finish must not use up its step limit.
+    has finished, so a member that cannot finish must not use up its step limit. An `implicit`
+    solver is given all its steps, since the jump of a relaxation oscillator looks like a runaway.
     """
 
     pid: diffrax.PIDController
     longest: Array
     adaptive: bool
+    implicit: bool
     max_steps: int
 
     @property
@@ -77,7 +83,7 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         end, inner = self.pid.init(terms, t0, t1, y0, dt0, args, func, error_order)
         end = jnp.minimum(end, t0 + self.longest) if self.adaptive else t0 + self.longest
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), y0.dtype)
-        return end, _Progress(inner, count, count, zero, zero, zero, zero)
+        return end, _Progress(inner, count, count, zero, zero, zero, zero, zero)
 
     def adapt_step_size(
         self,
@@ -109,17 +115,19 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
             keep, step, singular = finite, self.longest, ~finite
 
         start = jnp.where(keep, t1, t0)
-        state, runaway = self._review(state, start, jnp.where(keep, jnp.max(jnp.abs(y1)), 0))
-        result = diffrax.RESULTS.where(
-            (singular | runaway) & (start < 1),
-            diffrax.RESULTS.dt_min_reached,
-            diffrax.RESULTS.successful,
-        )
+        state, runaway, moving = self._review(state, start, y0, jnp.where(keep, y1, y0))
+        results = diffrax.RESULTS
+        cause = results.where(singular | moving, results.dt_min_reached, results.max_steps_reached)
+        result = results.where((singular | runaway) & (start < 1), cause, results.successful)
         return keep, start, start + jax.lax.stop_gradient(step), False, state, result
 
-    def _review(self, state: _Progress, time: Array, size: Array) -> tuple[_Progress, Array]:
-        """Catch growth that never overflows, because it spins faster as it grows."""
-        steps, peak = state.steps + 1, jnp.maximum(state.peak, size)
+    def _review(
+        self, state: _Progress, time: Array, y0: Array, y1: Array
+    ) -> tuple[_Progress, Array, Array]:
+        """Catch growth that never overflows, and say if it spins faster or only gets stiffer."""
+        steps, peak = state.steps + 1, jnp.maximum(state.peak, jnp.max(jnp.abs(y1)))
+        size = jnp.abs(y0) + jnp.abs(y1) + self.atol / self.rtol
+        travel = state.travel + jnp.max(jnp.abs(y1 - y0) / size)
         due = steps % STRETCH == 0
         advance = time - state.reviewed_time
         growing = (peak > RUNAWAY_GROWTH) & (peak > STILL_GROWING * state.reviewed_peak)
@@ -128,11 +136,13 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
         state = state._replace(
             steps=steps,
             peak=peak,
+            travel=jnp.where(due, 0, travel),
             reviewed_time=jnp.where(due, time, state.reviewed_time),
             reviewed_peak=jnp.where(due, peak, state.reviewed_peak),
             reviewed_advance=jnp.where(due, advance, state.reviewed_advance),
         )
-        return state, due & growing & slowing & hopeless & self.adaptive
+        watched = self.adaptive and not self.implicit
+        return state, due & growing & slowing & hopeless & watched, travel > LEAST_TRAVEL
 
 
 class _PatientChord(diffrax.VeryChord):

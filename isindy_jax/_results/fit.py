@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from .._base.arguments import with_usage
 from .._base.arrays import is_concrete, namespace, take, to_device
+from .._base.status import Status, has_failed
 from .._base.types import (
     FilePath,
     Inputs,
@@ -27,12 +28,13 @@ from .._methods.problem import Problem
 from .._model.ode import SparseODE
 from .._model.simulation import Simulation, SimulationOptions
 from . import printout
+from .agreement import OwnSimulation, simulate_own
 from .bootstrap import Bootstrap, bootstrap
 from .forecast import Forecaster
 from .intervals import Intervals, by_term, normal_theory_intervals
 from .saved import Parts, save
 from .score import Score, score
-from .warnings import diagnose
+from .warnings import Diagnosis, diagnose
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -133,9 +135,15 @@ class Fit(eqx.Module):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Reasons not to trust this fit, each with what to try."""
+        """Reasons not to trust this fit, the most serious first, each with what to try."""
         self._check_readable("warnings")
-        return diagnose(self.model, self.estimate, self.problem)
+        return self._diagnosis().warnings
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Minor remarks, which are no reason to distrust the fit."""
+        self._check_readable("notes")
+        return self._diagnosis().notes
 
     def intervals(self, level: float = 0.95) -> Intervals:
         """Confidence intervals of the coefficients and initial condition, given the terms."""
@@ -234,10 +242,13 @@ class Fit(eqx.Module):
             return f"Fit(states={self.names}, method={type(self.method).__name__})"
         if self.status.ndim:
             return printout.describe_batch(self.model, self.estimate)
+        if has_failed(self.status):
+            return f"There are no equations.\nWarning: {Status.INVALID_DATA.messages[0]}"
         return "\n".join([*self.equations(), "", self._details()])
 
     def _repr_latex_(self) -> str | None:
-        return self.model._repr_latex_()
+        latex = self.model._repr_latex_()
+        return None if latex is None or has_failed(self.status) else latex
 
     def _repr_markdown_(self) -> str | None:
         """Notebooks prefer this to LaTeX, which has no room for the warnings."""
@@ -246,8 +257,17 @@ class Fit(eqx.Module):
 
     def _details(self) -> str:
         """What is printed below the equations."""
-        lines = printout.details(self.names, self.estimate, self.problem, self.clock)
-        return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
+        own = simulate_own(self.model, self.estimate, self.problem)
+        lines = printout.details(self.names, self.estimate, self.problem, self.clock, own)
+        warnings, notes = self._diagnosis(own)
+        lines += [f"Warning: {text}" for text in warnings] + [f"Note: {text}" for text in notes]
+        return "\n".join(lines)
+
+    def _diagnosis(self, own: OwnSimulation | None = None) -> Diagnosis:
+        if has_failed(self.status):
+            return Diagnosis(Status.INVALID_DATA.messages)
+        own = own or simulate_own(self.model, self.estimate, self.problem)
+        return diagnose(self.model, self.estimate, self.problem, self.method, own)
 
     def _without_single_run(self, array: Array) -> Array:
         return take(array, (..., 0, slice(None))) if len(self.problem.runs) == 1 else array

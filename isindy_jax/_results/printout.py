@@ -12,6 +12,7 @@ from .._data.clock import Clock
 from .._methods.base import Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
+from .agreement import Agreement, OwnSimulation, later_restarts, simulate_own
 
 # More initial conditions than this would push the warnings off the screen.
 _MAX_RUNS_SHOWN = 8
@@ -19,46 +20,105 @@ _NOTEBOOK_WIDTH = 96
 
 
 def details(
-    names: tuple[str, ...], estimate: Estimate, problem: Problem, clock: Clock | None
+    names: tuple[str, ...],
+    estimate: Estimate,
+    problem: Problem,
+    clock: Clock | None,
+    own: OwnSimulation | None = None,
 ) -> list[str]:
-    """The initial conditions, the noise levels, any restarts and the unit of time, a line each."""
-    t, values = np.asarray(problem.t), np.asarray(estimate.initial_conditions)
-    uncertainty = estimate.uncertainty
-    errors = None if uncertainty is None else np.asarray(uncertainty.initial_conditions)
-    runs, lines = problem.runs, []
-    for number, run in enumerate(runs[:_MAX_RUNS_SHOWN]):
-        entries = [f"{name} = {x:.4g}" for name, x in zip(names, values[number], strict=True)]
-        if errors is not None:
-            entries = [f"{e} +/- {s:.2g}" for e, s in zip(entries, errors[number], strict=True)]
-        which = f" of run {number}" if len(runs) > 1 else ""
-        lines.append(f"Initial condition{which} at t = {_start_time(t[run])}: {', '.join(entries)}")
-    if len(runs) > _MAX_RUNS_SHOWN:
-        lines.append(f"... and {len(runs) - _MAX_RUNS_SHOWN} more runs")
-    noise = zip(names[:: problem.order], np.asarray(estimate.noise_std), strict=True)
-    lines.append("Noise level: " + ", ".join(f"{name} {level:.3g}" for name, level in noise))
+    """The initial conditions, the noise, how well the simulation does and the unit of time."""
+    if own is None:
+        inputs = problem.inputs[0] if problem.inputs else None
+        model = SparseODE(problem.library, estimate.coefficients, names=names, inputs=inputs)
+        own = simulate_own(model, estimate, problem)
+    channels = names[:: problem.order]
+    lines = [*_initial_conditions(names, estimate, problem), _noise(channels, estimate)]
+    if estimate.process_noise is not None and np.asarray(estimate.process_noise) > 0:
+        cause = "is chaotic" if own.chaotic else "seems driven by process noise, or is chaotic"
+        lines.append(
+            f"The record {cause}: the equations hold from step to step only, and the noise level "
+            "is the measurement's part alone"
+        )
+    lines.append(f"Simulation {_explains(channels, own.whole)}")
     if (later := later_restarts(estimate, problem)).size:
         more = f" and {len(later) - _MAX_RUNS_SHOWN} more" * (len(later) > _MAX_RUNS_SHOWN)
         causes = "a gap or a step in an input" if problem.inputs else "a gap"
+        times = np.asarray(problem.t)[later[:_MAX_RUNS_SHOWN]]
         lines.append(
             f"The fit starts afresh after {causes}, at t = "
-            f"{', '.join(f'{time:.10g}' for time in t[later[:_MAX_RUNS_SHOWN]])}{more}"
+            f"{', '.join(f'{time:.10g}' for time in times)}{more}"
         )
+    if own.pieces is not None:
+        how = "Started afresh there too"
+        if own.chaotic:
+            how = (
+                "The model is chaotic, so no simulation can follow the data for long. In segments "
+                f"of up to {own.pieces.horizon:.3g}"
+            )
+        lines.append(f"{how}, the simulation {_explains(channels, own.pieces)}")
     if clock is not None:
         lines.append(f"Time is in {clock}")
     return [printable(line) for line in lines]
 
 
-def later_restarts(estimate: Estimate, problem: Problem) -> np.ndarray:
-    """The positions within runs at which the estimated states do not follow from earlier ones."""
-    restarts = np.flatnonzero(False if estimate.restarts is None else np.asarray(estimate.restarts))
-    # A stretch of missing values is reported once, where it ends.
-    return np.setdiff1d(restarts, [*(run.start for run in problem.runs), *(restarts - 1)])
+def percent(share: float) -> str:
+    """A share of the variance, which is never rounded up to the whole."""
+    if not share >= 0.0005:
+        return "none"
+    return ">99.99%" if share > 0.9999 else f"{share:.2%}" if share > 0.99 else f"{share:.1%}"
 
 
-def _start_time(t: np.ndarray) -> str:
-    """The first time, to four digits more than tell it from the last."""
-    ratio = abs(t[0]) / (t[-1] - t[0]) if np.isfinite(t).all() and t[-1] > t[0] else 1.0
-    return f"{t[0]:.{4 + int(np.ceil(np.log10(max(ratio, 1))))}g}"
+def _number(value: float, digits: int) -> str:
+    return f"{value:.{digits}g}" if np.isfinite(value) else "unknown"
+
+
+def _initial_conditions(names: tuple[str, ...], estimate: Estimate, problem: Problem) -> list[str]:
+    t, values = np.asarray(problem.t), np.asarray(estimate.initial_conditions)
+    uncertainty = estimate.uncertainty
+    errors = None if uncertainty is None else np.asarray(uncertainty.initial_conditions)
+    runs, lines = problem.runs, []
+    for number, run in enumerate(runs[:_MAX_RUNS_SHOWN]):
+        entries = [f"{n} = {_number(x, 4)}" for n, x in zip(names, values[number], strict=True)]
+        if errors is not None:
+            pairs = zip(entries, errors[number], strict=True)
+            entries = [f"{entry} +/- {_number(error, 2)}" for entry, error in pairs]
+        which = f" of run {number}" if len(runs) > 1 else ""
+        start = moment(t[run.start], t[run])
+        lines.append(f"Initial condition{which} at t = {start}: {', '.join(entries)}")
+    if len(runs) > _MAX_RUNS_SHOWN:
+        lines.append(f"... and {len(runs) - _MAX_RUNS_SHOWN} more runs")
+    return lines
+
+
+def _noise(channels: tuple[str, ...], estimate: Estimate) -> str:
+    levels = np.asarray(estimate.noise_std)
+    texts = [f"{level:.3g}" if np.isfinite(level) else "could not be estimated" for level in levels]
+    parts = () if estimate.noise_parts is None else np.asarray(estimate.noise_parts)
+    for channel, (constant, share) in enumerate(parts):
+        if share > 0 and np.isfinite(constant + share):
+            digits = max(0, 1 - int(np.floor(np.log10(100 * share))))
+            texts[channel] = f"{constant:.3g} and " * bool(constant > 0)
+            texts[channel] += f"{share:.{digits}%} of the signal"
+    return "Noise level: " + ", ".join(map(" ".join, zip(channels, texts, strict=True)))
+
+
+def _explains(channels: tuple[str, ...], agreement: Agreement) -> str:
+    if np.isnan(agreement.rmse).any():
+        return "stops too early to explain any share of the data"
+    entries = [
+        f"{name} {'does not vary' if np.isnan(share) else percent(share)} "
+        f"(RMS error {_number(error, 3)})"
+        for name, share, error in zip(channels, agreement.shares, agreement.rmse, strict=True)
+    ]
+    reach = "" if agreement.finished else ", as far as it gets"
+    return f"explains{reach}: {', '.join(entries)}"
+
+
+def moment(time: float, t: np.ndarray, digits: int = 4) -> str:
+    """A time, to so many digits more than tell the first of `t` from the last."""
+    span = np.ptp(t)
+    ratio = abs(time) / span if span > 0 else 1e6
+    return f"{time:.{digits + int(np.ceil(np.log10(max(ratio, 1))))}g}"
 
 
 def describe_batch(model: SparseODE, estimate: Estimate) -> str:

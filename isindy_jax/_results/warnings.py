@@ -1,93 +1,301 @@
-"""Warnings: when not to trust a fit, and what to try."""
+"""Warnings, which say not to trust a fit, and notes, which are minor. Each says what to try."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, final
 
 import numpy as np
 
 from .._base.status import Status
 from .._base.terminal import printable
-from .._methods.base import Estimate
+from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
-from .._model.run_inputs import driven
-from .divergence import divergence_time
+from .agreement import POOR, SLIGHT, OwnSimulation
 from .missing_terms import misfit_states
+from .outliers import find_outliers
+from .printout import moment, percent
+from .remedies import LOWER_DEGREE, is_map, remedy
+from .stand_ins import crowded_equations, find_stand_ins
 
-# A longer list of terms no longer helps to choose among them.
-_MAX_TERMS_NAMED = 8
+# A longer list of terms or of times no longer helps.
+_MOST_NAMED = 8
+# Less than this share of its best state's variance is little for a model to explain.
+_LITTLE = 0.5
+# Less than this share of the runs, or of the noise's variance, is a minor matter.
+_MINOR = 0.1
 
 
-def diagnose(model: SparseODE, estimate: Estimate, problem: Problem) -> tuple[str, ...]:
-    """One warning per cause: those the method reported, then those found here."""
-    status = Status(int(np.asarray(estimate.status)))
-    if Status.INVALID_DATA in status:
-        return Status.INVALID_DATA.messages
-    particulars = dict.fromkeys(status, "")
-    if Status.EMPTY_EQUATION in status:
-        empty = np.flatnonzero(~np.asarray(model.coefficients).any(axis=1))
-        particulars[Status.EMPTY_EQUATION] = _equations("Empty", model, empty)
-    if Status.COLLINEAR in status and estimate.collinear is not None:
-        columns = np.flatnonzero(np.asarray(estimate.collinear).any(axis=0))
-        particulars[Status.COLLINEAR] = f"Dependent terms: {_terms(model, columns)}."
-    if Status.AMBIGUOUS in status:
-        particulars[Status.AMBIGUOUS] = _rivals(model, estimate)
-    # A method that compares models by their score tests its own residuals.
-    if estimate.score is None and (rows := misfit_states(model, estimate, problem)).size:
-        particulars[Status.MISFIT] = (
-            "A poor threshold can do this too, so compare with the default method. "
-            + _equations("Unexplained", model, rows)
+class Diagnosis(NamedTuple):
+    """Each has its most serious entry first."""
+
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+
+
+class _Finding(NamedTuple):
+    text: str
+    serious: bool = True
+
+
+def diagnose(
+    model: SparseODE,
+    estimate: Estimate,
+    problem: Problem,
+    method: AbstractMethod,
+    own: OwnSimulation,
+) -> Diagnosis:
+    """One finding per cause, for a fit that gave an estimate."""
+    found = list(_Examination(model, estimate, problem, method, own).findings())
+    warnings = tuple(printable(each.text) for each in found if each.serious)
+    return Diagnosis(warnings, tuple(printable(each.text) for each in found if not each.serious))
+
+
+@final
+class _Examination:
+    def __init__(
+        self,
+        model: SparseODE,
+        estimate: Estimate,
+        problem: Problem,
+        method: AbstractMethod,
+        own: OwnSimulation,
+    ) -> None:
+        self.model, self.estimate, self.problem = model, estimate, problem
+        self.method, self.own = method, own
+        self.status = Status(int(np.asarray(estimate.status)))
+        self.channels = model.names[:: problem.order]
+
+    def findings(self) -> Iterator[_Finding]:
+        """The most serious first. What merely follows from an earlier finding is left out."""
+        empty = self._empty()
+        lifeless = empty is not None and empty.serious
+        failure = self._stopped() or (None if lifeless else self._poor())
+        failed = lifeless or (failure is not None and failure.serious)
+        stand_in = None if failed else self._stand_in()
+        # A state that the model holds still depends linearly on the constant, whatever the data.
+        collinear = None if lifeless else self._collinear()
+        yield from filter(
+            None,
+            (
+                empty,
+                failure,
+                self._reported(Status.NOT_CONVERGED),
+                stand_in,
+                None if failed else self._blow_up(),
+                self._rivals(explained=Status.COLLINEAR in self.status),
+                collinear,
+                self._outliers(failed),
+                None if failed or stand_in else self._misfit(),
+                self._reported(Status.COARSE_SAMPLING),
+            ),
         )
-    if divergence := _divergence(model, estimate, problem):
-        particulars[Status.DIVERGED] = divergence
-    return tuple(
-        printable(f"{bit.messages[0]} {text}".strip()) for bit, text in particulars.items()
-    )
+
+    def _reported(self, bit: Status) -> _Finding | None:
+        return _Finding(bit.messages[0]) if bit in self.status else None
+
+    def _remedy(self, unstable: bool = False) -> str:
+        return remedy(self.model, self.estimate, self.problem, unstable)
+
+    def _empty(self) -> _Finding | None:
+        order, rules = self.problem.order, self.problem.restrictions
+        bare = ~np.asarray(self.model.coefficients).any(axis=1)[order - 1 :: order]
+        asked = True if rules is None else np.asarray(rules.free).any(axis=1)[order - 1 :: order]
+        if not (channels := np.flatnonzero(bare & asked)).size:
+            return None
+        listed = self._equations(order * channels + order - 1)
+        text = "The model is empty" if bare.all() else f"The equation of {listed} is empty"
+        y = np.asarray(self.problem.y)
+        if any(is_map(y[:, channel], self.problem) for channel in channels):
+            return _Finding(
+                f"{text}, though the data are not noise: each sample tells the next, but lies far "
+                "from it. Sample more densely, unless this is a map in discrete time, which no "
+                "differential equation describes."
+            )
+        # Structure that the method has found needs no margin against chance.
+        if (self.own.whole.missed[channels] > POOR * (Status.MISFIT not in self.status)).any():
+            lower = "The threshold removed every term: lower it. "
+            advice = lower * (Status.EMPTY_EQUATION in self.status) + self._remedy()
+            return _Finding(f"{text}, and leaves a clear signal unexplained. {advice}")
+        steady = "a constant" if order == 1 else "a straight line"
+        return _Finding(
+            f"{text}: the data cannot be told from noise about {steady}. If a change is expected, "
+            "record for longer, more densely or further from rest.",
+            serious=bool(bare.all()),
+        )
+
+    def _stopped(self) -> _Finding | None:
+        paths = self.own.whole.paths
+        if not (runs := np.flatnonzero(paths.status)).size:
+            return None
+        run = runs[paths.escaped[runs].argmax()]
+        where = self._at(paths.stop_times[run], run, len(runs))
+        if paths.escaped[run]:
+            advice = self._remedy(unstable=True)
+            return _Finding(f"The simulation diverges from the data {where}. {advice}")
+        if paths.status[run] == Status.DIVERGED:
+            return _Finding(
+                f"The simulation cannot go on {where}, where a term is infinite or undefined. "
+                "Define the terms for every value that the states may reach."
+            )
+        return _Finding(
+            f"The simulation ran out of steps {where}, so the model is unchecked from there. It "
+            "moves far faster than the data: try a smaller library, or denser samples."
+        )
+
+    def _poor(self) -> _Finding | None:
+        own, whole = self.own, self.own.whole
+        # An input's steps are part of what a model must follow. Nothing is known across a gap.
+        excused = own.chaotic or not self.problem.inputs
+        judged = own.fairest if excused and own.fairest.finished else whole
+        shares = np.nan_to_num(judged.shares, nan=1)
+        if (poor := np.flatnonzero(judged.missed > POOR)).size:
+            segments = ", even in short segments" * own.chaotic
+            listed = " and ".join(f"{percent(shares[k])} of {self.channels[k]}" for k in poor)
+            driven = "Unless the system is driven at random, the model is wrong. "
+            return _Finding(
+                f"The model is poor: its simulation explains {listed}{segments}. "
+                + driven * bool(np.asarray(self.estimate.process_noise or 0) > 0)
+                + self._remedy(unstable=bool(shares.min() < 0))
+            )
+        if whole.misses(POOR) and not own.chaotic:
+            return _Finding(
+                "The simulation follows the data between the gaps, but not across them. If the "
+                "pieces are separate experiments, give them as runs.",
+                serious=False,
+            )
+        if (best := np.nan_to_num(judged.shares, nan=-np.inf).max()) < _LITTLE and best > -np.inf:
+            return _Finding(
+                f"The model is poor: its simulation explains at best {percent(best)} of a state. "
+                "The rest looks like noise, or is too fast for the sampling: try denser or cleaner "
+                "data."
+            )
+        return None
+
+    def _stand_in(self) -> _Finding | None:
+        model, fairest = self.model, self.own.fairest
+        arguments = model, self.estimate, self.problem, fairest.paths
+        found = find_stand_ins(*arguments) if fairest.finished else []
+        rows = [each.row for each in found] or crowded_equations(
+            model, misfit=Status.MISFIT in self.status
+        )
+        if not rows:
+            return None
+        examples = "; ".join(
+            f"{model.names[each.row]}' with [{', '.join(each.law)}] in place of "
+            f"[{self._terms(each.replaced)}]"
+            for each in found
+        )
+        advice = "Try terms such as saturations, powers, logarithms or sines."
+        if found:
+            advice = f"One that the data favour is {examples}. Add such terms to the library."
+        if Status.MISFIT in self.status and not any(each.suffices for each in found):
+            advice += (
+                " A state may be missing too" + ": try order=2" * (len(model.names) == 1) + "."
+            )
+        return _Finding(
+            f"The polynomial in {self._equations(rows)} is probably standing in for another kind "
+            f"of law, and will not hold beyond the data. {advice}"
+        )
+
+    def _blow_up(self) -> _Finding | None:
+        if (found := self.own.blow_up) is None:
+            return None
+        replayed = any(inputs.records for inputs in self.problem.inputs)
+        advice = "The data grow faster than any exponential, so this may be real."
+        return _Finding(
+            f"The model blows up {self._at(found.time, found.run, found.runs)}, "
+            f"within one more record's length{' of the same inputs' * replayed}. "
+            + (advice if found.foreseen else LOWER_DEGREE),
+            serious=found.runs >= _MINOR * len(self.problem.runs),
+        )
+
+    def _rivals(self, explained: bool) -> _Finding | None:
+        """How each model that the data cannot rule out differs from the selected one."""
+        others, descriptions = self.estimate.alternatives, []
+        selected = np.asarray(self.model.coefficients) != 0
+        rivals = (
+            [] if others is None else np.asarray(others.coefficients)[np.asarray(others.rivals)]
+        )
+        for rival in rivals:
+            changes = []
+            for name, ours, theirs in zip(self.model.names, selected, rival != 0, strict=True):
+                gained = self._terms(np.flatnonzero(theirs & ~ours))
+                lost = self._terms(np.flatnonzero(ours & ~theirs))
+                if gained and lost:
+                    changes.append(f"{name}' with [{gained}] in place of [{lost}]")
+                elif gained or lost:
+                    changes.append(f"{name}' with{'out' if lost else ''} [{gained or lost}]")
+            descriptions.append(" and ".join(changes))
+        if listed := "; ".join(dict.fromkeys(filter(None, descriptions))):
+            return _Finding(f"{Status.AMBIGUOUS.messages[0]} Rival terms: {listed}.")
+        return None if explained else self._reported(Status.AMBIGUOUS)
+
+    def _collinear(self) -> _Finding | None:
+        found, marked = self._reported(Status.COLLINEAR), self.estimate.collinear
+        if found is None or marked is None:
+            return found
+        terms = [self.model.terms[k] for k in np.flatnonzero(np.asarray(marked).any(axis=0))]
+        return _Finding(f"{found.text} Dependent terms: {_some(terms)}.") if terms else found
+
+    def _outliers(self, failed: bool) -> _Finding | None:
+        # Where a model fails, a run of large errors is the model's fault.
+        found = [o for o in find_outliers(self.estimate, self.problem) if o.alone or not failed]
+        if not found:
+            return None
+        t, ends = np.asarray(self.problem.t), np.cumsum(self.problem.run_lengths)
+        places = [
+            f"{self.channels[o.channel]} {self._at(t[o.sample], np.sum(ends <= o.sample))}"
+            for o in found
+        ]
+        text = f"Gross outliers, the worst first: {_some(places)}."
+        if getattr(self.method, "outliers", False):
+            return _Finding(f"{text} The fit has discounted them.", serious=False)
+        counts = np.isfinite(np.asarray(self.problem.y)).sum(axis=0)
+        added = np.bincount([o.channel for o in found], [o.score**2 for o in found], len(counts))
+        return _Finding(
+            f"{text} Remove them, or fit with MaximumLikelihood(outliers=True).",
+            serious=bool((added > _MINOR * counts).any()),
+        )
+
+    def _misfit(self) -> _Finding | None:
+        """Structure in the residuals of a model that follows the record at least roughly."""
+        model, estimate, fairest = self.model, self.estimate, self.own.fairest
+        material = fairest.misses(SLIGHT)
+        # A method that compares models by their score tests its own residuals.
+        if Status.MISFIT not in self.status and not (
+            material
+            and estimate.score is None
+            and misfit_states(model, estimate, self.problem).size
+        ):
+            return None
+        given = getattr(self.method, "noise_std", None) is not None
+        text = "The residuals have structure" + ", or exceed the noise level that was given" * given
+        if material:
+            worst = fairest.missed.argmax()
+            share = f"{percent(fairest.shares[worst])} of {self.channels[worst]}"
+            return _Finding(f"{text}, and the simulation explains only {share}. {self._remedy()}")
+        return _Finding(
+            f"{text}, though the simulation explains nearly all that is not noise. A small term "
+            "may be missing, or the noise may be correlated: plot the residuals.",
+            serious=False,
+        )
+
+    def _equations(self, rows: Sequence[int] | np.ndarray) -> str:
+        return ", ".join(f"{self.model.names[row]}'" for row in rows)
+
+    def _terms(self, columns: Sequence[int] | np.ndarray) -> str:
+        terms = self.model.terms
+        return ", ".join(terms[column] for column in columns)
+
+    def _at(self, time: float, run: int | np.integer, count: int = 1) -> str:
+        """A time in the first of `count` runs, with the digits to tell its samples apart."""
+        runs = self.problem.runs
+        t = np.asarray(self.problem.t)[runs[run]]
+        more = f" (and in {count - 1} more)" * (count > 1)
+        digits = max(4, len(str(len(t))) + 1)
+        return f"at t = {moment(time, t, digits)}" + f" in run {run}{more}" * (len(runs) > 1)
 
 
-def _equations(label: str, model: SparseODE, rows: np.ndarray) -> str:
-    listed = ", ".join(f"{model.names[row]}'" for row in rows)
-    return f"{label}: {listed}." if listed else ""
-
-
-def _terms(model: SparseODE, columns: Sequence[int] | np.ndarray) -> str:
-    terms, extra = model.terms, len(columns) - _MAX_TERMS_NAMED
-    listed = ", ".join(terms[column] for column in columns[:_MAX_TERMS_NAMED])
-    return f"{listed} and {extra} more" if extra > 0 else listed
-
-
-def _rivals(model: SparseODE, estimate: Estimate) -> str:
-    """How each model that the data cannot rule out differs from the selected one."""
-    if estimate.alternatives is None:
-        return ""
-    selected = np.asarray(model.coefficients) != 0
-    rivals = np.asarray(estimate.alternatives.coefficients)[
-        np.asarray(estimate.alternatives.rivals)
-    ]
-    descriptions = []
-    for rival in rivals != 0:
-        changes = []
-        for name, ours, theirs in zip(model.names, selected, rival, strict=True):
-            gained = _terms(model, np.flatnonzero(theirs & ~ours))
-            lost = _terms(model, np.flatnonzero(ours & ~theirs))
-            if gained and lost:
-                changes.append(f"{name}' with [{gained}] in place of [{lost}]")
-            elif gained or lost:
-                changes.append(f"{name}' with{'out' if lost else ''} [{gained or lost}]")
-        descriptions.append(" and ".join(changes))
-    listed = "; ".join(dict.fromkeys(filter(None, descriptions)))
-    return f"Rival terms: {listed}." if listed else ""
-
-
-def _divergence(model: SparseODE, estimate: Estimate, problem: Problem) -> str:
-    t, states = np.asarray(problem.t), np.asarray(estimate.states)
-    starts = np.asarray(estimate.initial_conditions)
-    # The range is the measurements' too: a denoised state at rest has next to none.
-    measured = states.copy()
-    measured[:, :: problem.order] = np.asarray(problem.y)
-    states = np.concatenate([states, measured])
-    for number, run in enumerate(problem.runs):
-        field = driven(model, problem.inputs, number)
-        if (time := divergence_time(field, starts[number], t[run], states)) is not None:
-            which = f" of run {number}" if len(problem.runs) > 1 else ""
-            return f"It leaves the data{which} at t = {time:.6g}."
-    return ""
+def _some(entries: list[str]) -> str:
+    extra = len(entries) - _MOST_NAMED
+    return ", ".join(entries[:_MOST_NAMED]) + f" and {extra} more" * (extra > 0)

@@ -12,10 +12,10 @@ from .._base.status import Status
 from .._base.types import Inputs, Integer, Names, Times
 from .._data.names import channel_names, position
 from .._model.simulation import Simulation
+from .._results.agreement import later_restarts
 from .._results.bootstrap import Bootstrap
 from .._results.fit import Fit
 from .._results.forecast import run_slice
-from .._results.printout import later_restarts
 from . import _style as style
 
 Panels: TypeAlias = Axes | np.ndarray | Sequence[Axes | np.ndarray | Sequence[Axes]]

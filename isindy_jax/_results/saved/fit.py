@@ -21,7 +21,8 @@ from .values import Damaged, Entry, encode, probe_rows
 
 FORMAT = "isindy-jax fit"
 # Raise this with any change that an earlier release would misread, and keep reading the old one.
-VERSION = 1
+# Version 2 adds the form of the noise, and allows repeated times and runs of one sample.
+VERSION = 2
 
 
 class Parts(NamedTuple):
@@ -105,8 +106,10 @@ def write_fit(fit: Parts) -> dict[str, Any]:
         "coefficients": encode(model.coefficients),
         "initial_conditions": encode(estimate.initial_conditions),
         "noise_std": encode(estimate.noise_std),
+        "noise_parts": encode(estimate.noise_parts),
+        "process_noise": _scalar(estimate.process_noise),
         "status": encode(estimate.status),
-        "score": None if estimate.score is None else {"value": encode(estimate.score)},
+        "score": _scalar(estimate.score),
         "order": problem.order,
         "time": fit.clock and {"unit": fit.clock.unit, "origin": fit.clock.origin},
         "library": write_library(model.library, model.variables, _points(fit)),
@@ -148,6 +151,11 @@ def write_fit(fit: Parts) -> dict[str, Any]:
     }
 
 
+def _scalar(value: Any) -> dict[str, Any] | None:
+    """In an object, since NaN is null too."""
+    return None if value is None else {"value": encode(value)}
+
+
 def _points(fit: Parts) -> np.ndarray:
     """A few of the fitted states, each with inputs, at which to record custom terms."""
     states = np.asarray(fit.estimate.states)
@@ -169,8 +177,8 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
     shape, channels = (len(names), len(terms)), len(names) // order
 
     times = [run.numpy("t", (-1,)) for run in runs]
-    if not all(len(t) > 1 and np.isfinite(t).all() and (np.diff(t) > 0).all() for t in times):
-        raise Damaged("its times do not increase")
+    if not all(len(t) and np.isfinite(t).all() and (np.diff(t) >= 0).all() for t in times):
+        raise Damaged("its times are not in order")
 
     def joined(key: str, width: int) -> Any:
         parts = [run.numpy(key, (len(t), width)) for run, t in zip(runs, times, strict=True)]
@@ -205,6 +213,7 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
         complete=entry.get("complete", bool) and not np.isnan(np.asarray(y)).any(),
     )
     starts = (len(runs), len(names))
+    has_forms = entry.get("version", int) > 1
     estimate = Estimate(
         coefficients=model.coefficients,
         initial_conditions=entry.array("initial_conditions", starts),
@@ -214,10 +223,16 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
         uncertainty=_uncertainty(entry, shape, starts),
         alternatives=_alternatives(entry, shape),
         collinear=entry.optional("collinear", shape, bool),
-        score=entry.entry("score").array("value", ()) if entry.has("score") else None,
+        score=_read_scalar(entry, "score"),
         restarts=entry.optional("restarts", y.shape[:1], bool) if "restarts" in entry else None,
+        noise_parts=entry.optional("noise_parts", (channels, 2)) if has_forms else None,
+        process_noise=_read_scalar(entry, "process_noise") if has_forms else None,
     )
     return Parts(model, estimate, problem, read_method(entry.entry("method")), _clock(entry))
+
+
+def _read_scalar(entry: Entry, key: str) -> Any:
+    return entry.entry(key).array("value", ()) if entry.has(key) else None
 
 
 def _restrictions(entry: Entry, shape: tuple[int, int]) -> Restrictions | None:

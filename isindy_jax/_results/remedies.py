@@ -1,0 +1,102 @@
+"""What the shape of a record says is likeliest to mend a model that does not follow it."""
+
+import math
+
+import numpy as np
+
+from .._methods.base import Estimate
+from .._methods.problem import Problem
+from .._model.ode import SparseODE
+from .agreement import successive
+from .outliers import robust_scale
+from .printout import moment
+
+LOWER_DEGREE = "Try a lower degree, or another kind of law."
+_RICHER = (
+    "The library may lack a term: try a higher degree, trigonometric terms, an input or a state "
+    "that is not yet in the model."
+)
+# A change between two samples is a jump if it is this many times the nearby ones, and this share
+# of the state's range.
+_JUMP_RATIO, _JUMP_SHARE = 10.0, 0.25
+# Chance gives a cubic regression on noise this χ² once in a thousand times.
+_CHANCE = 16.3
+
+
+def remedy(model: SparseODE, estimate: Estimate, problem: Problem, unstable: bool = False) -> str:
+    """What to try first. `unstable` says that the model runs away from the data."""
+    if (time := _jump_time(problem)) is not None:
+        return (
+            f"The data jump at t = {moment(time, np.asarray(problem.t))}: if another experiment starts there, give it as a "
+            "run of its own, and if something acted on the system, give that as an input."
+        )
+    if problem.n_states == 1 and not problem.inputs and _turns(problem):
+        return (
+            f"{model.names[0]} both rises and falls, which no first-order law of one state can: "
+            "try order=2, or add the input or the state that drives it."
+        )
+    if unstable and any(term.degree > 1 for term in model._used()[1]):
+        return LOWER_DEGREE
+    # Only the methods with a threshold have no score.
+    advice = "Compare with the default method, which needs no threshold. " * (
+        estimate.score is None
+    )
+    if problem.n_states == 1:
+        advice += "A state that lags behind its cause needs order=2. " * bool(problem.inputs)
+    if len(problem.runs) > 1:
+        advice += "If the runs differ in a condition, give it as an input or fit each alone. "
+    return advice + _RICHER
+
+
+def is_map(values: np.ndarray, problem: Problem) -> bool:
+    """Whether each of a channel's values tells the next one, though it is not near it."""
+    now, then = successive(values.astype(float), problem)
+    if len(now) < _CHANCE or not (now.std() and then.std()):
+        return False
+    now, then = ((each - each.mean()) / each.std() for each in (now, then))
+    powers = np.vander(now, 4)
+    told = np.mean((powers @ np.linalg.lstsq(powers, then)[0]) ** 2)
+    near = max(float(np.mean(now * then)), 0) ** 2
+    return bool(len(now) * (told - near) > _CHANCE and told > 2 * near)
+
+
+def _series(problem: Problem, channel: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each run's times and values, by a running median of three, which no lone outlier moves."""
+    t, y, found = np.asarray(problem.t), np.asarray(problem.y)[:, channel], []
+    for run in problem.runs:
+        if (seen := np.isfinite(y[run])).sum() > 3:
+            values = y[run][seen]
+            values[1:-1] = np.median([values[:-2], values[1:-1], values[2:]], axis=0)
+            found.append((t[run][seen], values))
+    return found
+
+
+def _turns(problem: Problem) -> bool:
+    """Whether, in half the runs or more, the first channel goes both ways further than noise."""
+    y = np.asarray(problem.y)[:, 0]
+    bends = np.concatenate([np.diff(y[run][np.isfinite(y[run])], 2) for run in problem.runs])
+    if not (series := _series(problem, 0)):
+        return False
+    noise = robust_scale(bends) / math.sqrt(6)
+    turns = [
+        min(np.max(y - np.minimum.accumulate(y)), np.max(np.maximum.accumulate(y) - y))
+        # The range of Gaussian noise is rarely more.
+        > 2 * math.sqrt(2 * math.log(len(y))) * noise
+        for _, y in series
+    ]
+    return 2 * sum(turns) >= len(turns)
+
+
+def _jump_time(problem: Problem) -> float | None:
+    """The first time that a state leaves a smooth course for another, between two samples."""
+    for channel in range(problem.y.shape[1]):
+        for t, y in _series(problem, channel):
+            changes = np.abs(np.diff(y))
+            if len(changes) < 7:
+                continue
+            windows = np.lib.stride_tricks.sliding_window_view(changes, 7)
+            nearby = np.maximum(np.delete(windows, 3, axis=1).max(axis=1), changes.mean())
+            least = np.maximum(_JUMP_RATIO * nearby, _JUMP_SHARE * np.ptp(y))
+            if (jumps := np.flatnonzero(windows[:, 3] > least)).size:
+                return float(t[jumps[0] + 4])
+    return None

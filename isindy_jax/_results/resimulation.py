@@ -1,0 +1,127 @@
+"""Following a record with a model: run by run, or in segments where chaos would hide a good one."""
+
+import math
+from typing import final
+
+import numpy as np
+
+from .._methods.problem import Problem
+from .._methods.scales import extent
+from .._model.ode import SparseODE
+from .integrator import Integrator, Paths
+
+# Starts are nudged by this share of each state's range: far above the solver's error, and small
+# enough to grow a thousandfold and stay linear.
+_NUDGE = 1e-4
+# A bounded model is chaotic if a nudge has grown this much by the last quarter of the record.
+_CHAOTIC_GROWTH = 100.0
+# A segment lasts while a nudge grows this much, so a start within a few percent is near enough.
+_SEGMENT_GROWTH = 20.0
+# A trajectory that strays this many ranges from the data's middle is unstable, not chaotic.
+_BOUNDED = 2.0
+# In a shorter segment, fitting the start would absorb much of the error.
+_MIN_SAMPLES = 10
+# From a smoothed start, Gauss-Newton has converged to well within the noise by then.
+_ROUNDS = 6
+# It ends sooner once no segment has this share of its sum of squares left to gain.
+_LEAST_GAIN = 1e-3
+
+
+@final
+class Resimulator:
+    """A model and a record. `states` are denoised, and a simulation stops `far` ranges away."""
+
+    def __init__(self, model: SparseODE, problem: Problem, states: np.ndarray, far: float) -> None:
+        self.problem, self.far = problem, far
+        self.t, self.y = np.asarray(problem.t), np.asarray(problem.y)
+        self.run_firsts = np.array([run.start for run in problem.runs])
+        # The range is the measurements' too: a denoised state at rest has next to none.
+        measured = states[: len(self.t)].copy()
+        measured[:, :: problem.order] = self.y
+        known = np.concatenate([states, measured])
+        known[:, ~np.isfinite(known).any(axis=0)] = 0
+        self.middle, self.scale = extent(np.where(np.isfinite(known), known, np.nan))
+        self.integrate = Integrator(model, problem, self.middle, self.scale)
+
+    def paths(self, firsts: np.ndarray, starts: np.ndarray) -> Paths:
+        """The simulation that starts afresh at each of the samples `firsts`."""
+        return self.integrate(firsts, starts, self.far)
+
+    def spans(self, firsts: np.ndarray) -> np.ndarray:
+        """How long each segment lasts."""
+        return self.t[np.append(firsts[1:], len(self.t)) - 1] - self.t[firsts]
+
+    def predictable_times(self, whole: Paths) -> np.ndarray:
+        """In each run, how long a nudge takes to grow by `_SEGMENT_GROWTH` under chaos, or inf."""
+        nudged = self._nudged(whole.firsts, whole.states[whole.firsts])
+        bounded = (np.abs([whole.states, *nudged] - self.middle) < _BOUNDED * self.scale).all(
+            (0, 2)
+        )
+        growth = (np.abs(nudged - whole.states) / (_NUDGE * self.scale)).max(axis=(0, 2))
+        times = np.full(len(whole.firsts), math.inf)
+        for number, run in enumerate(self.problem.runs):
+            t, grown = self.t[run], growth[run] >= _CHAOTIC_GROWTH
+            if bounded[run].all() and grown[3 * len(t) // 4 :].any():
+                times[number] = t[grown.argmax()] - t[0]
+        return times * math.log(_SEGMENT_GROWTH) / math.log(_CHAOTIC_GROWTH)
+
+    def segments(self, horizons: np.ndarray) -> np.ndarray:
+        """The first samples of equal segments, which in each run last about its horizon."""
+        counts = np.ceil(self.spans(self.run_firsts) / horizons)
+        counts = np.minimum(counts, np.array(self.problem.run_lengths) // _MIN_SAMPLES).clip(1)
+        firsts = [
+            np.linspace(run.start, run.stop, int(count), endpoint=False)
+            for run, count in zip(self.problem.runs, counts, strict=True)
+        ]
+        return np.concatenate(firsts).round().astype(int)
+
+    def best_paths(self, firsts: np.ndarray, starts: np.ndarray, free: np.ndarray) -> Paths:
+        """With the starts of the `free` segments fitted, by damped Gauss-Newton steps."""
+        best = self.paths(firsts, starts)
+        if not free.any():
+            return best
+        starts, damping = starts.copy(), np.ones((len(firsts), 1))
+        for _ in range(_ROUNDS):
+            costs = self._costs(best)
+            steps, gains = self._gauss_newton(best, self._nudged(firsts, starts))
+            if not (free & (gains > _LEAST_GAIN * costs)).any():
+                break
+            trials = starts + free[:, None] * damping * steps
+            better = (self._costs(self.paths(firsts, trials)) < costs)[:, None]
+            starts, damping = np.where(better, trials, starts), np.where(better, 1, damping / 2)
+            best = self.paths(firsts, starts)
+        return best
+
+    def _nudged(self, firsts: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """States `(state, time, state)` from the starts nudged in each state."""
+        nudges = _NUDGE * np.diag(self.scale)
+        return np.stack([self.paths(firsts, starts + nudge).states for nudge in nudges])
+
+    def _errors(self, states: np.ndarray) -> np.ndarray:
+        order = self.problem.order
+        return np.where(np.isnan(self.y), 0, states[..., ::order] - self.y) / self.scale[::order]
+
+    def _costs(self, paths: Paths) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            sums = np.add.reduceat((self._errors(paths.states) ** 2).sum(axis=1), paths.firsts)
+        return np.where(paths.status == 0, sums, np.inf)
+
+    def _gauss_newton(self, paths: Paths, nudged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each segment, the step of its start and the fall in its cost that this promises."""
+        errors = self._errors(paths.states)
+        slopes = (self._errors(nudged) - errors) / _NUDGE
+        steps, gains = np.zeros((len(paths.firsts), len(nudged))), np.zeros(len(paths.firsts))
+        for k, rows in enumerate(np.split(np.arange(len(self.t)), paths.firsts[1:])):
+            jacobian = slopes[:, rows].reshape(len(nudged), -1).T.astype(float)
+            if np.isfinite(jacobian).all():
+                steps[k] = -np.linalg.lstsq(jacobian, errors[rows].ravel(), rcond=_NUDGE)[0]
+                gains[k] = np.sum((jacobian @ steps[k]) ** 2)
+        return steps * self.scale, gains
+
+
+def unexplained(y: np.ndarray, simulated: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's mean square error, and that over its variance: NaN if it does not vary."""
+    with np.errstate(over="ignore"):
+        error = np.nanmean((np.where(np.isfinite(simulated), simulated, np.inf) - y) ** 2, axis=0)
+    varies = np.nanmax(y, axis=0) > np.nanmin(y, axis=0)
+    return error, error / np.where(varies, np.nanvar(y, axis=0), np.nan)
