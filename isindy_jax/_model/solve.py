@@ -118,7 +118,8 @@ def _longest_step(
     for record in records:
         # A pulse of one sample is two intervals wide. Padding repeats the last time.
         width = 2 * (record.t[-1] - record.t[0]) / jnp.sum(jnp.diff(record.t) > 0)
-        longest = jnp.minimum(longest, width / jnp.abs(span))
+        # A record at a single time has no width.
+        longest = jnp.fmin(longest, width / jnp.abs(span))
     # A small step limit must not be spent on this precaution.
     return jnp.maximum(longest, 4 / settings.max_steps)
 

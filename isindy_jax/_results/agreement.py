@@ -92,19 +92,26 @@ def simulate_own(model: SparseODE, estimate: Estimate, problem: Problem) -> OwnS
     if not whole.misses(SLIGHT):
         return OwnSimulation(whole, blow_up=blow_up)
 
-    firsts = np.union1d(record.run_firsts, later_restarts(estimate, problem))
-    chaotic = False
-    if whole.finished and problem.n_states + bool(problem.inputs) >= _LEAST_FOR_CHAOS:
-        segments = record.segments(record.predictable_times(whole.paths))
-        chaotic = len(segments) > len(starts) and _is_nonlinear(model)
-        firsts = np.union1d(firsts, segments) if chaotic else firsts
-    if len(firsts) == len(starts):
-        return OwnSimulation(whole, blow_up=blow_up)
-    pieces = _compare(record, record.paths(firsts, states[firsts]))
-    if chaotic and pieces.misses(SLIGHT):
-        free = np.ones(len(firsts), bool)
-        pieces = _compare(record, record.best_paths(firsts, states[firsts], free))
-    return OwnSimulation(whole, pieces, chaotic, blow_up)
+    restarts = np.union1d(record.run_firsts, later_restarts(estimate, problem))
+
+    def in_pieces(horizons: np.ndarray) -> Agreement:
+        firsts = np.union1d(restarts, record.segments(horizons))
+        return _compare(record, record.paths(firsts, states[firsts]))
+
+    horizons = np.full(len(starts), math.inf)
+    if whole.finished and _may_be_chaotic(model):
+        growth = record.growth(whole.paths)
+        if record.is_exponential(growth):
+            # Half of `score`'s length, since these starts are the denoised states and not fitted.
+            horizons = record.predictable_times(growth) / 2
+    if not np.isfinite(horizons).any():
+        pieces = in_pieces(horizons) if len(restarts) > len(starts) else None
+        return OwnSimulation(whole, pieces, False, blow_up)
+    pieces = in_pieces(horizons)
+    if pieces.misses(SLIGHT):
+        # The record may begin in a quieter part of the attractor than the rest.
+        pieces = in_pieces(np.minimum(horizons, record.safe_time(pieces.paths)))
+    return OwnSimulation(whole, pieces, True, blow_up)
 
 
 def later_restarts(estimate: Estimate, problem: Problem) -> np.ndarray:
@@ -142,8 +149,13 @@ def _lasting(errors: np.ndarray, problem: Problem) -> float:
     return correlation if correlation * math.sqrt(len(now)) > _CHANCE else 0.0
 
 
-def _is_nonlinear(model: SparseODE) -> bool:
-    """A linear model may be unstable, but it is never chaotic."""
+def _may_be_chaotic(model: SparseODE) -> bool:
+    """Any other model whose errors grow is merely unstable."""
+    dimensions = len(model.names) + (model.inputs is not None)
+    return dimensions >= _LEAST_FOR_CHAOS and is_nonlinear(model)
+
+
+def is_nonlinear(model: SparseODE) -> bool:
     return any(term.degree > 1 for term in model._used()[1])
 
 

@@ -7,7 +7,6 @@ compiling a solve would take several times as long as all the rest of printing.
 from collections.abc import Callable
 from typing import Any, NamedTuple, final
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,9 +16,9 @@ from .._base.status import Status
 from .._compile.programs import compiled
 from .._compile.sizes import ROOMY, pad, padded_size
 from .._methods.problem import Problem
-from .._model.inputs import AbstractInputs, Time
+from .._model.inputs import AbstractInputs
 from .._model.ode import SparseODE
-from .._model.padded_inputs import PooledInputs, pool
+from .._model.padded_inputs import pool
 from .._model.run_inputs import driven, with_inputs
 from .runge_kutta import along, step
 
@@ -39,6 +38,8 @@ _SHORTEST_STEP = 8
 _MOST_SHORTEST_STEPS = 32
 # The steps allowed: a fraction of a second's worth, and more for each sample and each segment.
 _STEPS, _STEPS_PER_SAMPLE, _STEPS_PER_SEGMENT = 30_000, 32, 1000
+# With more samples, optimising the program saves more time than it takes.
+_LONG_RECORD = 20_000
 # In float32 a tighter tolerance than this many rounding errors only wastes steps.
 _TIGHTEST = 100
 
@@ -73,6 +74,12 @@ class Paths(NamedTuple):
     stop_times: Float[np.ndarray, " segment"]
     escaped: np.ndarray
 
+    def replacing(self, chosen: np.ndarray, other: "Paths") -> "Paths":
+        """With the `chosen` segments taken from `other`."""
+        rows = np.repeat(chosen, np.diff(self.firsts, append=len(self.states)))[:, None]
+        rest = (np.where(chosen, new, old) for new, old in zip(other[1:], self[1:], strict=True))
+        return Paths(np.where(rows, other.states, self.states), *rest)
+
 
 @final
 class Integrator:
@@ -87,7 +94,7 @@ class Integrator:
         self._model, self._inputs = model._unnamed(), problem.inputs
         room = padded_size(len(problem.runs), ROOMY)
         if self._inputs and (pooled := pool(self._inputs, self._size, room)) is not None:
-            self._model, self._inputs = with_inputs(self._model, pooled), ()
+            self._model, self._inputs = with_inputs(self._model, pooled), (pooled,)
         self._rules, self._programs = list(_RULES), dict[bool, Callable]()
 
     def __call__(
@@ -133,11 +140,17 @@ class Integrator:
 
     def _follow(self, rule: _Rule, rows: "_Row", far: float, steps: int) -> list[np.ndarray]:
         tolerance = max(rule.tolerance, _TIGHTEST * float(np.finfo(self.t.dtype).eps))
-        numbers = self.middle, self.scale, tolerance, rule.floor, far, steps
+        numbers = self.middle, self.scale, tolerance, far, steps
         limits = _Limits(*(np.asarray(number, self.t.dtype) for number in numbers))
+        floor = np.broadcast_to(rule.floor * limits.scale, rows.start.shape)
+        if rule.floor < 1:
+            # Growth from a tiny seed depends on every digit of it.
+            floor = np.where(rows.start == 0, floor, np.minimum(floor, np.abs(rows.start)))
+        rows = rows._replace(floor=floor)
         arguments = self._model, self._inputs, *jax.device_put((rows, limits)), rule.stiff
         if rule.stiff not in self._programs:
-            self._programs[rule.stiff] = compiled(_integrate, *arguments, brief=True)
+            brief = self._size <= _LONG_RECORD
+            self._programs[rule.stiff] = compiled(_integrate, *arguments, brief=brief)
         return [np.asarray(part)[: len(self.t)] for part in self._programs[rule.stiff](*arguments)]
 
 
@@ -151,13 +164,13 @@ class _Row(NamedTuple):
     limit: Any
     span: Any
     start: Any
+    floor: Any = None
 
 
 class _Limits(NamedTuple):
     middle: Any
     scale: Any
     tolerance: Any
-    floor: Any
     far: Any
     steps: Any
 
@@ -173,16 +186,6 @@ class _Progress(NamedTuple):
     shortest_steps: Array
     steps: Array
     strayed: Array
-
-
-@final
-class _OneRun(AbstractInputs):
-    pooled: PooledInputs
-    run: Int[Array, ""]
-    names: tuple[str, ...] = eqx.field(static=True)
-
-    def __call__(self, t: Time) -> Float[Array, " input"]:
-        return self.pooled.at(self.run, t)
 
 
 def _integrate(
@@ -204,8 +207,6 @@ def _integrate(
 
     def reach(now: _Progress, row: _Row) -> tuple[_Progress, tuple[Array, ...]]:
         field = driven(model, inputs, row.run)
-        if isinstance(pooled := model.inputs, PooledInputs):
-            field = with_inputs(model, _OneRun(pooled=pooled, run=row.run, names=pooled.names))
         now = jax.tree.map(lambda a, b: jnp.where(row.fresh, a, b), begin(row, now.steps), now)
         now = jax.lax.while_loop(
             lambda now: (now.time < row.elapsed) & ~lost(now) & (now.steps < limits.steps),
@@ -234,7 +235,7 @@ def _advance(
     # A state far from zero is judged by its range, until it leaves that range.
     size = jnp.maximum(jnp.abs(x), jnp.abs(now.x))
     size = jnp.minimum(size, limits.scale + jnp.abs(now.x - limits.middle))
-    error = jnp.abs(error) / (limits.tolerance * (size + limits.floor * limits.scale))
+    error = jnp.abs(error) / (limits.tolerance * (size + row.floor))
     error = jnp.where(jnp.isfinite(error + x), error, jnp.inf).max()
 
     eps = jnp.finfo(x.dtype).eps

@@ -29,10 +29,12 @@ class Outlier(NamedTuple):
     alone: bool
 
 
-def find_outliers(estimate: Estimate, problem: Problem) -> list[Outlier]:
-    """The gross outliers, worst first."""
+def find_outliers(estimate: Estimate, problem: Problem, simulated: np.ndarray) -> list[Outlier]:
+    """The gross outliers, worst first. A sample that the `simulated` states follow is none."""
     y, signal = np.asarray(problem.y), np.asarray(estimate.states)[:, :: problem.order]
     profile, seen = noise_profile(estimate, signal), np.isfinite(y - signal)
+    # A smoother may cut a corner that the model does not.
+    followed = np.abs(y - simulated[:, :: problem.order]) < np.abs(y - signal) / 2
     found = []
     for channel in range(y.shape[1]):
         rows = np.flatnonzero(seen[:, channel])
@@ -43,7 +45,7 @@ def find_outliers(estimate: Estimate, problem: Problem) -> list[Outlier]:
             alone = sizes[1:-1] > 2 * np.maximum(sizes[:-2], sizes[2:])
             for i, score in _outlying(limit, *parts):
                 found.append(Outlier(score, int(rows[i]), channel, bool(alone[i])))
-    return sorted(found, reverse=True)
+    return sorted((o for o in found if not followed[o.sample, o.channel]), reverse=True)
 
 
 def noise_profile(estimate: Estimate, signal: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from .._methods.base import Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
-from .agreement import successive
+from .agreement import is_nonlinear, successive
 from .outliers import robust_scale
 from .printout import moment
 
@@ -35,7 +35,7 @@ def remedy(model: SparseODE, estimate: Estimate, problem: Problem, unstable: boo
             f"{model.names[0]} both rises and falls, which no first-order law of one state can: "
             "try order=2, or add the input or the state that drives it."
         )
-    if unstable and any(term.degree > 1 for term in model._used()[1]):
+    if unstable and is_nonlinear(model):
         return LOWER_DEGREE
     # Only the methods with a threshold have no score.
     advice = "Compare with the default method, which needs no threshold. " * (

@@ -17,6 +17,8 @@ _NUDGE = 1e-4
 _CHAOTIC_GROWTH = 100.0
 # A segment lasts while a nudge grows this much, so a start within a few percent is near enough.
 _SEGMENT_GROWTH = 20.0
+# Drift doubles in twice the time, or a little more over the turns of an oscillation.
+_DRIFT = 4.0
 # A trajectory that strays this many ranges from the data's middle is unstable, not chaotic.
 _BOUNDED = 2.0
 # In a shorter segment, fitting the start would absorb much of the error.
@@ -51,23 +53,40 @@ class Resimulator:
         """How long each segment lasts."""
         return self.t[np.append(firsts[1:], len(self.t)) - 1] - self.t[firsts]
 
-    def predictable_times(self, whole: Paths) -> np.ndarray:
+    def growth(self, paths: Paths) -> np.ndarray:
+        """At each sample, the most that a nudge of the start has grown. NaN once a path strays."""
+        nudged = self._nudged(paths.firsts, paths.states[paths.firsts])
+        bounded = np.abs([paths.states, *nudged] - self.middle) < _BOUNDED * self.scale
+        growth = np.abs(nudged - paths.states) / (_NUDGE * self.scale)
+        return np.where(bounded.all(axis=(0, 2)), growth.max(axis=(0, 2)), np.nan)
+
+    def predictable_times(self, growth: np.ndarray) -> np.ndarray:
         """In each run, how long a nudge takes to grow by `_SEGMENT_GROWTH` under chaos, or inf."""
-        nudged = self._nudged(whole.firsts, whole.states[whole.firsts])
-        bounded = (np.abs([whole.states, *nudged] - self.middle) < _BOUNDED * self.scale).all(
-            (0, 2)
-        )
-        growth = (np.abs(nudged - whole.states) / (_NUDGE * self.scale)).max(axis=(0, 2))
-        times = np.full(len(whole.firsts), math.inf)
+        times = np.full(len(self.run_firsts), math.inf)
         for number, run in enumerate(self.problem.runs):
             t, grown = self.t[run], growth[run] >= _CHAOTIC_GROWTH
-            if bounded[run].all() and grown[3 * len(t) // 4 :].any():
+            if np.isfinite(growth[run]).all() and grown[3 * len(t) // 4 :].any():
                 times[number] = t[grown.argmax()] - t[0]
         return times * math.log(_SEGMENT_GROWTH) / math.log(_CHAOTIC_GROWTH)
 
+    def is_exponential(self, growth: np.ndarray) -> bool:
+        """Whether a nudge outgrows the drift in phase that any nonlinear oscillator shows."""
+        for run in self.problem.runs:
+            t, most = self.t[run], np.fmax.accumulate(growth[run])
+            halfway = most[np.searchsorted(t, (t + t[0]) / 2)]
+            if ((most >= _CHAOTIC_GROWTH) & (most > _DRIFT * halfway)).any():
+                return True
+        return False
+
+    def safe_time(self, paths: Paths) -> float:
+        """How long a nudge takes to grow by `_SEGMENT_GROWTH` in all but a tenth of the segments."""
+        grown = np.where(self.growth(paths) < _SEGMENT_GROWTH, math.inf, self.t)
+        times = np.minimum.reduceat(grown, paths.firsts) - self.t[paths.firsts]
+        return float(np.quantile(times, 0.1, method="lower"))
+
     def segments(self, horizons: np.ndarray) -> np.ndarray:
         """The first samples of equal segments, which in each run last about its horizon."""
-        counts = np.ceil(self.spans(self.run_firsts) / horizons)
+        counts = np.ceil(self.spans(self.run_firsts) / np.where(horizons > 0, horizons, math.inf))
         counts = np.minimum(counts, np.array(self.problem.run_lengths) // _MIN_SAMPLES).clip(1)
         firsts = [
             np.linspace(run.start, run.stop, int(count), endpoint=False)
@@ -87,9 +106,10 @@ class Resimulator:
             if not (free & (gains > _LEAST_GAIN * costs)).any():
                 break
             trials = starts + free[:, None] * damping * steps
-            better = (self._costs(self.paths(firsts, trials)) < costs)[:, None]
-            starts, damping = np.where(better, trials, starts), np.where(better, 1, damping / 2)
-            best = self.paths(firsts, starts)
+            tried = self.paths(firsts, trials)
+            better = self._costs(tried) < costs
+            starts[better], damping = trials[better], np.where(better[:, None], 1, damping / 2)
+            best = best.replacing(better, tried)
         return best
 
     def _nudged(self, firsts: np.ndarray, starts: np.ndarray) -> np.ndarray:

@@ -82,7 +82,7 @@ def score(
 
     record = Resimulator(model, problem, states, BOUNDLESS)
     if horizon is None:
-        horizons = record.predictable_times(record.paths(record.run_firsts, starts))
+        horizons = record.predictable_times(record.growth(record.paths(record.run_firsts, starts)))
     else:
         horizons = np.full(len(starts), float(horizon))
     firsts = record.segments(horizons)

@@ -207,7 +207,7 @@ class _Linearised:
 
 
 def _inputs_at_samples(problem: Problem) -> Float[Array, "time input"]:
-    return problem.inputs_at(problem.t)
+    return problem.inputs_at(problem.input_times)
 
 
 def _thinned(paths: Paths) -> np.ndarray:

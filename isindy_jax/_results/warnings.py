@@ -150,7 +150,7 @@ class _Examination:
         shares = np.nan_to_num(judged.shares, nan=1)
         if (poor := np.flatnonzero(judged.missed > POOR)).size:
             segments = ", even in short segments" * own.chaotic
-            listed = " and ".join(f"{percent(shares[k])} of {self.channels[k]}" for k in poor)
+            listed = ", ".join(f"{percent(shares[k])} of {self.channels[k]}" for k in poor)
             driven = "Unless the system is driven at random, the model is wrong. "
             return _Finding(
                 f"The model is poor: its simulation explains {listed}{segments}. "
@@ -238,8 +238,9 @@ class _Examination:
         return _Finding(f"{found.text} Dependent terms: {_some(terms)}.") if terms else found
 
     def _outliers(self, failed: bool) -> _Finding | None:
+        found = find_outliers(self.estimate, self.problem, self.own.fairest.paths.states)
         # Where a model fails, a run of large errors is the model's fault.
-        found = [o for o in find_outliers(self.estimate, self.problem) if o.alone or not failed]
+        found = [each for each in found if each.alone or not failed]
         if not found:
             return None
         t, ends = np.asarray(self.problem.t), np.cumsum(self.problem.run_lengths)

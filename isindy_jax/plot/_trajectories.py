@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -23,6 +23,8 @@ Panels: TypeAlias = Axes | np.ndarray | Sequence[Axes | np.ndarray | Sequence[Ax
 
 # Enough points for a simulated curve to look smooth.
 _MIN_CURVE_POINTS = 1000
+# Half the samples within this share of an axis cannot be told apart.
+_SQUEEZED = 0.01
 # A runaway trajectory may stretch an axis by this many times the data's range on each side.
 _HEADROOM = 1.0
 _LINE: dict[str, Any] = {"color": style.BLUE, "linewidth": 1.4}
@@ -60,8 +62,22 @@ class _Run:
         return [style.thin(np.insert(values, self.restarts, np.nan)) for values in coordinates]
 
     def fine_times(self) -> np.ndarray:
-        count = np.clip(len(self.t), _MIN_CURVE_POINTS, style.MAX_POINTS)
-        return np.linspace(self.t[0], self.t[-1], count)
+        """Even times, and as many that are as dense as the samples, which may be log-spaced."""
+        t = np.unique(self.t)
+        count = np.clip(len(t), _MIN_CURVE_POINTS, style.MAX_POINTS) // 2
+        dense = np.interp(np.linspace(0, len(t) - 1, count), np.arange(len(t)), t)
+        return np.union1d(np.linspace(t[0], t[-1], count), dense)
+
+    def scale_time(self, ax: Axes) -> None:
+        """Logarithmic, if a linear axis would squeeze most of the samples against zero."""
+        t = np.unique(self.t)
+        if t[0] < 0 or not 0 < np.median(t) < _SQUEEZED * t[-1]:
+            return
+        if t[0] > 0:
+            ax.set_xscale("log")
+        else:
+            ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(t[1])))
+        cast(Any, ax.xaxis.get_major_locator()).set_params(numticks=_TIME_TICKS)
 
     def limits(self, state: int) -> tuple[float, float]:
         """The data's range with room around it."""
@@ -110,6 +126,7 @@ def trajectories(
             entries[f"{100 * level:g}% band"] = one.fill_between(
                 ts, *ends, color=style.VERMILION, alpha=0.25, linewidth=0
             )
+        data.scale_time(one)
         style.label(one, ylabel=name)
         if state == 0:
             style.legend(one, entries, above=True)
@@ -123,11 +140,13 @@ def residuals(fit: Fit, *, run: Integer = 0, ax: Panels | None = None) -> np.nda
     errors = (data.observed - data.states)[:, ::order]
     axes = style.stacked_axes(ax, errors.shape[1])
     for one, name, error in zip(axes, fit.names[::order], errors.T, strict=True):
-        spread = 2 * np.sqrt(np.nanmean(error**2))
+        # A short run may hold no value of a channel.
+        spread = 2 * np.sqrt(np.nansum(error**2) / max(np.isfinite(error).sum(), 1))
         one.axhline(0, **_LINE)
         band = one.axhspan(-spread, spread, color=style.BLUE, alpha=0.12, linewidth=0)
         entries = {"residual": style.dots(one, data.t, error), "± 2 RMS": band}
         one.use_sticky_edges = False
+        data.scale_time(one)
         style.label(one, ylabel=name)
         if one is axes[0]:
             style.legend(one, entries, above=True)
@@ -199,7 +218,8 @@ def overview(fit: Fit, *, run: Integer = 0, ax: Panels | None = None) -> np.ndar
     axes = style.stacked_axes(ax, 2 * count).reshape(count, 2)
     trajectories(fit, run=run, ax=axes[:, 0])
     residuals(fit, run=run, ax=axes[::order, 1])
-    axes[-1, 1].locator_params(axis="x", nbins=_TIME_TICKS)
+    if axes[-1, 1].get_xscale() == "linear":
+        axes[-1, 1].locator_params(axis="x", nbins=_TIME_TICKS)
     if order == 2:
         # A velocity is not measured, so it has no residuals.
         for unused in axes[1::2, 1]:
