@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import is_concrete, take, to_device
+from .._base.arrays import is_concrete, to_device
 from .._base.status import Status
 from .._base.types import Inputs, Integer, Scalar, State, Vector, VectorField
 from .._compile.devices import on_cpu
@@ -92,7 +92,7 @@ def simulate(
     if not is_concrete(posed):
         return Simulation(posed.t, *call_compiled(_solve, posed))
     ys, status, stop_time = _Solver(_solve, automatic=solver is None)(posed.padded())
-    return Simulation(posed.t, take(ys, slice(len(posed.t))), *map(to_device, (status, stop_time)))
+    return Simulation(posed.t, *map(to_device, (ys[: len(posed.t)], status, stop_time)))
 
 
 def simulate_each(

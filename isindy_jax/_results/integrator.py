@@ -74,6 +74,13 @@ class Paths(NamedTuple):
     stop_times: Float[np.ndarray, " segment"]
     escaped: np.ndarray
 
+    @property
+    def stuck(self) -> int:
+        """How many segments stopped for a cause that another rule might overcome."""
+        return int(
+            np.count_nonzero(self.status[~self.escaped | (self.status == Status.STEP_LIMIT)])
+        )
+
     def replacing(self, chosen: np.ndarray, other: "Paths") -> "Paths":
         """With the `chosen` segments taken from `other`."""
         rows = np.repeat(chosen, np.diff(self.firsts, append=len(self.states)))[:, None]
@@ -125,15 +132,10 @@ class Integrator:
             )
             return Paths(states, firsts, status, origins + reached[lasts], escaped)
 
-        def stuck(paths: Paths) -> int:
-            return np.count_nonzero(
-                paths.status[~paths.escaped | (paths.status == Status.STEP_LIMIT)]
-            )
-
         best = attempt(self._rules[0])
         for rule in self._rules[1:]:
-            wanted = (best.status == Status.STEP_LIMIT).any() if rule.stiff else stuck(best)
-            if wanted and stuck(other := attempt(rule)) < stuck(best):
+            wanted = (best.status == Status.STEP_LIMIT).any() if rule.stiff else best.stuck
+            if wanted and (other := attempt(rule)).stuck < best.stuck:
                 best, self._rules = other, [rule, *(r for r in self._rules if r != rule)]
         # Growth that spins faster as it grows runs out of steps before it overflows.
         return best._replace(status=np.where(best.escaped, int(Status.DIVERGED), best.status))

@@ -2,7 +2,7 @@
 
 import math
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -85,10 +85,10 @@ def _outlying(
     scores = np.abs(errors[suspects]) / np.maximum(
         scale, np.finfo(float).eps * np.abs(errors).max()
     )
-    return [(i, float(z)) for i, z in zip(suspects, scores, strict=True) if z > limit]
+    return [(int(i), float(z)) for i, z in zip(suspects, scores, strict=True) if z > limit]
 
 
-def robust_scale(errors: np.ndarray) -> np.ndarray:
+def robust_scale(errors: np.ndarray) -> Any:
     """The standard deviation of errors about zero, along the last axis, by their median size."""
     return np.median(np.abs(errors), axis=-1) / _NORMAL_MEDIAN
 

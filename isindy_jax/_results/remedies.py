@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from .._methods.base import Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
 from .agreement import is_nonlinear, successive
@@ -23,7 +22,7 @@ _JUMP_RATIO, _JUMP_SHARE = 10.0, 0.25
 _CHANCE = 16.3
 
 
-def remedy(model: SparseODE, estimate: Estimate, problem: Problem, unstable: bool = False) -> str:
+def remedy(model: SparseODE, problem: Problem, thresholded: bool, unstable: bool) -> str:
     """What to try first. `unstable` says that the model runs away from the data."""
     if (time := _jump_time(problem)) is not None:
         return (
@@ -37,12 +36,9 @@ def remedy(model: SparseODE, estimate: Estimate, problem: Problem, unstable: boo
         )
     if unstable and is_nonlinear(model):
         return LOWER_DEGREE
-    # Only the methods with a threshold have no score.
-    advice = "Compare with the default method, which needs no threshold. " * (
-        estimate.score is None
-    )
-    if problem.n_states == 1:
-        advice += "A state that lags behind its cause needs order=2. " * bool(problem.inputs)
+    advice = "Compare with the default method, which needs no threshold. " * thresholded
+    if problem.n_states == 1 and problem.inputs:
+        advice += "A state that lags behind its input may need order=2. "
     if len(problem.runs) > 1:
         advice += "If the runs differ in a condition, give it as an input or fit each alone. "
     return advice + _RICHER
@@ -84,7 +80,7 @@ def _turns(problem: Problem) -> bool:
         > 2 * math.sqrt(2 * math.log(len(y))) * noise
         for _, y in series
     ]
-    return 2 * sum(turns) >= len(turns)
+    return bool(2 * sum(turns) >= len(turns))
 
 
 def _jump_time(problem: Problem) -> float | None:

@@ -11,15 +11,13 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple, final
 
 import numpy as np
-from jaxtyping import Array, Float
 
-from .._compile.programs import call_compiled
 from .._libraries.terms import Term, Variable
 from .._methods.base import Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
 from .integrator import Paths
-from .outliers import noise_profile
+from .linearised import DEPENDENT, Linearised, orthonormal, without
 
 # Each law by its text, as a function of the variable `x`.
 _LAWS: dict[str, Callable] = {
@@ -40,18 +38,10 @@ _FAMILIES: dict[str, Callable] = {
     "sin(k {x})": lambda x, k: np.sin(np.pi * x / (0.5 + k)),
 }
 _GRID = np.geomspace(0.03, 8, 17)
-# The linearisation is good to about this share of a state's spread, so cleaner data counts as this.
-_LEAST_NOISE = 1e-4
-# These bound the work: the samples, and the terms that a law may replace.
-_MOST_SAMPLES, _MOST_TERMS = 1500, 7
+# A longer series has too many subsets to try.
+_MOST_TERMS = 7
 # Few laws of nature have more terms in one equation.
 _MOST_IN_A_LAW = 5
-# The share of a misfit that the right law may leave, since the problem is only linearised.
-_LEFT_OVER = 0.2
-# A unit column that others leave this much of, squared, depends on them.
-_DEPENDENT = 1e-13
-# A segment gets a new free start once errors in its last have grown this much.
-_MOST_GROWTH = 1e4
 
 
 class StandIn(NamedTuple):
@@ -93,7 +83,7 @@ def find_stand_ins(
     ]
     if not series:
         return []
-    linearised = _Linearised(model, estimate, problem, paths, powers, used & free)
+    linearised = Linearised(model, estimate, problem, paths, powers, used & free)
     trials = [_best_law(linearised, model, powers, *each) for each in series]
     winners = sorted((trial for trial in trials if trial[0] > 0), key=lambda trial: trial[0])
     return sorted({found.row: found for _, found in winners if found}.values())
@@ -122,115 +112,6 @@ def _series(powers: dict[int, np.ndarray], columns: np.ndarray, variable: int) -
     return terms if len(factors) < len(terms) <= _MOST_TERMS else []
 
 
-@final
-class _Linearised:
-    """The weighted errors of a simulation, and their response to any change of the equations."""
-
-    def __init__(
-        self,
-        model: SparseODE,
-        estimate: Estimate,
-        problem: Problem,
-        paths: Paths,
-        powers: dict[int, np.ndarray],
-        estimated: np.ndarray,
-    ) -> None:
-        rows = _thinned(paths)
-        self.order, self.x = problem.order, paths.states[rows].astype(float)
-        if problem.inputs:
-            inputs = call_compiled(_inputs_at_samples, problem.padded(), brief=True)
-            self.x = np.hstack([self.x, np.asarray(inputs)[rows]])
-        self._weigh(estimate, problem, paths, rows)
-
-        self.coefficients = np.asarray(model.coefficients, float)
-        jacobians = np.zeros((len(rows), problem.n_states, problem.n_states))
-        for column in np.flatnonzero(self.coefficients.any(axis=0)):
-            for state in np.flatnonzero(powers[column][: problem.n_states]):
-                lower = self.monomial(powers[column] - (np.arange(self.x.shape[1]) == state))
-                weights = powers[column][state] * self.coefficients[:, column]
-                jacobians[:, :, state] += lower[:, None] * weights
-        self._propagate(np.asarray(problem.t)[rows], jacobians, np.isin(rows, paths.firsts))
-        self.terms = {}
-        for row, chosen in enumerate(map(np.flatnonzero, estimated)):
-            if chosen.size:
-                found = self.responses(row, np.array([self.monomial(powers[c]) for c in chosen]).T)
-                self.terms |= {(row, int(c)): each for c, each in zip(chosen, found.T, strict=True)}
-
-    def monomial(self, powers: np.ndarray) -> np.ndarray:
-        return np.prod(self.x**powers, axis=1)
-
-    def responses(self, row: int, forces: np.ndarray) -> np.ndarray:
-        """How the weighted simulation moves with each column of `forces`, added to an equation."""
-        moves = self.gains[:, :, row, None] * (forces + np.roll(forces, 1, axis=0))[:, None]
-        for k in self.linked:
-            moves[k] += self.flows[k] @ moves[k - 1]
-        return self._without_starts(moves[:, :: self.order] * self.weights[..., None])
-
-    def _weigh(self, estimate: Estimate, problem: Problem, paths: Paths, rows: np.ndarray) -> None:
-        """Each kept sample stands for those up to the next, with the mean of their errors."""
-        end = min(rows[-1] + np.diff(rows).max(initial=1), len(paths.states))
-        y, signal = np.asarray(problem.y, float)[:end], paths.states[:end, :: self.order]
-        profile, seen = noise_profile(estimate, signal), np.isfinite(y)
-        errors, counts = np.where(seen, y - signal, 0), seen.sum(axis=0).clip(1)
-        level = np.sqrt(np.sum((errors / profile) ** 2, axis=0) / counts)
-        noise = np.maximum(level * profile, _LEAST_NOISE * signal.std(axis=0))
-        precision = np.divide(seen, noise**2, out=np.zeros_like(y), where=noise > 0)
-        self.weights = np.sqrt(np.add.reduceat(precision, rows))
-        sums = np.add.reduceat(precision * errors, rows)
-        self.errors = sums / np.where(self.weights > 0, self.weights, 1)
-        self.count = int(seen.sum())
-        white = np.sum(np.diff(self.errors, axis=0) ** 2) / 2
-        self.tolerable = white + _LEFT_OVER * (np.sum(self.errors**2) - white)
-
-    def _propagate(self, t: np.ndarray, jacobians: np.ndarray, fresh: np.ndarray) -> None:
-        """The trapezoid rule for each interval's sensitivities, and those to each start."""
-        identity = np.eye(jacobians.shape[1])
-        half = np.where(fresh, 0, np.diff(t, prepend=t[0]))[:, None, None] / 2
-        inverses = np.linalg.pinv(identity - half * jacobians)
-        self.flows = inverses @ (identity + half * np.roll(jacobians, 1, axis=0))
-        spread = self.x[:, : len(identity)].std(axis=0)
-        spread = np.where(spread > 0, spread, 1)
-        moves = np.empty_like(self.flows)
-        for k in range(len(t)):
-            moves[k] = self.flows[k] @ moves[k - 1] if not fresh[k] else 0
-            fresh[k] |= np.abs(moves[k] / spread[:, None]).max() > _MOST_GROWTH
-            moves[k] = identity * spread if fresh[k] else moves[k]
-        self.gains, self.linked = half * inverses * ~fresh[:, None, None], np.flatnonzero(~fresh)
-        self.firsts = np.flatnonzero(fresh)
-        blocks = np.split(moves[:, :: self.order] * self.weights[..., None], self.firsts[1:])
-        self.starts = [_basis(block.reshape(-1, len(identity))) for block in blocks]
-        self.errors = self._without_starts(self.errors[..., None])[:, 0]
-
-    def _without_starts(self, moves: np.ndarray) -> np.ndarray:
-        blocks = (block.reshape(-1, moves.shape[-1]) for block in np.split(moves, self.firsts[1:]))
-        return np.vstack([_without(q, block) for q, block in zip(self.starts, blocks, strict=True)])
-
-
-def _inputs_at_samples(problem: Problem) -> Float[Array, "time input"]:
-    return problem.inputs_at(problem.input_times)
-
-
-def _thinned(paths: Paths) -> np.ndarray:
-    """The samples to work on: fewer where the states move slowly, and only the first of too many."""
-    spread = paths.states.std(axis=0)
-    moves = np.abs(np.diff(paths.states, axis=0)) / np.where(spread > 0, spread, 1)
-    # The trapezoid rule wants a tenth of a spread or less between samples.
-    stride = min(len(paths.states) / _MOST_SAMPLES + 1, 0.1 / max(moves.max(initial=0), 1e-12))
-    rows = np.arange(0, len(paths.states), max(int(stride), 1))
-    return np.union1d(rows, paths.firsts)[:_MOST_SAMPLES]
-
-
-def _basis(columns: np.ndarray) -> np.ndarray:
-    """Orthonormal columns with the same span."""
-    lengths = np.linalg.norm(columns, axis=0)
-    left, values, _ = np.linalg.svd(columns / np.where(lengths > 0, lengths, 1), False)
-    return left[:, values**2 > _DEPENDENT]
-
-
-def _without(basis: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return columns - basis @ (basis.T @ columns)
-
-
 class _Law(NamedTuple):
     """A law times the monomial `factor`. Its values lie between two columns of a table."""
 
@@ -242,7 +123,7 @@ class _Law(NamedTuple):
 
 
 def _laws(
-    linearised: _Linearised, variable: int, factors: set[tuple[int, ...]]
+    linearised: Linearised, variable: int, factors: set[tuple[int, ...]]
 ) -> tuple[list[_Law], list[np.ndarray]]:
     """The laws that are defined along the simulation, and the table of their values."""
     x, laws, table = linearised.x[:, variable], [], []
@@ -263,7 +144,7 @@ def _laws(
 
 
 def _best_law(
-    linearised: _Linearised,
+    linearised: Linearised,
     model: SparseODE,
     powers: dict[int, np.ndarray],
     row: int,
@@ -272,7 +153,7 @@ def _best_law(
 ) -> tuple[float, StandIn | None]:
     """The law that does best in place of `series`, and its lead in the score."""
     own = np.arange(len(model.variables)) == variable
-    factors = {tuple(powers[c] * ~own) for c in series if powers[c][variable] > 1}
+    factors = {tuple((powers[c] * ~own).tolist()) for c in series if powers[c][variable] > 1}
     laws, table = _laws(linearised, variable, factors)
     if not laws:
         return 0.0, None
@@ -285,14 +166,14 @@ def _best_law(
     rest = [each for key, each in linearised.terms.items() if key[0] != row or key[1] not in series]
     target = linearised.errors + ours @ linearised.coefficients[row, series]
     columns = np.column_stack([target, ours, linearised.responses(row, np.array(forces).T)])
-    columns = _without(_basis(np.column_stack(rest)), columns) if rest else columns
+    columns = without(orthonormal(np.column_stack(rest)), columns) if rest else columns
     target, ours, plain, curves = np.split(columns, np.cumsum([1, len(series), len(beside)]), 1)
     price, luck = math.log(linearised.count), 2 * math.log(len(laws))
     # A law earns nothing by dropping terms that the polynomial itself could do without.
     reduced = np.linalg.qr(np.hstack([ours, target]), mode="r")
     polynomial, terms = min(
         (
-            np.sum(_without(_basis(reduced[:, kept]), reduced[:, -1]) ** 2) + price * len(kept),
+            np.sum(without(orthonormal(reduced[:, kept]), reduced[:, -1]) ** 2) + price * len(kept),
             len(kept),
         )
         for kept in _subsets(len(series), len(series))
@@ -301,7 +182,7 @@ def _best_law(
     misfits, best = _Misfits(target[:, 0], curves, laws), (0.0, None)
     for kept in _subsets(len(beside), 2):
         counts = np.array([law.coefficients for law in laws]) + len(kept)
-        left = misfits(_basis(plain[:, kept]))
+        left = misfits(orthonormal(plain[:, kept]))
         leads = polynomial - left - price * counts
         leads = np.where(counts > terms, 0, leads - luck * (counts == terms))
         # With more of its own series beside it, any law would only be a third or fourth power.
@@ -338,18 +219,18 @@ class _Misfits:
     def __call__(self, basis: np.ndarray) -> np.ndarray:
         """With the orthonormal columns of `basis` fitted as well."""
         low, high = self.low, self.high
-        target, shared = _without(basis, self.target), basis.T @ self.curves
-        lengths = np.sqrt(np.maximum(1 - np.sum(shared**2, axis=0), _DEPENDENT))
+        target, shared = without(basis, self.target), basis.T @ self.curves
+        lengths = np.sqrt(np.maximum(1 - np.sum(shared**2, axis=0), DEPENDENT))
         first, second = (target @ self.curves / lengths)[np.array([low, high])]
         overlap = self.overlap - np.sum(shared[:, low] * shared[:, high], axis=0)
         overlap /= lengths[low] * lengths[high]
         between = (first - overlap * second) * (second - overlap * first) > 0
-        between &= (1 - overlap**2) * lengths[high] ** 2 > _DEPENDENT
+        between &= (1 - overlap**2) * lengths[high] ** 2 > DEPENDENT
         gain = (second - overlap * first) ** 2 / np.where(between, 1 - overlap**2, np.inf)
         return target @ target - np.maximum(first**2 + gain, second**2)
 
 
-def _text(powers: tuple[int, ...], model: SparseODE) -> str:
+def _text(powers: tuple, model: SparseODE) -> str:
     return Term(tuple((Variable(i), int(p)) for i, p in enumerate(powers) if p)).text(
         model.variables
     )

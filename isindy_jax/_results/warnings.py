@@ -63,6 +63,7 @@ class _Examination:
         self.model, self.estimate, self.problem = model, estimate, problem
         self.method, self.own = method, own
         self.status = Status(int(np.asarray(estimate.status)))
+        self.thresholded = hasattr(method, "threshold")
         self.channels = model.names[:: problem.order]
 
     def findings(self) -> Iterator[_Finding]:
@@ -94,7 +95,7 @@ class _Examination:
         return _Finding(bit.messages[0]) if bit in self.status else None
 
     def _remedy(self, unstable: bool = False) -> str:
-        return remedy(self.model, self.estimate, self.problem, unstable)
+        return remedy(self.model, self.problem, self.thresholded, unstable)
 
     def _empty(self) -> _Finding | None:
         order, rules = self.problem.order, self.problem.restrictions
@@ -186,6 +187,8 @@ class _Examination:
             for each in found
         )
         advice = "Try terms such as saturations, powers, logarithms or sines."
+        if self.thresholded:
+            advice = f"The threshold may be too low: compare with the default method. {advice}"
         if found:
             advice = f"One that the data favour is {examples}. Add such terms to the library."
         if Status.MISFIT in self.status and not any(each.suffices for each in found):
@@ -238,7 +241,7 @@ class _Examination:
         return _Finding(f"{found.text} Dependent terms: {_some(terms)}.") if terms else found
 
     def _outliers(self, failed: bool) -> _Finding | None:
-        found = find_outliers(self.estimate, self.problem, self.own.fairest.paths.states)
+        found = find_outliers(self.estimate, self.problem, self.own.whole.paths.states)
         # Where a model fails, a run of large errors is the model's fault.
         found = [each for each in found if each.alone or not failed]
         if not found:

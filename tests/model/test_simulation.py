@@ -3,9 +3,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import isindy_jax as ij
 from isindy_jax import Status
+from isindy_jax._model.simulation import simulate_each
 
 T = np.linspace(0, 2, 21)
 LIBRARY = ij.Polynomial(3)
@@ -74,13 +76,28 @@ def test_under_vmap_a_failing_member_neither_spoils_nor_stalls_the_rest():
     assert np.exp(10 * result.stop_time[2]) / 10 < 500 * 2 * np.pi
 
 
-def test_a_stiff_solver_passes_where_the_default_meets_its_step_limit():
+def test_a_stiff_model_gets_a_stiff_solver_unless_one_is_given():
     stiff = model({"x": -1e8, "y": 1e8}, {"y": -1})
-    stuck = ij.simulate(stiff, [0, 1], T)
+    stuck = ij.simulate(stiff, [0, 1], T, solver=diffrax.Tsit5())
     assert stuck.status == Status.STEP_LIMIT
     assert 0 < stuck.stop_time < 0.1
-    result = ij.simulate(stiff, [0, 1], T, solver=diffrax.KenCarp3())
+    result = ij.simulate(stiff, [0, 1], T)
     np.testing.assert_allclose(result.ys[1:, 0], np.exp(-T[1:]), rtol=1e-5)
+
+    coefficients = np.stack([stiff.coefficients, SPRING.coefficients])
+    paths, status = simulate_each(stiff, np.ones((2, 2)), T[None], T[:1], coefficients)
+    assert not status.any()
+    expected = [np.exp(-T), np.cos(3 * T) + np.sin(3 * T) / 3]
+    np.testing.assert_allclose(paths[..., 0], expected, atol=1e-5)
+
+
+def test_stiff_growth_is_not_taken_for_a_blow_up():
+    """Robertson's kinetics in B and C, with A = 1 - B - C."""
+    rates = {"1": 0.04, "x": -0.04, "y": -0.04, "x y": -1e4, "x^2": -3e7}
+    kinetics, t = model(rates, {"x^2": 3e7}), np.append(0, np.geomspace(1e-5, 1e5, 20))
+    assert ij.simulate(kinetics, [0, 0], t, solver=diffrax.Tsit5()).status == Status.STEP_LIMIT
+    exact = solve_ivp(kinetics.to_numpy(), (0, 1e5), [0, 0], "LSODA", t, rtol=1e-10, atol=1e-20)
+    np.testing.assert_allclose(ij.simulate(kinetics, [0, 0], t).ys, exact.y.T, 1e-4, 1e-14)
 
 
 def test_a_fixed_step_solver_takes_the_step_it_is_given():

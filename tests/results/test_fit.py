@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import pickle
+import re
 import subprocess
 import sys
 
@@ -92,6 +93,7 @@ def test_fit_and_its_text(fit):
     assert lines[:2] == fit.equations()
     assert lines[3].startswith("Initial condition at t = 2: x0 = ")
     assert lines[4].startswith("Noise level: x0 0.001")
+    assert lines[5].startswith("Simulation explains: x0 ") and len(lines) == 6
     assert fit.to_latex() in fit._repr_latex_() in fit._repr_markdown_()
 
 
@@ -118,7 +120,7 @@ def test_new_data_thresholds_and_names_reuse_the_program():
 
 def test_a_bad_member_spoils_neither_its_neighbours_nor_their_gradients():
     bad = [np.where(Y[7, 0] == Y, np.inf, Y), Y * [1, np.nan], Y]
-    ys, ts = np.stack([Y, *bad]), np.stack([T, T, T, np.minimum(T, 20)])
+    ys, ts = np.stack([Y, *bad]), np.stack([T, T, T, np.minimum(T, 40 - T)])
 
     @jax.jit
     def run(stretch):
@@ -131,7 +133,8 @@ def test_a_bad_member_spoils_neither_its_neighbours_nor_their_gradients():
     np.testing.assert_array_equal(fits.status, [0, 1, 1, 1])
     assert np.isnan(fits.coefficients[1:]).all() and fits.initial_condition.shape == (4, 2)
     assert "1 OK, 3 INVALID_DATA" in str(fits)
-    assert "could not be fitted" in str(jax.tree.map(lambda leaf: leaf[1], fits))
+    assert "could not be fitted" in (text := str(jax.tree.map(lambda leaf: leaf[1], fits)))
+    assert "nan" not in text
     with pytest.raises(ValueError, match="not a batch"):
         fits.simulate(T)
 
@@ -220,7 +223,7 @@ def test_warnings_name_rival_and_collinear_terms(exact):
     others = Alternatives(models, jnp.array([0.5, 30, np.inf]), jnp.array([True, False, False]))
     status = int(ij.Status.AMBIGUOUS | ij.Status.COLLINEAR)
     doubtful = edited(exact, alternatives=others, status=status, collinear=TRUTH == 0.75)
-    collinear, ambiguous = doubtful.warnings
+    ambiguous, collinear = doubtful.warnings
     assert collinear.endswith("Dependent terms: x0 x1.")
     assert ambiguous.endswith("Rival terms: x0' with [x0^2] in place of [x0].")
     assert [score for _, score in doubtful.alternatives] == [0.5, 30]
@@ -230,9 +233,10 @@ def test_warnings_name_rival_and_collinear_terms(exact):
 def test_divergence_is_reported_with_its_time(exact):
     """x' = x^2 / 10 from 5 at t = 2 has its pole at t = 4."""
     explosive = edited(exact, coefficients=0.1 * np.eye(2, 10, 3) * [[1], [0]])
-    assert 3.95 < float(explosive.warnings[-1].rstrip(".").split("t = ")[-1]) <= 4
+    assert "diverges from the data at t = 4. Try a lower degree" in explosive.warnings[0]
     assert "Warning: The simulation diverges" in str(explosive)
     assert (explosive.score().r2, explosive.score().status) == (-np.inf, ij.Status.DIVERGED)
+    assert not re.search(r"\b(nan|inf)\b", f"{explosive} {explosive.score()}")
 
 
 def test_a_stiff_model_is_not_taken_for_divergent(exact):
@@ -341,7 +345,7 @@ with warnings.catch_warnings(record=True) as caught:
 str(fit), fit.initial_condition, fit.residuals
 assert "float32" in str(caught[0].message)
 compiled = {name for name in programs if name.startswith("jit(")} - {"jit(<lambda>)"}
-assert compiled == {"jit(_estimate)", "jit(_slopes)", "jit(_integrate)"}, compiled
+assert compiled == {"jit(_estimate)", "jit(_integrate)"}, compiled
 assert not {"diffrax", "pandas", "matplotlib", "sympy", "optax"} & set(sys.modules)
 """
     subprocess.run(

@@ -13,8 +13,9 @@ import isindy_jax as ij
 from isindy_jax._data.clock import Clock
 from isindy_jax._methods.base import AbstractMethod, Alternatives, Estimate, Uncertainty
 
-# Written by release 0.1.0. It must open for ever: never regenerate it.
+# Each must open for ever: never regenerate them. The first was written by release 0.1.0.
 FORMAT_1 = Path(__file__).with_name("fit-format-1.json")
+FORMAT_2 = FORMAT_1.with_name("fit-format-2.json")
 T = np.linspace(0, 2, 9)
 Y = np.column_stack([np.exp(-T), np.cos(T)])
 
@@ -42,6 +43,8 @@ class Awkward(AbstractMethod):
             ),
             collinear=jnp.asarray(rng.random(shape) < 0.5),
             score=jnp.array(np.nan, float),
+            noise_parts=draw(problem.y.shape[1], 2),
+            process_noise=jnp.array(np.nan, float),
         )
 
 
@@ -167,7 +170,7 @@ def test_damaged_foreign_and_newer_files(plain, path):
     for content, message in [
         (text[: len(text) // 2], "cut short"),
         (text.replace("0.25", "0.26"), "checksum"),
-        (text.replace('"version": 1', '"version": 2'), "newer.*Upgrade"),
+        (text.replace('"version": 2', '"version": 3'), "newer.*Upgrade"),
         ("", "not a saved fit"),
         ("[1]", "not a saved fit"),
         ("[" * 100_000, "damaged"),
@@ -179,7 +182,8 @@ def test_damaged_foreign_and_newer_files(plain, path):
     assert_identical(ij.load(path), plain)
 
 
-def test_without_a_checksum_any_wrong_entry_is_still_reported(path):
+@pytest.mark.parametrize("source", [FORMAT_1, FORMAT_2], ids=["1", "2"])
+def test_without_a_checksum_any_wrong_entry_is_still_reported(source, path):
     def broken(node):
         """Copies of `node` with one entry, at any depth, removed or replaced."""
         if isinstance(node, dict):
@@ -191,7 +195,7 @@ def test_without_a_checksum_any_wrong_entry_is_still_reported(path):
             yield from ([bad, *node[1:]] for bad in broken(node[0]))
         yield {"kind": "os.system"}
 
-    content = json.loads(FORMAT_1.read_text())
+    content = json.loads(source.read_text())
     del content["checksum"]
     for bad in broken(content):
         path.write_text(json.dumps(bad))
@@ -208,3 +212,14 @@ def test_format_1_opens():
     assert_allclose(fit.initial_condition, [[1, 1 / 3], [-2, 1 / 3]], atol=0.02)
     assert [int(np.isnan(run).sum()) for run in fit.residuals] == [1, 0]
     assert 0 < fit.standard_errors[1, fit.terms.index("x")] < 0.05
+    assert fit.estimate.noise_parts is None and fit.estimate.process_noise is None
+
+
+def test_format_2_opens():
+    """x' = -x from 2, read twice at each time, and a run of one sample."""
+    fit = ij.load(FORMAT_2)
+    assert_array_equal(fit.problem.t, [0, 0, 0.5, 0.5, 1, 1, 1.5, 1.5, 2, 2, 1])
+    assert fit.problem.run_lengths == (10, 1)
+    assert_allclose(fit.states[0][:, 0], 2 * np.exp(-fit.problem.t[:10]))
+    assert_array_equal(fit.estimate.noise_parts, [[0.01, 0.02]])
+    assert fit.estimate.process_noise == 0.25

@@ -214,6 +214,7 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
     )
     starts = (len(runs), len(names))
     has_forms = entry.get("version", int) > 1
+    has_restarts = has_forms or "restarts" in entry
     estimate = Estimate(
         coefficients=model.coefficients,
         initial_conditions=entry.array("initial_conditions", starts),
@@ -224,7 +225,7 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
         alternatives=_alternatives(entry, shape),
         collinear=entry.optional("collinear", shape, bool),
         score=_read_scalar(entry, "score"),
-        restarts=entry.optional("restarts", y.shape[:1], bool) if "restarts" in entry else None,
+        restarts=entry.optional("restarts", y.shape[:1], bool) if has_restarts else None,
         noise_parts=entry.optional("noise_parts", (channels, 2)) if has_forms else None,
         process_noise=_read_scalar(entry, "process_noise") if has_forms else None,
     )
