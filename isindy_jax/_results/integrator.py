@@ -16,7 +16,7 @@ from .._base.status import Status
 from .._compile.programs import compiled
 from .._compile.sizes import ROOMY, pad, padded_size
 from .._methods.problem import Problem
-from .._model.inputs import AbstractInputs
+from .._model.inputs import AbstractInputs, FunctionInputs
 from .._model.ode import SparseODE
 from .._model.padded_inputs import pool
 from .._model.run_inputs import driven, with_inputs
@@ -32,12 +32,16 @@ BOUNDLESS = 1e30
 _OUTSIDE = 2.0
 # The first step, as a share of its segment.
 _FIRST_STEP = 1e-4
+# Pulses of an input function are noticed if they last about this share of the segment.
+_LONGEST_STEP = 1 / 256
 # A jump in an input takes a few steps of this many rounding errors. A singularity takes them for
 # ever.
 _SHORTEST_STEP = 8
 _MOST_SHORTEST_STEPS = 32
 # The steps allowed: a fraction of a second's worth, and more for each sample and each segment.
 _STEPS, _STEPS_PER_SAMPLE, _STEPS_PER_SEGMENT = 30_000, 32, 1000
+# A rule that takes this many steps from one sample to the next is getting nowhere.
+_MOST_STEPS_BETWEEN = 5000
 # With more samples, optimising the program saves more time than it takes.
 _LONG_RECORD = 20_000
 # In float32 a tighter tolerance than this many rounding errors only wastes steps.
@@ -99,6 +103,8 @@ class Integrator:
         self._run = np.repeat(np.arange(len(problem.runs), dtype=np.int32), problem.run_lengths)
         self._size = padded_size(len(self.t), ROOMY)
         self._model, self._inputs = model._unnamed(), problem.inputs
+        parts = jax.tree.leaves(problem.inputs, _is_function)
+        self._longest = _LONGEST_STEP if any(map(_is_function, parts)) else 1.0
         room = padded_size(len(problem.runs), ROOMY)
         if self._inputs and (pooled := pool(self._inputs, self._size, room)) is not None:
             self._model, self._inputs = with_inputs(self._model, pooled), (pooled,)
@@ -142,7 +148,7 @@ class Integrator:
 
     def _follow(self, rule: _Rule, rows: "_Row", far: float, steps: int) -> list[np.ndarray]:
         tolerance = max(rule.tolerance, _TIGHTEST * float(np.finfo(self.t.dtype).eps))
-        numbers = self.middle, self.scale, tolerance, far, steps
+        numbers = self.middle, self.scale, tolerance, self._longest, far, steps
         limits = _Limits(*(np.asarray(number, self.t.dtype) for number in numbers))
         floor = np.broadcast_to(rule.floor * limits.scale, rows.start.shape)
         if rule.floor < 1:
@@ -154,6 +160,10 @@ class Integrator:
             brief = self._size <= _LONG_RECORD
             self._programs[rule.stiff] = compiled(_integrate, *arguments, brief=brief)
         return [np.asarray(part)[: len(self.t)] for part in self._programs[rule.stiff](*arguments)]
+
+
+def _is_function(node: Any) -> bool:
+    return isinstance(node, FunctionInputs)
 
 
 class _Row(NamedTuple):
@@ -173,12 +183,16 @@ class _Limits(NamedTuple):
     middle: Any
     scale: Any
     tolerance: Any
+    longest: Any
     far: Any
     steps: Any
 
 
 class _Progress(NamedTuple):
-    """The last step led to `x` at `time` along `curve`, and had the length `taken`."""
+    """The last step led to `x` at `time` along `curve`, and had the length `taken`.
+
+    A segment goes no further once it has `strayed` from the data, or `stalled` short of a sample.
+    """
 
     time: Array
     x: Array
@@ -188,6 +202,7 @@ class _Progress(NamedTuple):
     shortest_steps: Array
     steps: Array
     strayed: Array
+    stalled: Array
 
 
 def _integrate(
@@ -205,20 +220,23 @@ def _integrate(
     def begin(row: _Row, steps: Array) -> _Progress:
         zero, curve = jnp.zeros_like(steps), jnp.zeros((4, len(row.start)), steps.dtype)
         first = _FIRST_STEP * row.span
-        return _Progress(zero, row.start, curve, zero + 1, first, zero, steps, zero > 0)
+        return _Progress(zero, row.start, curve, zero + 1, first, zero, steps, zero > 0, zero > 0)
 
     def reach(now: _Progress, row: _Row) -> tuple[_Progress, tuple[Array, ...]]:
         field = driven(model, inputs, row.run)
         now = jax.tree.map(lambda a, b: jnp.where(row.fresh, a, b), begin(row, now.steps), now)
+        most = jnp.minimum(limits.steps, now.steps + _MOST_STEPS_BETWEEN)
         now = jax.lax.while_loop(
-            lambda now: (now.time < row.elapsed) & ~lost(now) & (now.steps < limits.steps),
+            lambda now: (now.time < row.elapsed) & ~lost(now) & (now.steps < most) & ~now.stalled,
             lambda now: _advance(field, now, row, limits, stiff),
             now,
         )
         share = 1 - (now.time - row.elapsed) / now.taken
         x = now.x + (along(now.curve, share) - now.curve[0])
         short = now.strayed | (now.time < row.elapsed)
-        now = now._replace(strayed=now.strayed | (~short & (distance(x) > limits.far)))
+        now = now._replace(
+            strayed=now.strayed | (~short & (distance(x) > limits.far)), stalled=short
+        )
         status = jnp.where(lost(now), int(Status.DIVERGED), short * int(Status.STEP_LIMIT))
         return now, (jnp.where(short, jnp.nan, x), status, now.time, distance(now.x))
 
@@ -247,6 +265,9 @@ def _advance(
     proposed = length * jnp.clip(0.9 * error ** (-1 / order), 0.2, 5.0)
     # A step that was cut short says nothing against a longer one.
     proposed = jnp.maximum(proposed, jnp.where(keep & (end == row.limit), now.proposed, shortest))
-    moved = jax.tree.map(lambda a, b: jnp.where(keep, a, b), (end, x, curve, length), now[:4])
-    counts = (now.shortest_steps + 1) * at_limit, now.steps + 1
-    return _Progress(*moved, proposed, *counts, now.strayed)
+    moved = now._replace(time=end, x=x, curve=curve, taken=length)
+    return jax.tree.map(lambda a, b: jnp.where(keep, a, b), moved, now)._replace(
+        proposed=jnp.minimum(proposed, limits.longest * row.span),
+        shortest_steps=(now.shortest_steps + 1) * at_limit,
+        steps=now.steps + 1,
+    )

@@ -56,7 +56,7 @@ class Linearised:
 
         self.coefficients = np.asarray(model.coefficients, float)
         jacobians = np.zeros((len(rows), problem.n_states, problem.n_states))
-        for column in np.flatnonzero(self.coefficients.any(axis=0)):
+        for column in np.flatnonzero(self.coefficients.any(axis=0)).tolist():
             for state in np.flatnonzero(powers[column][: problem.n_states]):
                 lower = self.monomial(powers[column] - (np.arange(self.x.shape[1]) == state))
                 weights = powers[column][state] * self.coefficients[:, column]
@@ -65,7 +65,9 @@ class Linearised:
         self.terms = {}
         for row, chosen in enumerate(map(np.flatnonzero, estimated)):
             if chosen.size:
-                found = self.responses(row, np.array([self.monomial(powers[c]) for c in chosen]).T)
+                found = self.responses(
+                    row, np.array([self.monomial(powers[int(c)]) for c in chosen]).T
+                )
                 self.terms |= {(row, int(c)): each for c, each in zip(chosen, found.T, strict=True)}
 
     def monomial(self, powers: np.ndarray) -> np.ndarray:
@@ -123,7 +125,7 @@ def _inputs_at_samples(problem: Problem) -> Float[Array, "time input"]:
 
 
 def _thinned(paths: Paths) -> np.ndarray:
-    """The samples to work on: fewer where the states move slowly, and only the first of too many."""
+    """The samples to work on: fewer if the states move slowly, and the first of too many."""
     spread = paths.states.std(axis=0)
     moves = np.abs(np.diff(paths.states, axis=0)) / np.where(spread > 0, spread, 1)
     # The trapezoid rule wants a tenth of a spread or less between samples.

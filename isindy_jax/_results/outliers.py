@@ -58,7 +58,7 @@ def noise_profile(estimate: Estimate, signal: np.ndarray) -> np.ndarray:
 
 
 def _limit(count: int, tests: int) -> float:
-    """Bonferroni's bound for a scale from `count` samples: Student's t, as Wallace approximates it."""
+    """Bonferroni's bound for a scale from `count` samples, by Wallace's form of Student's t."""
     normal, freedom = NormalDist().inv_cdf(_FALSE_ALARMS / (2 * tests)), _EFFICIENCY * count
     return math.sqrt(freedom * math.expm1(normal**2 / (freedom - 0.5)))
 

@@ -83,7 +83,7 @@ def _initial_conditions(names: tuple[str, ...], estimate: Estimate, problem: Pro
             pairs = zip(entries, errors[number], strict=True)
             entries = [f"{entry} +/- {_number(error, 2)}" for entry, error in pairs]
         which = f" of run {number}" if len(runs) > 1 else ""
-        start = moment(t[run.start], t[run])
+        start = moment(float(t[run.start]), t[run])
         lines.append(f"Initial condition{which} at t = {start}: {', '.join(entries)}")
     if len(runs) > _MAX_RUNS_SHOWN:
         lines.append(f"... and {len(runs) - _MAX_RUNS_SHOWN} more runs")

@@ -26,8 +26,9 @@ def remedy(model: SparseODE, problem: Problem, thresholded: bool, unstable: bool
     """What to try first. `unstable` says that the model runs away from the data."""
     if (time := _jump_time(problem)) is not None:
         return (
-            f"The data jump at t = {moment(time, np.asarray(problem.t))}: if another experiment starts there, give it as a "
-            "run of its own, and if something acted on the system, give that as an input."
+            f"The data jump at t = {moment(time, np.asarray(problem.t))}: if another experiment "
+            "starts there, give it as a run of its own, and if something acted on the system, "
+            "give that as an input."
         )
     if problem.n_states == 1 and not problem.inputs and _turns(problem):
         return (

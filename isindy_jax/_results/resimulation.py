@@ -79,7 +79,7 @@ class Resimulator:
         return False
 
     def safe_time(self, paths: Paths) -> float:
-        """How long a nudge takes to grow by `_SEGMENT_GROWTH` in all but a tenth of the segments."""
+        """The time within which a nudge grows by `_SEGMENT_GROWTH` in one segment of ten."""
         grown = np.where(self.growth(paths) < _SEGMENT_GROWTH, math.inf, self.t)
         times = np.minimum.reduceat(grown, paths.firsts) - self.t[paths.firsts]
         return float(np.quantile(times, 0.1, method="lower"))

@@ -170,7 +170,7 @@ def _best_law(
     target, ours, plain, curves = np.split(columns, np.cumsum([1, len(series), len(beside)]), 1)
     price, luck = math.log(linearised.count), 2 * math.log(len(laws))
     # A law earns nothing by dropping terms that the polynomial itself could do without.
-    reduced = np.linalg.qr(np.hstack([ours, target]), mode="r")
+    reduced = np.asarray(np.linalg.qr(np.hstack([ours, target]), mode="r"))
     polynomial, terms = min(
         (
             np.sum(without(orthonormal(reduced[:, kept]), reduced[:, -1]) ** 2) + price * len(kept),

@@ -99,8 +99,9 @@ class _Examination:
 
     def _empty(self) -> _Finding | None:
         order, rules = self.problem.order, self.problem.restrictions
-        bare = ~np.asarray(self.model.coefficients).any(axis=1)[order - 1 :: order]
-        asked = True if rules is None else np.asarray(rules.free).any(axis=1)[order - 1 :: order]
+        rows = slice(order - 1, None, order)
+        bare = ~np.asarray(self.model.coefficients)[rows].any(axis=1)
+        asked = True if rules is None else np.asarray(rules.free)[rows].any(axis=1)
         if not (channels := np.flatnonzero(bare & asked)).size:
             return None
         listed = self._equations(order * channels + order - 1)
@@ -120,7 +121,7 @@ class _Examination:
         steady = "a constant" if order == 1 else "a straight line"
         return _Finding(
             f"{text}: the data cannot be told from noise about {steady}. If a change is expected, "
-            "record for longer, more densely or further from rest.",
+            "record for longer, more densely or further from rest, or require its terms.",
             serious=bool(bare.all()),
         )
 
@@ -129,7 +130,7 @@ class _Examination:
         if not (runs := np.flatnonzero(paths.status)).size:
             return None
         run = runs[paths.escaped[runs].argmax()]
-        where = self._at(paths.stop_times[run], run, len(runs))
+        where = self._at(float(paths.stop_times[run]), run, len(runs))
         if paths.escaped[run]:
             advice = self._remedy(unstable=True)
             return _Finding(f"The simulation diverges from the data {where}. {advice}")
@@ -248,7 +249,7 @@ class _Examination:
             return None
         t, ends = np.asarray(self.problem.t), np.cumsum(self.problem.run_lengths)
         places = [
-            f"{self.channels[o.channel]} {self._at(t[o.sample], np.sum(ends <= o.sample))}"
+            f"{self.channels[o.channel]} {self._at(t[o.sample], int(np.sum(ends <= o.sample)))}"
             for o in found
         ]
         text = f"Gross outliers, the worst first: {_some(places)}."
@@ -264,7 +265,9 @@ class _Examination:
     def _misfit(self) -> _Finding | None:
         """Structure in the residuals of a model that follows the record at least roughly."""
         model, estimate, fairest = self.model, self.estimate, self.own.fairest
-        material = fairest.misses(SLIGHT)
+        # In a short record the test of what is missed has too little power to clear a model.
+        shares = np.where(np.isnan(fairest.shares), -np.inf, fairest.shares)
+        material = fairest.misses(SLIGHT) or shares.max() < 1 - POOR
         # A method that compares models by their score tests its own residuals.
         if Status.MISFIT not in self.status and not (
             material
@@ -275,7 +278,7 @@ class _Examination:
         given = getattr(self.method, "noise_std", None) is not None
         text = "The residuals have structure" + ", or exceed the noise level that was given" * given
         if material:
-            worst = fairest.missed.argmax()
+            worst = fairest.missed.argmax() if fairest.missed.any() else shares.argmax()
             share = f"{percent(fairest.shares[worst])} of {self.channels[worst]}"
             return _Finding(f"{text}, and the simulation explains only {share}. {self._remedy()}")
         return _Finding(

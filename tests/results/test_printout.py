@@ -103,6 +103,13 @@ def test_each_run_has_its_own_input_which_may_step_at_a_repeated_time():
     assert figures(made(model, states, states, np.tile(t, 2), (42, 42), inputs))[1] < 1e-7
 
 
+def test_a_pulse_of_an_input_function_is_noticed_between_two_samples():
+    model = ode({"u": 1}, inputs={"u": lambda t: 1.0 * (jnp.abs(t - 2.43) < 0.02)})
+    t = np.arange(6.0)
+    fit = made(model, states := 0.04 * (t > 2), states, t, inputs=(model.inputs,))
+    assert figures(fit)[1] < 1e-6
+
+
 def test_a_second_order_model_is_judged_by_its_positions():
     states = np.column_stack([np.cos(T), -np.sin(T)])
     fit = made(ode({"y": 1}, {"x": -1}), states, np.cos(T) + 0.01 * (-1) ** np.arange(300))
