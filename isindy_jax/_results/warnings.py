@@ -153,6 +153,12 @@ class _Examination:
         if (poor := np.flatnonzero(judged.missed > POOR)).size:
             segments = ", even in short segments" * own.chaotic
             listed = ", ".join(f"{percent(shares[k])} of {self.channels[k]}" for k in poor)
+            if self.thresholded and not (own.chaotic or self._lacks_terms()):
+                return _Finding(
+                    f"The simulation drifts from the data, and explains {listed}, though the "
+                    "equations hold over short times. Try ij.refine(fit), or the default method.",
+                    serious=bool(shares[poor].min() < _LITTLE),
+                )
             driven = "Unless the system is driven at random, the model is wrong. "
             return _Finding(
                 f"The model is poor: its simulation explains {listed}{segments}. "
@@ -264,16 +270,13 @@ class _Examination:
 
     def _misfit(self) -> _Finding | None:
         """Structure in the residuals of a model that follows the record at least roughly."""
-        model, estimate, fairest = self.model, self.estimate, self.own.fairest
+        fairest = self.own.fairest
         # In a short record the test of what is missed has too little power to clear a model.
         shares = np.where(np.isnan(fairest.shares), -np.inf, fairest.shares)
         material = fairest.misses(SLIGHT) or shares.max() < 1 - POOR
         # A method that compares models by their score tests its own residuals.
-        if Status.MISFIT not in self.status and not (
-            material
-            and estimate.score is None
-            and misfit_states(model, estimate, self.problem).size
-        ):
+        untested = material and self.estimate.score is None
+        if Status.MISFIT not in self.status and not (untested and self._lacks_terms()):
             return None
         given = getattr(self.method, "noise_std", None) is not None
         text = "The residuals have structure" + ", or exceed the noise level that was given" * given
@@ -286,6 +289,9 @@ class _Examination:
             "may be missing, or the noise may be correlated: plot the residuals.",
             serious=False,
         )
+
+    def _lacks_terms(self) -> bool:
+        return bool(misfit_states(self.model, self.estimate, self.problem).size)
 
     def _equations(self, rows: Sequence[int] | np.ndarray) -> str:
         return ", ".join(f"{self.model.names[row]}'" for row in rows)

@@ -62,11 +62,13 @@ class _Run:
         return [style.thin(np.insert(values, self.restarts, np.nan)) for values in coordinates]
 
     def fine_times(self) -> np.ndarray:
-        """Even times, and as many that are as dense as the samples, which may be log-spaced."""
+        """Times as dense as the samples, which may be log-spaced, and even times in any gap."""
         t = np.unique(self.t)
-        count = np.clip(len(t), _MIN_CURVE_POINTS, style.MAX_POINTS) // 2
+        count = np.clip(len(t), _MIN_CURVE_POINTS, style.MAX_POINTS)
         dense = np.interp(np.linspace(0, len(t) - 1, count), np.arange(len(t)), t)
-        return np.union1d(np.linspace(t[0], t[-1], count), dense)
+        even, step = np.linspace(t[0], t[-1], count, retstep=True)
+        gaps = np.diff(dense, prepend=t[0]) > 2 * step
+        return np.union1d(dense, even[gaps[np.searchsorted(dense, even).clip(max=count - 1)]])
 
     def scale_time(self, ax: Axes) -> None:
         """Logarithmic, if a linear axis would squeeze most of the samples against zero."""

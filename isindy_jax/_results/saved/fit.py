@@ -188,7 +188,8 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
         inputs.read_inputs(run.entry("inputs"), i, functions)
         for i, run in enumerate(runs if input_names else ())
     )
-    if any(signal.names != input_names for signal in signals):
+    stray = not input_names and any(run.has("inputs") for run in runs)
+    if stray or any(signal.names != input_names for signal in signals):
         raise Damaged("the names of its inputs disagree")
     library = read_library(entry.entry("library"), variables, library)
     try:
