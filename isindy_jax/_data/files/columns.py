@@ -1,9 +1,12 @@
 """What every file format is reduced to: labelled columns of equal length."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import numpy as np
+
+from .cells import Kind, column_kind
 
 # A cell costs about 100 bytes while it is text, so these keep reading near 1 GB at most.
 MAX_BYTES = 200_000_000
@@ -19,12 +22,14 @@ class Grid:
         lines: Each row's line number in the file.
         comment: The cells of comment lines, by line number: one of them may be the header.
         separator: What parted the cells, with " " for any white space and "" for a workbook.
+        positions: The columns' numbers from 1, if empty ones were left out.
     """
 
     rows: list[list[str]]
     lines: list[int]
     comment: dict[int, list[str]] = dataclasses.field(default_factory=dict)
     separator: str = ""
+    positions: Sequence[int] = ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +42,7 @@ class Column:
         name: The heading less its unit.
         unit: From the heading or a row of units, or empty.
         cells: Text, or the values of a binary format.
+        categorical: Whether the file declares the cells to be labels, as R's factors are.
     """
 
     position: int
@@ -44,6 +50,16 @@ class Column:
     name: str
     unit: str
     cells: Sequence[str] | np.ndarray
+    categorical: bool = False
+
+    @functools.cached_property
+    def kind(self) -> Kind:
+        return column_kind(self.cells)
+
+    @property
+    def holds_labels(self) -> bool:
+        """Whether the cells are anything but measured numbers."""
+        return self.categorical or self.kind != Kind.NUMBER
 
     @property
     def label(self) -> str:
@@ -70,9 +86,13 @@ class Remarks:
     warnings: list[str] = dataclasses.field(default_factory=list)
 
 
+class TooLarge(ValueError):
+    """A limit on size was passed, which does not mean that the file is damaged."""
+
+
 def check_size(amount: int, limit: int, what: str) -> None:
     if amount > limit:
-        raise ValueError(
+        raise TooLarge(
             f"the table has more than {limit:,} {what}, which is the limit. Keep fewer rows or "
             "columns, or pass arrays to ij.fit."
         )
