@@ -29,7 +29,7 @@ class Agreement:
 
     Attributes:
         paths: The simulation.
-        rmse: The root-mean-square error; NaN if it reached less than half of the samples.
+        rmse: The root-mean-square error; NaN if it reached less than a tenth of the samples.
         shares: Of the variance that is explained; NaN for a channel that does not vary.
         missed: The share that is neither explained nor white noise.
         horizon: The longest time simulated from one start.
@@ -134,7 +134,7 @@ def _compare(record: Resimulator, paths: Paths) -> Agreement:
     reached = np.isfinite(record.y - simulated).sum(axis=0) / np.isfinite(record.y).sum(axis=0)
     # A sample that was not reached adds no error, and the mean is taken over the others.
     figures = unexplained(record.y, np.where(np.isnan(simulated), record.y, simulated))
-    error, left = figures / np.where(reached < 0.5, np.nan, reached)
+    error, left = figures / np.where(reached < 0.1, np.nan, reached)
     lasting = [_lasting(column, record.problem) for column in (record.y - simulated).T]
     missed = np.nan_to_num(left, posinf=0) * lasting
     return Agreement(paths, np.sqrt(error), 1 - left, missed, record.spans(paths.firsts).max())

@@ -34,7 +34,8 @@ def details(
     channels = names[:: problem.order]
     lines = [*_initial_conditions(names, estimate, problem), _noise(channels, estimate)]
     if estimate.process_noise is not None and np.asarray(estimate.process_noise) > 0:
-        cause = "is chaotic" if own.chaotic else "seems driven by process noise, or is chaotic"
+        cause = "seems driven by process noise, or is chaotic, or obeys no law in the library"
+        cause = "is chaotic, and was fitted with process noise" if own.chaotic else cause
         lines.append(
             f"The record {cause}: the equations hold from step to step only, and the noise level "
             "is the measurement's part alone"

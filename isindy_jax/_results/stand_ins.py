@@ -182,6 +182,8 @@ def _best_law(
     misfits, best = _Misfits(target[:, 0], curves, laws), (0.0, None)
     for kept in _subsets(len(beside), 2):
         counts = np.array([law.coefficients for law in laws]) + len(kept)
+        # A logarithm has a scale to pay for, even if the data's units happen to make that one.
+        counts = np.maximum(counts, [1 + ("log" in law.text) for law in laws])
         left = misfits(orthonormal(plain[:, kept]))
         leads = polynomial - left - price * counts
         leads = np.where(counts > terms, 0, leads - luck * (counts == terms))
