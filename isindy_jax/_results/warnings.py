@@ -70,16 +70,18 @@ class _Examination:
         """The most serious first. What merely follows from an earlier finding is left out."""
         empty = self._empty()
         lifeless = empty is not None and empty.serious
-        failure = self._stopped() or (None if lifeless else self._poor())
-        failed = lifeless or (failure is not None and failure.serious)
+        stopped = self._stopped()
+        poor = None if lifeless or stopped else self._poor()
+        failed = lifeless or stopped is not None or (poor is not None and poor.serious)
         stand_in = None if failed else self._stand_in()
         # A state that the model holds still depends linearly on the constant, whatever the data.
         collinear = None if lifeless else self._collinear()
         yield from filter(
             None,
             (
+                stopped,
                 empty,
-                failure,
+                poor,
                 self._reported(Status.NOT_CONVERGED),
                 stand_in,
                 None if failed else self._blow_up(),
@@ -118,6 +120,8 @@ class _Examination:
             lower = "The threshold removed every term: lower it. "
             advice = lower * (Status.EMPTY_EQUATION in self.status) + self._remedy()
             return _Finding(f"{text}, and leaves a clear signal unexplained. {advice}")
+        if np.isnan(self.own.whole.rmse[channels]).any():
+            return None  # The simulation stopped before it could tell noise from signal.
         steady = "a constant" if order == 1 else "a straight line"
         return _Finding(
             f"{text}: the data cannot be told from noise about {steady}. If a change is expected, "
