@@ -64,7 +64,9 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
         Point(
             setting.record.spread * relative.mean(),
             outcome.summary.uncertainty.coefficients,
-            jax.tree.map(jnp.zeros_like, outcome.point.noise)._replace(level=outcome.point.noise.level),
+            jax.tree.map(jnp.zeros_like, outcome.point.noise)._replace(
+                level=outcome.point.noise.level
+            ),
         )
     )
     inverses = jax.tree.map(lambda unit: ratio(1.0, unit), units)

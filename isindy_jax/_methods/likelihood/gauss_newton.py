@@ -133,7 +133,7 @@ def begin_round(
     prior: Prior | None = None,
     inflation: Float[Array, " channel"] | float = 1.0,
 ) -> Round:
-    """Linearise. `prior` stands in for the usual one, and `inflation` multiplies the noise variance."""
+    """Linearise. `prior` stands in for the usual one, and `inflation` multiplies the noise."""
     problem, record, noise = setting.problem, setting.record, setting.noise
     states, coefficients, (level, growth, _) = point
     trust = noise.trust(record, states, point.noise)

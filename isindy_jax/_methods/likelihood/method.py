@@ -107,8 +107,12 @@ def _begin(
         held_fixed(noise.relative(record, states, first)),
     )
     degrees = jnp.asarray(prior.degrees(problem).ravel())
-    precise = (known is None) & (first.level <= noise.least_level(record, states, first) * 1.01).all()
-    return (record, noise, restrictions, degrees, odds, precise), Point(states, restrictions.fixed, first)
+    precise = (known is None) & (
+        first.level <= noise.least_level(record, states, first) * 1.01
+    ).all()
+    return (record, noise, restrictions, degrees, odds, precise), Point(
+        states, restrictions.fixed, first
+    )
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)

@@ -236,7 +236,7 @@ def _with_floor(candidate: Candidate, floor: float) -> Candidate:
 
 
 def _loosened(setting: Setting, candidate: Candidate) -> Candidate:
-    """A start for settling with slack. Where the measurements are as good as exact, all is slack."""
+    """A start for settling with slack. Where measurements are as good as exact, all is slack."""
     lowered = _with_floor(candidate, least_noise(candidate.slack.dtype))
     loose = lowered._replace(slack=jnp.ones_like(candidate.slack))
     return _unsettled(where(setting.precise, loose, candidate))
@@ -308,7 +308,11 @@ def _after_judging(setting: Setting, plan: Plan, judged: Standing) -> Plan:
         better & (plan.reshapings > 0) & (verdict.noise.growth != best.point.noise.growth).any()
     )
     level = setting.noise.typical(setting.record, best.point.states, best.point.noise)
-    noise = where(reshapes, verdict.noise, best.point.noise._replace(level=level, growth=jnp.zeros_like(level)))
+    noise = where(
+        reshapes,
+        verdict.noise,
+        best.point.noise._replace(level=level, growth=jnp.zeros_like(level)),
+    )
     afresh = first_plan(setting, best.point._replace(noise=noise))
     afresh = afresh._replace(
         rounds=jnp.zeros_like(plan.rounds),
@@ -339,8 +343,13 @@ def _after_settling(setting: Setting, plan: Plan) -> Plan:
     retreats = opening & ((~settled & (best.slack < 1)) | (exact & beaten) | tight)
 
     # The first annealing may have failed only for want of the terms that settling then found.
-    again = _enter(plan, int(Phase.ANNEAL), _with_floor(best, noise_floor(best.slack.dtype)))._replace(
-        first_slack=jnp.minimum(best.slack, 1), standing=plan.shelved, shelved=plan.standing, following=opening
+    again = _enter(
+        plan, int(Phase.ANNEAL), _with_floor(best, noise_floor(best.slack.dtype))
+    )._replace(
+        first_slack=jnp.minimum(best.slack, 1),
+        standing=plan.shelved,
+        shelved=plan.standing,
+        following=opening,
     )
 
     shortened = plan.phase == Phase.SHORTEN
@@ -349,7 +358,8 @@ def _after_settling(setting: Setting, plan: Plan) -> Plan:
     gives_up = plan.following & ~(settled & preferred)
     plan = plan._replace(
         lead=lead,
-        standing=where(gives_up, plan.shelved, plan.standing), following=plan.following & ~gives_up
+        standing=where(gives_up, plan.shelved, plan.standing),
+        following=plan.following & ~gives_up,
     )
     best, verdict, _ = plan.standing
     misfit = ~is_exact(setting, best) | verdict.structure.found

@@ -60,7 +60,9 @@ def examine(
 
     independent = (1 - successive.value**2) / (1 + successive.value**2)
     weights = noise.channels(linear.shares()) * noise.trust(record, point.states, point.noise)
-    form = noise.reshaped(record, point.states, point.noise, step.innovations, independent * weights)
+    form = noise.reshaped(
+        record, point.states, point.noise, step.innovations, independent * weights
+    )
 
     # The least slack rivals the noise only where the flow has stretched it ten thousand times.
     starts = (count - linked.sum()) * setting.problem.n_states
