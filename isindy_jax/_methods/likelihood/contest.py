@@ -76,11 +76,13 @@ class Entrants(NamedTuple):
         rows = jnp.argmax(places == jnp.arange(_ROOM)[:, None], axis=1)
         return jax.tree.map(lambda part: part[rows], every)
 
+    def hopes(self, prior: Prior, support: Bool[Array, " column"]) -> Float[Array, " model"]:
+        """The scores by which each could replace `support`, or at least rival it."""
+        return self.scores + jnp.minimum(handicap(prior, self.supports, support), 0)
+
     def challenger(self, prior: Prior, support: Bool[Array, " column"]) -> tuple[Array, ...]:
-        """The support, coefficients and handicapped score of the best that is yet to be tried."""
-        scores = jnp.where(
-            self.tried, jnp.inf, self.scores + handicap(prior, self.supports, support)
-        )
+        """The support, coefficients and hope of the best that is yet to be tried."""
+        scores = jnp.where(self.tried, jnp.inf, self.hopes(prior, support))
         row = jnp.argmin(scores)
         return self.supports[row], self.coefficients[row], scores[row]
 
@@ -98,7 +100,7 @@ def handicap(
 
 
 def alternatives(
-    entrants: Entrants, support: Bool[Array, " column"], related: Bool[Array, ""]
+    entrants: Entrants, prior: Prior, support: Bool[Array, " column"], related: Bool[Array, ""]
 ) -> Alternatives:
     """The runners-up to `support`, and its rivals. `related` says that states are in a relation."""
     own = (entrants.supports == support).all(axis=1) & entrants.tried
@@ -107,7 +109,8 @@ def alternatives(
     )
     scores = jnp.where(own | ~own.any() | jnp.isnan(scores), jnp.inf, scores)
     replaces = (support & ~entrants.supports).any(axis=1)
-    rivals = (scores < RIVAL_SCORE) | (related & replaces & (scores - penalties < EQUAL_FIT))
+    near = entrants._replace(scores=scores).hopes(prior, support) < RIVAL_SCORE
+    rivals = near | (related & replaces & (scores - penalties < EQUAL_FIT))
     rows = jnp.argsort(scores)[: RANKED - 1]
     used = scores[rows, None, None] < jnp.inf
     return Alternatives(jnp.where(used, entrants.coefficients[rows], 0), scores[rows], rivals[rows])

@@ -120,7 +120,7 @@ def _conclude(setting: Setting, outcome: Outcome) -> Estimate:
     problem = setting.problem
     point, summary = converged(setting, outcome)
     related = one_at_a_time(related_states, setting, outcome.point)
-    others = alternatives(outcome.entrants, outcome.choices.support, related.any())
+    others = alternatives(outcome.entrants, setting.prior, outcome.choices.support, related.any())
     collinear = (setting.noise.per_state(related)[:, None] & prior.linear_terms(problem)).any(0)
     collinear = (collinear | (prior.degrees(problem) == 0)) & related.any()
     status = (

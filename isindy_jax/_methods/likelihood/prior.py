@@ -10,8 +10,8 @@ from ..._libraries import default_names
 from ..._libraries.terms import Variable
 from ..problem import Problem
 
-# Each degree beyond the first makes a term about four times rarer in textbook models, and a
-# term that holds the equation's own state (growth, decay, mass action) is four times commoner.
+# Each degree beyond the first makes a term about four times rarer in textbook models, and one
+# in proportion to the equation's own state (growth, decay, mass action) is four times commoner.
 PER_DEGREE = 3.0
 _OWN_STATE = 3.0
 
@@ -53,10 +53,10 @@ def linear_terms(problem: Problem) -> np.ndarray:
 
 
 def _own_factors(problem: Problem) -> np.ndarray:
-    """Which terms have each equation's own state as a factor, as a `(state, term)` mask."""
+    """Which terms are proportional to each equation's own state, as a `(state, term)` mask."""
     terms = problem.library.symbolic(default_names(problem.n_states + problem.n_inputs))
     states = map(Variable, range(problem.n_states))
-    own = np.array([[state in dict(term.powers) for term in terms] for state in states])
+    own = np.array([[(state, 1) in term.powers for term in terms] for state in states])
     if problem.order == 2:
         own[1::2] |= own[::2]
     return own

@@ -51,12 +51,13 @@ def noise_floor(dtype: np.dtype) -> float:
 
 
 def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:
-    """Lay out `problem`. `start` is a first guess of the states, read for velocities' scales."""
+    """Lay out `problem`. `start` is a first guess of the states, for what the data lacks."""
     observed = ~jnp.isnan(problem.y)
     values = jnp.where(observed, problem.y, 0)
-    steps, found = problem.steps, sampling(problem)
-
     centre, spread, reach = _scales(values, observed, jnp.ones((), values.dtype))
+    timeline, positions = problem.timeline, start[:, :: problem.order]
+    moved = jnp.abs(positions - positions[timeline.starts][timeline.run]) > spread
+    steps, found = problem.steps, sampling(problem, moved.any(axis=1))
     if problem.order == 2:
         crawl = spread / jnp.sum(steps)
         moving = _scales(jax.lax.stop_gradient(start[:, 1::2]), observed, crawl)

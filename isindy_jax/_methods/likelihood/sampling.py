@@ -16,7 +16,10 @@ from ..problem import LITTLE_OF_A_FIT, Problem
 _NEARBY = 4
 
 # What is learnt at one pace is a fair first guess at this many times that pace.
-EXTENSION = 10.0
+EXTENSION = 10.0**0.5
+
+# Paces that differ by less than this factor are one pace, as random times give.
+_EVEN = 30.0
 
 # Multiples of this add up without rounding, so that replicates stay replicates.
 _TICK = 2.0**-10
@@ -27,13 +30,13 @@ class Sampling(NamedTuple):
     Attributes:
         linked: Whether the equations tie each sample to the next.
         pace: The mean of the linked steps nearby, other than those between replicates.
-        graded: Whether the steps grow or shrink by design.
-        extensions: How many times the fastest pace must be extended to come near the slowest.
+        uneven: Whether the steps grow or shrink by design, or the pace varies widely.
+        extensions: How many times the first pace must be extended to come near the slowest.
     """
 
     linked: Bool[Array, " time"]
     pace: Float[Array, " time"]
-    graded: Bool[Array, ""]
+    uneven: Bool[Array, ""]
     extensions: Int[Array, ""]
 
     def horizon(self, left: Int[Array, ""]) -> Float[Array, ""]:
@@ -42,7 +45,8 @@ class Sampling(NamedTuple):
         return jnp.where(left > 0, slowest / EXTENSION**left, jnp.inf)
 
 
-def sampling(problem: Problem) -> Sampling:
+def sampling(problem: Problem, moved: Bool[Array, " time"] | bool = True) -> Sampling:
+    """The first pace is the fastest at which a state has `moved` enough to show its law."""
     linked, run = ~breaks(problem), jnp.asarray(problem.timeline.run)
     steps = jnp.where(linked, problem.steps, 0)
     index = jnp.arange(len(steps)) + np.arange(-_NEARBY, _NEARBY + 1)[:, None]
@@ -56,8 +60,10 @@ def sampling(problem: Problem) -> Sampling:
     last = jax.lax.cummax(jnp.where(pace > 0, jnp.arange(len(pace)), jnp.argmax(pace > 0)))
     pace = jnp.where(steps.any(), pace[last], 1)
     moving = jax.lax.stop_gradient(jnp.where(steps > 0, pace, jnp.nan))
-    spans = jnp.log(jnp.nanmax(moving) / jnp.nanmin(moving)) / np.log(EXTENSION) - 0.5
-    return Sampling(linked, pace, graded, jnp.where(spans > 0, spans, 0).astype(int))
+    slowest = jnp.nanmax(moving)
+    wide = slowest > _EVEN * jnp.nanmin(moving)
+    spans = jnp.log(slowest / jnp.nanmin(jnp.where(moved, moving, jnp.nan))) / np.log(EXTENSION)
+    return Sampling(linked, pace, graded | wide, jnp.where(wide & (spans > 0), spans, 0).astype(int))
 
 
 def _is_graded(steps: Float[Array, " time"]) -> Bool[Array, ""]:
@@ -81,6 +87,5 @@ def even_times(problem: Problem) -> tuple[Float[Array, " time"], Float[Array, " 
     """
     found = sampling(problem)
     steps = jnp.ceil(jnp.minimum(problem.steps / found.pace, 1 / _TICK) / _TICK) * _TICK
-    uneven = found.graded | (found.extensions > 0)
-    t = jnp.where(uneven, jnp.cumsum(steps) - steps, problem.t)
-    return t, jnp.where(uneven, 1 / found.pace, 1)
+    t = jnp.where(found.uneven, jnp.cumsum(steps) - steps, problem.t)
+    return t, jnp.where(found.uneven, 1 / found.pace, 1)

@@ -141,7 +141,7 @@ class Plan(NamedTuple):
 
     def prior(self, setting: Setting) -> Prior:
         """What the next round's search pays for each term."""
-        progress = jnp.clip(self.total / _FULL_STRENGTH_ROUND, 0, 1)
+        progress = jnp.clip(self.total / _FULL_STRENGTH_ROUND, setting.record.sampling.extensions > 0, 1)
         strength = _FIRST_STRENGTH + (1 - _FIRST_STRENGTH) * progress
         penalties, fees = (strength * part for part in setting.prior)
         linear = (self.rounds < 0) & (self.total > 0)
@@ -263,6 +263,7 @@ def _after_annealing(setting: Setting, plan: Plan) -> Plan:
     # The shelf is still bare, and holds the first point with what it scored.
     first = plan.shelved.incumbent
     lost = (plan.total == 2) & ~(current.score < plan.bare_score)
+    lost &= setting.record.sampling.extensions == 0
     afresh = _enter(plan, int(Phase.ANNEAL), first)._replace(fallback=first)
     return where(lost, afresh._replace(rounds=afresh.rounds - _LINEAR_ROUNDS), chosen)
 
@@ -282,9 +283,7 @@ def _after_judging(setting: Setting, plan: Plan, judged: Standing) -> Plan:
     )
 
     def promising(entrants: Entrants) -> Array:
-        return (
-            entrants.scores + handicap(setting.prior, entrants.supports, best.support) < best.score
-        )
+        return entrants.hopes(setting.prior, best.support) < best.score
 
     # Predictions are trusted from the best model's own search, and from any other if they beat it.
     entrants = old.entrants.only(old.entrants.tried | ~better).joined(
