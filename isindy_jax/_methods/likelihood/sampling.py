@@ -63,7 +63,9 @@ def sampling(problem: Problem, moved: Bool[Array, " time"] | bool = True) -> Sam
     slowest = jnp.nanmax(moving)
     wide = slowest > _EVEN * jnp.nanmin(moving)
     spans = jnp.log(slowest / jnp.nanmin(jnp.where(moved, moving, jnp.nan))) / np.log(EXTENSION)
-    return Sampling(linked, pace, graded | wide, jnp.where(wide & (spans > 0), spans, 0).astype(int))
+    return Sampling(
+        linked, pace, graded | wide, jnp.where(wide & (spans > 0), spans, 0).astype(int)
+    )
 
 
 def _is_graded(steps: Float[Array, " time"]) -> Bool[Array, ""]:

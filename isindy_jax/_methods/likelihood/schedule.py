@@ -101,6 +101,7 @@ class Plan(NamedTuple):
         refits: Rounds done since the last search.
         reshapings: How many more times the noise may change its form.
         first_slack: Where this annealing began.
+        ceiling: The degree that this annealing is held to, or zero for none.
         fallback: The best that annealing saw.
         shelved: The exact standing while one with slack is settled, and then the reverse.
         following: Whether the second annealing has begun, and slack is still on the shelf.
@@ -116,6 +117,7 @@ class Plan(NamedTuple):
     refits: Int[Array, ""]
     reshapings: Int[Array, ""]
     first_slack: Float[Array, ""]
+    ceiling: Int[Array, ""]
     current: Candidate
     fallback: Candidate
     standing: Standing
@@ -141,11 +143,16 @@ class Plan(NamedTuple):
 
     def prior(self, setting: Setting) -> Prior:
         """What the next round's search pays for each term."""
-        progress = jnp.clip(self.total / _FULL_STRENGTH_ROUND, setting.record.sampling.extensions > 0, 1)
+        progress = jnp.clip(
+            self.total / _FULL_STRENGTH_ROUND, setting.record.sampling.extensions > 0, 1
+        )
         strength = _FIRST_STRENGTH + (1 - _FIRST_STRENGTH) * progress
         penalties, fees = (strength * part for part in setting.prior)
-        linear = (self.rounds < 0) & (self.total > 0)
-        return Prior(penalties, fees * jnp.where(linear, setting.record.observed.sum(), 1))
+        ceiling = jnp.where((self.rounds < 0) & (self.total > 0), 1, self.ceiling)
+        barred = (
+            (self.phase == Phase.ANNEAL) & (ceiling > 0) & (setting.degrees[: len(fees)] > ceiling)
+        )
+        return Prior(penalties, fees * jnp.where(barred, setting.record.observed.sum(), 1))
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -175,6 +182,7 @@ def first_plan(setting: Setting, point: Point) -> Plan:
         refits=zero,
         reshapings=zero + _RESHAPINGS,
         first_slack=one,
+        ceiling=zero,
         current=first,
         fallback=first,
         standing=nobody,
@@ -320,7 +328,15 @@ def _after_judging(setting: Setting, plan: Plan, judged: Standing) -> Plan:
         current=afresh.current._replace(support=best.support),
     )
     opening = (plan.phase == Phase.SETTLE) & ~plan.following
-    return where(opening & (reshapes | reverts), afresh, onward)
+
+    # A high power can hold the states in a basin of its own, which no linearisation sees out of.
+    degree = setting.degrees.max(
+        where=best.support & ~setting.restrictions.required.ravel(), initial=0
+    )
+    suspect = over & (plan.ceiling == 0) & (degree > 2) & (plan.rounds > _REFIT_ROUNDS)
+    lower = first_plan(setting, best.point._replace(coefficients=setting.restrictions.fixed))
+    lower = lower._replace(ceiling=degree - 1, standing=plan.standing, reshapings=plan.reshapings)
+    return where(opening & (reshapes | reverts), afresh, where(opening & suspect, lower, onward))
 
 
 def _after_settling(setting: Setting, plan: Plan) -> Plan:
@@ -346,6 +362,7 @@ def _after_settling(setting: Setting, plan: Plan) -> Plan:
         plan, int(Phase.ANNEAL), _with_floor(best, noise_floor(best.slack.dtype))
     )._replace(
         first_slack=jnp.minimum(best.slack, 1),
+        ceiling=jnp.zeros_like(plan.ceiling),
         standing=plan.shelved,
         shelved=plan.standing,
         following=opening,
