@@ -65,6 +65,7 @@ class Resolution(NamedTuple):
         doubt: The variance of the integrator's own error, where no step would make it small.
         stuck: The states that a jump of the field holds in place.
         coarse: Whether the samples are too far apart for the most steps allowed.
+        driven: Whether the states move at random by more than they are measured to.
     """
 
     pieces: Int[Array, ""]
@@ -74,6 +75,7 @@ class Resolution(NamedTuple):
     doubt: Float[Array, "time state"]
     stuck: Bool[Array, "time state"]
     coarse: Bool[Array, ""]
+    driven: Bool[Array, ""]
 
 
 @final
@@ -141,6 +143,7 @@ def resolve(
     states: Float[Array, "time state"],
     noise: Float[Array, ""],
     horizon: Float[Array, ""],
+    driven: Bool[Array, ""],
 ) -> Resolution:
     """Keep the integrator's error below what `noise`, a share of the spread, would reveal.
 
@@ -175,7 +178,7 @@ def resolve(
     moving = wanted & (record.steps > 0)
     cut = jnp.sum(moving & ~linked) > _MOST_CUT * moving.sum()
     coarse = cut | (needed > _HOPELESS_STEPS)
-    return Resolution(pieces.astype(int), substeps, linked, stiff, doubt, stuck, coarse)
+    return Resolution(pieces.astype(int), substeps, linked, stiff, doubt, stuck, coarse, driven)
 
 
 def _most_pieces(time: int) -> int:
@@ -224,7 +227,8 @@ def flow(
     end, (nodes, moves) = scan(pieces, forward, states.T, numbers)
     # A poor model can blow up within an interval, or leave the domain of a term.
     linked &= (jnp.abs(end.T - record.centre) < _ESCAPE * record.reach).all(axis=1)
-    defects = end - jnp.roll(states.T, -1, axis=1)
+    # A path that foresaw the next random kick would find no drift (Stratonovich's, not Itô's).
+    defects = jnp.where(resolution.driven, 0, end - jnp.roll(states.T, -1, axis=1))
 
     def backward(transition: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         j, node, move = row

@@ -13,15 +13,8 @@ from ..problem import LITTLE_OF_A_FIT, MOST_OF_A_FIT, PART_OF_A_FIT
 from .contest import Entrants
 from .flow import Flow, Resolution, flow, resolve
 from .gauss_newton import Candidate, Choices, Point, Round, Setting, Step, begin_round
-from .schedule import (
-    Phase,
-    Plan,
-    Standing,
-    first_plan,
-    is_exact,
-    next_plan,
-    where,
-)
+from .plan import Phase, Plan, Standing, first_plan, is_exact, where
+from .schedule import next_plan
 from .selection import Effort, Ranking, Selection
 from .stiff import with_stiff_intervals
 from .summary import Summary, blank_summary, summarise
@@ -99,7 +92,7 @@ def iterate(setting: Setting, point: Point) -> Outcome:
 def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]:
     one, no, linked = jnp.ones((), int), jnp.zeros((), bool), setting.record.sampling.linked
     doubt = jnp.zeros_like(point.states)
-    resolution = Resolution(one, one, linked, linked, doubt, doubt > 0, no)
+    resolution = Resolution(one, one, linked, linked, doubt, doubt > 0, no, no)
     move = jnp.zeros(point.coefficients.size)
     plan = first_plan(setting, point)
     progress = _Progress(plan, resolution, plan.current, jnp.ones(()), move, no, ~no)
@@ -108,19 +101,15 @@ def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]
 
 @stage(optimised_from=MOST_OF_A_FIT)
 def _integrate(setting: Setting, plan: Plan, last: Resolution) -> tuple[Flow, Resolution, Array]:
-    problem, record, (states, coefficients, noise) = (
-        setting.problem,
-        setting.record,
-        plan.current.point,
-    )
+    problem, record = setting.problem, setting.record
+    states, coefficients, noise = plan.current.point
+    horizon, driven = record.sampling.horizon(-plan.total), plan.current.slack > 1
     least_noise = setting.noise.relative(record, states, noise).min()
     # Polishing keeps its first resolution, or a change of it could keep the fit from converging.
     resolution = jax.lax.cond(
         (plan.phase == Phase.POLISH) & (plan.rounds > 0),
         lambda: last,
-        lambda: resolve(
-            problem, record, coefficients, states, least_noise, record.sampling.horizon(-plan.total)
-        ),
+        lambda: resolve(problem, record, coefficients, states, least_noise, horizon, driven),
     )
     crossed = flow(problem, coefficients, states, record, resolution, reversible=False)
     return crossed, resolution, resolution.stiff.any()

@@ -105,10 +105,10 @@ def prefers_exact(
     sound = ~(refuted > _REFUTED * loose_verdict.misfit)
     # And by terms that only absorb the process noise, where a simulation was near without them.
     padded = (exact.support & ~loose.support).any() & (loose_verdict.strayed < _NEAR)
-    padded &= decisive
+    padded &= lead > 0
 
     at_first = (white & (as_good | setting.precise)) | (sound & (as_good | follows))
-    return jnp.where(shortened, ~decisive | (follows & ~padded), at_first)
+    return jnp.where(shortened, (follows | ~decisive) & ~padded, at_first)
 
 
 def _unexplained(setting: Setting, point: Point) -> Float[Array, ""]:

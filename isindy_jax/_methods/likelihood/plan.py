@@ -1,0 +1,171 @@
+"""Where a fit stands between two rounds, and what that asks of the next. `schedule` moves it on."""
+
+import enum
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .contest import Entrants, handicap
+from .gauss_newton import Candidate, Point, Setting
+from .prior import Prior
+from .selection import Effort
+from .verdict import Verdict
+
+_WIDE_ROUNDS = 2  # the first ones of an annealing search from several starts
+REFIT_ROUNDS = 5  # for one support, before it is judged as it is
+
+# Each fit with a better form of noise shows the form better still. A third adds next to nothing.
+_RESHAPINGS = 3
+
+# Early rounds know little, so their penalties begin at this share and reach full strength later.
+_FIRST_STRENGTH = 0.25
+_FULL_STRENGTH_ROUND = 3
+
+# The last slack, times the squared number of samples: its drift over the whole record is then
+# a hundredth of the standard error of the mean.
+_LAST_SLACK = 1e-4
+
+# Squared steps on the scale of χ². Below the first, one linearisation compares nearby models
+# well. Below the second the estimate is within a tenth of a standard error.
+SETTLED_STEP = 10.0
+CONVERGED_STEP = 1e-2
+
+_Tree = TypeVar("_Tree")
+
+
+class Phase(enum.IntEnum):
+    ANNEAL = 0
+    SETTLE = 1
+    SHORTEN = 2
+    POLISH = 3
+    DONE = 4
+
+
+class Standing(NamedTuple):
+    """How the contest at one slack stands: the best refit, and every model met."""
+
+    incumbent: Candidate
+    verdict: Verdict
+    entrants: Entrants
+
+    def vacated(self) -> "Standing":
+        nobody = self.incumbent._replace(score=jnp.full_like(self.incumbent.score, jnp.inf))
+        return self._replace(incumbent=nobody, entrants=Entrants.none(nobody.point.coefficients))
+
+
+class Plan(NamedTuple):
+    """Where the fit stands.
+
+    Attributes:
+        rounds: Done in this phase. It counts up to zero while the equations are being extended.
+        total: Rounds done in all, counted likewise.
+        refits: Rounds done since the last search.
+        reshapings: How many more times the noise may change its form.
+        first_slack: Where this annealing began.
+        ceiling: The degree that this annealing is held to, or zero for none.
+        fallback: The best that annealing saw.
+        shelved: The exact standing while one with slack is settled, and then the reverse.
+        following: Whether the second annealing has begun, and slack is still on the shelf.
+        exact_score: With `loose_score`, what settling gave without slack and with it.
+        bare_score: Of the model with no terms.
+        inflation: The factor on the noise variance.
+        misfit: Whether the residuals have structure.
+    """
+
+    phase: Int[Array, ""]
+    rounds: Int[Array, ""]
+    total: Int[Array, ""]
+    refits: Int[Array, ""]
+    reshapings: Int[Array, ""]
+    first_slack: Float[Array, ""]
+    ceiling: Int[Array, ""]
+    current: Candidate
+    fallback: Candidate
+    standing: Standing
+    shelved: Standing
+    following: Bool[Array, ""]
+    exact_score: Float[Array, ""]
+    loose_score: Float[Array, ""]
+    bare_score: Float[Array, ""]
+    inflation: Float[Array, " channel"]
+    misfit: Bool[Array, ""]
+
+    @property
+    def judging(self) -> Bool[Array, ""]:
+        """Whether the next round gives the current support its score."""
+        ready = (self.current.step < SETTLED_STEP) | (self.refits >= REFIT_ROUNDS)
+        return ready & (self.phase > Phase.ANNEAL) & (self.phase < Phase.POLISH)
+
+    def effort(self, setting: Setting) -> Int[Array, ""]:
+        """How hard the next round searches."""
+        early = jnp.where(self.rounds < _WIDE_ROUNDS, int(Effort.WIDE), int(Effort.LOCAL))
+        behind = lead(setting, self.current, self.standing.incumbent) < -SETTLED_STEP / 10
+        late = self.judging * jnp.where(behind, int(Effort.LOCAL), int(Effort.THOROUGH))
+        return jnp.where(self.phase == Phase.ANNEAL, early, late)
+
+    def prior(self, setting: Setting) -> Prior:
+        """What the next round's search pays for each term."""
+        progress = jnp.clip(
+            self.total / _FULL_STRENGTH_ROUND, setting.record.sampling.extensions > 0, 1
+        )
+        strength = _FIRST_STRENGTH + (1 - _FIRST_STRENGTH) * progress
+        penalties, fees = (strength * part for part in setting.prior)
+        ceiling = jnp.where((self.rounds < 0) & (self.total > 0), 1, self.ceiling)
+        barred = (
+            (self.phase == Phase.ANNEAL) & (ceiling > 0) & (setting.degrees[: len(fees)] > ceiling)
+        )
+        return Prior(penalties, fees * jnp.where(barred, setting.record.observed.sum(), 1))
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return (self.phase == Phase.DONE) & (self.current.step < CONVERGED_STEP)
+
+
+def where(condition: Any, yes: _Tree, no: _Tree) -> _Tree:
+    """Choose between two pytrees. A branch compiles to copies, `jnp.where` to a kernel a leaf."""
+    return jax.lax.cond(condition, lambda: yes, lambda: no)
+
+
+def lead(setting: Setting, challenger: Candidate, incumbent: Candidate) -> Float[Array, ""]:
+    """By how much `challenger` is the better."""
+    score = challenger.score + handicap(setting.prior, challenger.support, incumbent.support)
+    return jnp.where(incumbent.score == jnp.inf, jnp.inf, incumbent.score - score)
+
+
+def first_plan(setting: Setting, point: Point) -> Plan:
+    one, zero, no = jnp.ones(()), jnp.zeros((), int), jnp.zeros((), bool)
+    first = Candidate(point, setting.restrictions.required.ravel(), one, *[one * jnp.inf] * 2)
+    ones = jnp.ones_like(point.noise.level)
+    nobody = Standing(first, Verdict.none(point.noise), Entrants.none(point.coefficients))
+    start = -setting.record.sampling.extensions
+    return Plan(
+        phase=zero,
+        rounds=start,
+        total=start,
+        refits=zero,
+        reshapings=zero + _RESHAPINGS,
+        first_slack=one,
+        ceiling=zero,
+        current=first,
+        fallback=first,
+        standing=nobody,
+        shelved=nobody,
+        following=no,
+        exact_score=one,
+        loose_score=one,
+        bare_score=one,
+        inflation=ones,
+        misfit=no,
+    )
+
+
+def last_slack(setting: Setting) -> Float[Array, ""]:
+    dtype = setting.record.values.dtype
+    count = jnp.asarray(setting.record.timeline.n_samples, dtype)
+    return jnp.maximum(_LAST_SLACK / count**2, 1e3 * jnp.finfo(dtype).eps)
+
+
+def is_exact(setting: Setting, candidate: Candidate) -> Bool[Array, ""]:
+    return candidate.slack < 2 * last_slack(setting)
