@@ -34,7 +34,7 @@ def details(
     channels = names[:: problem.order]
     lines = [*_initial_conditions(names, estimate, problem), _noise(channels, estimate)]
     if estimate.process_noise is not None and np.asarray(estimate.process_noise) > 0:
-        cause = "seems driven by process noise, or is chaotic, or obeys no law in the library"
+        cause = "seems driven by process noise, or obeys no law in the library"
         cause = "is chaotic, and was fitted with process noise" if own.chaotic else cause
         lines.append(
             f"The record {cause}: the equations hold from step to step only, and the noise level "
@@ -44,10 +44,11 @@ def details(
     if (later := later_restarts(estimate, problem)).size:
         more = f" and {len(later) - _MAX_RUNS_SHOWN} more" * (len(later) > _MAX_RUNS_SHOWN)
         causes = "a gap or a step in an input" if problem.inputs else "a gap"
-        times = np.asarray(problem.t)[later[:_MAX_RUNS_SHOWN]]
+        t = np.asarray(problem.t)
+        times = t[later[:_MAX_RUNS_SHOWN]]
         lines.append(
             f"The fit starts afresh after {causes}, at t = "
-            f"{', '.join(f'{time:.10g}' for time in times)}{more}"
+            f"{', '.join(moment(float(time), t, len(str(len(t))) + 1) for time in times)}{more}"
         )
     if own.pieces is not None:
         how = "Started afresh there too"

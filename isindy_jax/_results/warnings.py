@@ -290,7 +290,8 @@ class _Examination:
             return _Finding(f"{text}, and the simulation explains only {share}. {self._remedy()}")
         return _Finding(
             f"{text}, though the simulation explains nearly all that is not noise. A small term "
-            "may be missing, or the noise may be correlated: plot the residuals.",
+            "may be missing, or there may be correlated noise or process noise: plot the "
+            "residuals.",
             serious=False,
         )
 

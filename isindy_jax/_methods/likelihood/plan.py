@@ -23,6 +23,10 @@ _RESHAPINGS = 3
 _FIRST_STRENGTH = 0.25
 _FULL_STRENGTH_ROUND = 3
 
+# An exact trajectory takes on terms to follow what process noise did. Where that noise explains the
+# record better, a term not needed with it must move the states by this share of their spread.
+_WANDER = 0.05
+
 # The last slack, times the squared number of samples: its drift over the whole record is then
 # a hundredth of the standard error of the mean.
 _LAST_SLACK = 1e-4
@@ -112,11 +116,17 @@ class Plan(NamedTuple):
         )
         strength = _FIRST_STRENGTH + (1 - _FIRST_STRENGTH) * progress
         penalties, fees = (strength * part for part in setting.prior)
+        record, point = setting.record, self.current.point
+        count = record.observed.sum()
+        variance = self.inflation * setting.noise.relative(record, point.states, point.noise) ** 2
+        doubtful = (self.phase == Phase.SHORTEN) & self.following & ~self.shelved.incumbent.support
+        doubtful &= self.loose_score < self.exact_score
+        penalties = jnp.maximum(penalties, doubtful * _WANDER**2 * jnp.mean(count / variance))
         ceiling = jnp.where((self.rounds < 0) & (self.total > 0), 1, self.ceiling)
         barred = (
             (self.phase == Phase.ANNEAL) & (ceiling > 0) & (setting.degrees[: len(fees)] > ceiling)
         )
-        return Prior(penalties, fees * jnp.where(barred, setting.record.observed.sum(), 1))
+        return Prior(penalties, fees * jnp.where(barred, count, 1))
 
     @property
     def converged(self) -> Bool[Array, ""]:

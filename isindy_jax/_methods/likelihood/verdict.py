@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._linalg.derivatives import ratio
-from ..._linalg.kalman import predict
 from .flow import Resolution
 from .gauss_newton import Candidate, Point, Round, Setting, Step
 from .noise import Noise
@@ -35,7 +34,6 @@ class Verdict(NamedTuple):
         steered: Whether slack, however small, or a cut is what keeps it on the data, as in chaos.
         signal: What its terms take off χ².
         misfit: The χ² that they leave.
-        strayed: The share of the variance by which a simulation would leave its states.
     """
 
     structure: Structure
@@ -43,12 +41,11 @@ class Verdict(NamedTuple):
     steered: Bool[Array, ""]
     signal: Float[Array, ""]
     misfit: Float[Array, ""]
-    strayed: Float[Array, ""]
 
     @staticmethod
     def none(noise: Noise) -> "Verdict":
         no, one = jnp.zeros((), bool), jnp.ones_like(noise.floor)
-        return Verdict(Structure(no, jnp.ones_like(noise.level)), noise, no, one, one, one)
+        return Verdict(Structure(no, jnp.ones_like(noise.level)), noise, no, one, one)
 
 
 def examine(
@@ -69,12 +66,9 @@ def examine(
     steered = (this.determinant > starts) & ~resolution.doubt.any()
     steered |= (linked & ~linear.flow.linked).any()
 
-    drive = linear.defects[..., None]
-    _, errors = predict(linear.flow.transition, jnp.zeros_like(drive[0]), drive)
-    strayed = record.timeline.mean(noise.channels(errors[..., 0] / record.spread) ** 2).mean()
     subsets = this.selection.subsets
     signal = subsets.centre @ subsets.gram @ subsets.centre
-    return Verdict(shown, form, steered, signal, jnp.sum(step.innovations**2), strayed)
+    return Verdict(shown, form, steered, signal, jnp.sum(step.innovations**2))
 
 
 def prefers_exact(
@@ -103,12 +97,9 @@ def prefers_exact(
     # A trajectory can be bent to follow by rates that the record refutes from step to step.
     refuted = _disagreement(setting, loose.point, exact.point) * loose_verdict.signal
     sound = ~(refuted > _REFUTED * loose_verdict.misfit)
-    # And by terms that only absorb the process noise, where a simulation was near without them.
-    padded = (exact.support & ~loose.support).any() & (loose_verdict.strayed < _NEAR)
-    padded &= lead > 0
 
     at_first = (white & (as_good | setting.precise)) | (sound & (as_good | follows))
-    return jnp.where(shortened, (follows | ~decisive) & ~padded, at_first)
+    return jnp.where(shortened, follows | ~decisive, at_first)
 
 
 def _unexplained(setting: Setting, point: Point) -> Float[Array, ""]:
