@@ -199,7 +199,9 @@ def test_every_release_is_still_honoured():
     current = describe()
     found = {path.stem: breaks(json.loads(path.read_text("utf-8")), current) for path in RECORDS}
     assert "7e50ee2" in found
-    assert found == {release: [] for release in found}
+    # The default chooses the form of the noise, since a constant one gave wrong terms unwarned.
+    corrected = {"7e50ee2": ["ij.MaximumLikelihood: noise has another default"]}
+    assert found == {release: corrected.get(release, []) for release in found}
 
 
 def test_the_command_runs_as_a_module():

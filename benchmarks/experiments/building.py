@@ -13,6 +13,7 @@ from ..lab_data import Case
 
 # Each state's equation, from the names of its terms to their coefficients.
 Equations = dict[str, dict[str, float]]
+Draw = Callable[[np.random.Generator], Case]
 
 
 def _value(term: str, variables: dict[str, float], functions: dict[str, Callable]) -> float:

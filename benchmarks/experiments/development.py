@@ -1,16 +1,12 @@
 """The experiments that the default estimator was developed on."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import numpy as np
 
 import isindy_jax as ij
 
 from ..lab_data import Case, noisy
-from .building import case, experiment, from_rest, trajectory
-
-Draw = Callable[[np.random.Generator], Case]
+from .building import Draw, case, experiment, from_rest, trajectory
 
 
 @experiment("Step from rest", rest=[100, 250])

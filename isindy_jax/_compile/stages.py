@@ -58,7 +58,7 @@ def stage(optimised_from: int) -> Callable[[_Function], _Function]:
                 return function(*arguments)
             return script.call(staged, arguments)
 
-        staged.optimised_from = optimised_from  # pyright: ignore[reportFunctionMemberAccess]
+        staged.optimised_from = optimised_from  # pyright: ignore[reportAttributeAccessIssue]
         return staged
 
     return mark

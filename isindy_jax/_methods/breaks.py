@@ -23,7 +23,9 @@ _STEP_RATIO = 12.0
 _LEVELS = 32
 
 
-def within(offset: Float[Array, " time"], steps: Float[Array, " time"]) -> Float[Array, " time"]:
+def within(
+    offset: Float[Array, "*node time"], steps: Float[Array, " time"]
+) -> Float[Array, "*node time"]:
     """An offset from each interval's start, kept off the interval's very ends."""
     return offset + INSIDE * (steps - 2 * offset)
 

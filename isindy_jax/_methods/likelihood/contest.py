@@ -77,8 +77,12 @@ class Entrants(NamedTuple):
         return jax.tree.map(lambda part: part[rows], every)
 
     def hopes(self, prior: Prior, support: Bool[Array, " column"]) -> Float[Array, " model"]:
-        """The scores by which each could replace `support`, or at least rival it."""
-        return self.scores + jnp.minimum(handicap(prior, self.supports, support), 0)
+        """The scores by which each could replace `support`, or at least rival it.
+
+        One with as many terms is a rival if it fits as well, however much less simple it is.
+        """
+        dearer = _dearer(prior, self.supports, support)
+        return self.scores + jnp.minimum(handicap(prior, self.supports, support), -dearer)
 
     def challenger(self, prior: Prior, support: Bool[Array, " column"]) -> tuple[Array, ...]:
         """The support, coefficients and hope of the best that is yet to be tried."""
@@ -94,9 +98,13 @@ def handicap(
 
     Of two with as many terms, the less simple one must fit better than chance would explain.
     """
+    return _dearer(prior, others, support) * (EQUAL_FIT / PER_DEGREE - 1)
+
+
+def _dearer(prior: Prior, others: Array, support: Array) -> Float[Array, "*model"]:
+    """How much more their terms cost, for those that have as many as `support`."""
     prices = prior.penalties + jnp.tile(prior.entry_fees, support.size // prior.entry_fees.size)
-    dearer = (others @ prices - support @ prices) * (others.sum(axis=-1) == support.sum())
-    return dearer * (EQUAL_FIT / PER_DEGREE - 1)
+    return (others @ prices - support @ prices) * (others.sum(axis=-1) == support.sum())
 
 
 def alternatives(

@@ -49,7 +49,7 @@ def related_states(setting: Setting, point: Point) -> Bool[Array, " channel"]:
     share = record.observed.sum() / (record.timeline.n_samples * scaled.shape[1])
     bar = _RELATION_MARGIN + jnp.sum(point.coefficients != 0)
     offered = noise.channels(
-        (linear_terms(setting.problem) & setting.restrictions.free.any(0)).any(1)
+        (setting.restrictions.free.any(0) & linear_terms(setting.problem)).any(1)
     )
     gram = jnp.where(
         offered[:, None] & offered, share * scaled.T @ scaled, jnp.diag(bar * ~offered)
@@ -116,7 +116,7 @@ def exchanges(
     ridge = _RIDGE_ROUNDINGS * jnp.finfo(scale.dtype).eps
     identity = jnp.eye(terms, dtype=scale.dtype)
 
-    def exchange(row: Array, dropped: Array) -> tuple[Array, Array, Array, Array]:
+    def exchange(row: Array, dropped: Array) -> tuple[Array, ...]:
         own, kept = point.coefficients[row] / scale, support[row] & ~dropped
         both = kept[:, None] & kept
         root = jnp.where(
