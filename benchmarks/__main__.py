@@ -17,7 +17,15 @@ SPEED = (
     "vector_field",
     "gradients",
 )
-ACCURACY = ("recovery", "breadth", "measurements", "learning")
+ACCURACY = (
+    "recovery",
+    "breadth",
+    "measurements",
+    "experiments",
+    "measured_files",
+    "false_warnings",
+    "learning",
+)
 
 if __name__ == "__main__":
     flags = ["--quick"] if quick(__doc__) else []

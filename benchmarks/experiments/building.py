@@ -6,8 +6,11 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
+
+import isindy_jax as ij
 
 from ..lab_data import Case
 
@@ -49,6 +52,20 @@ def from_rest(equations: Equations, t: np.ndarray, step: int) -> tuple[np.ndarra
     x = np.zeros((len(t), len(equations)))
     x[step:] = trajectory(equations, x[0], t[step:], lambda t: 1.0)
     return x, 1.0 * (np.arange(len(t)) >= step)
+
+
+def runs_from(equations: Equations, starts: np.ndarray, t: np.ndarray) -> np.ndarray:
+    return np.array([trajectory(equations, start, t, rtol=1e-7) for start in starts])
+
+
+def sliding(equations: Equations, start: Any, t: np.ndarray, u: Callable = np.zeros_like) -> tuple:
+    """A trajectory under friction on the last state `v`, and a library that offers its terms."""
+    # A steep tanh stands in for the sign, which no solver can follow while the mass sticks.
+    terms = {"sign(v)": lambda v, **_: np.tanh(v / 1e-6), "v abs(v)": lambda v, **_: v * abs(v)}
+    x = trajectory(equations, start, t, u, terms, rtol=1e-8, atol=1e-10, max_step=t[1])
+    v = len(equations) - 1
+    offered = {"sign(v)": lambda x: jnp.sign(x[v]), "v abs(v)": lambda x: x[v] * jnp.abs(x[v])}
+    return x, ij.Polynomial(3) + ij.Custom(offered)
 
 
 def case(equations: Equations, t: Any, y: Any, **options: Any) -> Case:

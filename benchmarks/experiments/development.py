@@ -1,12 +1,11 @@
 """The experiments that the default estimator was developed on."""
 
-import jax.numpy as jnp
 import numpy as np
 
 import isindy_jax as ij
 
 from ..lab_data import Case, noisy
-from .building import Draw, case, experiment, from_rest, trajectory
+from .building import Draw, case, experiment, from_rest, runs_from, sliding, trajectory
 
 
 @experiment("Step from rest", rest=[100, 250])
@@ -101,7 +100,7 @@ def community() -> Draw:
     }
     t = np.linspace(0, 24, 20)
     starts = np.random.default_rng(0).dirichlet(np.ones(3), 400)
-    runs = np.array([trajectory(equations, start, t, rtol=1e-7) for start in starts])
+    runs = runs_from(equations, starts, t)
 
     def draw(rng: np.random.Generator) -> Case:
         x = rng.choice(runs, 100, replace=False)
@@ -116,7 +115,7 @@ def fragments() -> Draw:
     equations = {"x": {"x": 2 / 3, "x y": -4 / 3}, "y": {"y": -1, "x y": 1}}
     t = 0.2 * np.arange(10)
     starts = np.random.default_rng(0).uniform(0.3, 2, (500, 2))
-    runs = np.array([trajectory(equations, start, t, rtol=1e-7) for start in starts])
+    runs = runs_from(equations, starts, t)
 
     def draw(rng: np.random.Generator) -> Case:
         y = noisy(rng, runs.reshape(-1, 2), 0.02).reshape(runs.shape)
@@ -137,11 +136,8 @@ def dry_friction() -> Draw:
     def u(t: np.ndarray) -> np.ndarray:
         return np.sin(t) + 0.5 * np.sin(2.7 * t)
 
-    # A steep tanh stands in for the sign, which no solver can follow while the mass sticks.
-    terms = {"sign(v)": lambda v, u: np.tanh(v / 1e-6), "v abs(v)": lambda v, u: v * abs(v)}
-    x = trajectory(equations, [0], t, u, terms, rtol=1e-8, atol=1e-10, max_step=0.01)
-    offered = {"sign(v)": lambda x: jnp.sign(x[0]), "v abs(v)": lambda x: x[0] * jnp.abs(x[0])}
-    options = {"inputs": {"u": u(t)}, "library": ij.Polynomial(3) + ij.Custom(offered)}
+    x, library = sliding(equations, [0], t, u)
+    options = {"inputs": {"u": u(t)}, "library": library}
     return lambda rng: case(equations, t, noisy(rng, x, 0.02), **options)
 
 
@@ -150,9 +146,7 @@ def sliding_spring() -> Draw:
     """A spring with dry friction that comes to rest, 2%"""
     equations = {"x": {"v": 1}, "v": {"x": -4, "sign(v)": -0.3}}
     t = np.linspace(0, 14, 700)
-    terms = {"sign(v)": lambda x, v, u: np.tanh(v / 1e-6)}
-    x = trajectory(equations, [1, 0], t, functions=terms, rtol=1e-8, atol=1e-10, max_step=0.02)
-    library = ij.Polynomial(3) + ij.Custom({"sign(v)": lambda x: jnp.sign(x[1])})
+    x, library = sliding(equations, [1, 0], t)
     return lambda rng: case(equations, t, noisy(rng, x, 0.02), library=library)
 
 

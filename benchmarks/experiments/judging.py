@@ -18,7 +18,6 @@ class Outcome(NamedTuple):
     named: bool  # wrong, with the true terms named as a rival
     unwarned: bool  # wrong, with no warning
     outscored: bool
-    false_alarm: bool  # right, with a warning
 
 
 def true_support(case: Case, fit: ij.Fit) -> np.ndarray:
@@ -38,4 +37,4 @@ def judge(case: Case) -> Outcome:
     rivals = np.asarray(others.coefficients)[np.asarray(others.rivals)] != 0
     named = not right and any(np.array_equal(rival, truth) for rival in rivals)
     lead = float(fit.estimate.score - told_the_terms(case, fit).estimate.score)
-    return Outcome(right, named, not right and not warned, lead > _SAME_SCORE, right and warned)
+    return Outcome(right, named, not right and not warned, lead > _SAME_SCORE)

@@ -131,7 +131,7 @@ class Flow(eqx.Module):
         return self._over_nodes(total)
 
 
-def compose(left: Array, right: Array) -> Float[Array, "state state time"]:
+def compose(left: Array, right: Array) -> Float[Array, "row column time"]:
     """Matrix products with time last, where it is the axis that vectorises."""
     return functools.reduce(operator.add, (left[:, i, None] * right[i] for i in range(len(right))))
 

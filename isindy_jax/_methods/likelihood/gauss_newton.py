@@ -55,6 +55,13 @@ class Candidate(NamedTuple):
     score: Float[Array, ""]
     step: Float[Array, ""]
 
+    def unsettled(self) -> "Candidate":
+        return self._replace(step=jnp.full_like(self.step, jnp.inf))
+
+    def with_floor(self, floor: float) -> "Candidate":
+        noise = self.point.noise._replace(floor=jnp.full_like(self.point.noise.floor, floor))
+        return self._replace(point=self.point._replace(noise=noise))
+
 
 class Choices(NamedTuple):
     """The discrete unknowns, which a derivative holds fixed.

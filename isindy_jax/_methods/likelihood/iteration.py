@@ -13,13 +13,15 @@ from ..problem import LITTLE_OF_A_FIT, MOST_OF_A_FIT, PART_OF_A_FIT
 from .contest import Entrants
 from .flow import Flow, Resolution, flow, resolve
 from .gauss_newton import Candidate, Choices, Point, Round, Setting, Step, begin_round
-from .plan import Phase, Plan, Standing, first_plan, is_exact, where
-from .schedule import next_plan
+from .plan import SETTLED_STEP, Phase, Plan, Standing, first_plan, is_exact, where
+from .relations import exchanges, no_exchanges
+from .schedule import after_judging, leading, next_plan
 from .selection import Effort, Ranking, Selection
 from .stiff import with_stiff_intervals
 from .summary import Summary, blank_summary, summarise
+from .turns import Reasons, turn
 from .verdict import examine
-from .whiteness import lag_one
+from .whiteness import Correlation, lag_one
 
 # Far more than any plan that makes progress needs.
 _MOST_ROUNDS = 400
@@ -66,6 +68,19 @@ class _Progress(NamedTuple):
     going: Bool[Array, ""]
 
 
+class _Trial(NamedTuple):
+    """The model that a round began with, which is to be judged if that is `due`.
+
+    Attributes:
+        entrants: It, and what the search proposed.
+    """
+
+    due: Bool[Array, ""]
+    candidate: Candidate
+    entrants: Entrants
+    correlation: Correlation
+
+
 def iterate(setting: Setting, point: Point) -> Outcome:
     """Select the terms and converge, from a first guess. This is a driver of stages."""
 
@@ -73,11 +88,12 @@ def iterate(setting: Setting, point: Point) -> Outcome:
         before, summary = carry
         plan, at = before.plan, before.plan.current.point
         crossed, resolution, stiff = _integrate(setting, plan, before.resolution)
-        where = setting.problem, at.coefficients, at.states, setting.record, resolution.stiff
-        crossed = rarely(stiff, with_stiff_intervals, crossed, *where)
+        place = setting.problem, at.coefficients, at.states, setting.record, resolution.stiff
+        crossed = rarely(stiff, with_stiff_intervals, crossed, *place)
         this, effort = _linearise(setting, plan, resolution, crossed)
         ranking, own_score = _search(this.selection, plan.current.support, effort)
-        step, after = _advance(setting, before, resolution, this, ranking, own_score)
+        step, after, trial = _advance(setting, before, resolution, this, ranking, own_score)
+        after = choose(trial.due, lambda: _judge(setting, after, this, step, trial), lambda: after)
         return after, choose(
             after.done,
             lambda: _summarise(setting, after.plan, this, step),
@@ -140,7 +156,7 @@ def _advance(
     this: Round,
     ranking: Ranking,
     own_score: Array,
-) -> tuple[Step, _Progress]:
+) -> tuple[Step, _Progress, _Trial]:
     plan, record, noise = progress.plan, setting.record, setting.noise
     before, point, support = plan.current, plan.current.point, ranking.supports[0]
     effort, shortening = plan.effort(setting), plan.phase == Phase.SHORTEN
@@ -177,25 +193,62 @@ def _advance(
     back = before._replace(point=_between(last.point, point, 0.5), score=failure, step=failure)
     after, last = where(worse, (back, last), (after, before._replace(score=merit)))
 
-    def judge() -> Standing:
-        verdict = examine(setting, this, step, resolution, correlation)
-        verdict = where(shortening, plan.standing.verdict, verdict)
-        earned = jnp.where(jnp.isnan(own_score + offset) | worse, failure, own_score + offset)
-        penalty = subsets.penalty(before.support)
-        own = Entrants(before.support, point.coefficients, earned, penalty, plan.judging)
-        entrants = jax.tree.map(
-            lambda one, others: jnp.concatenate([one[None], others]),
-            own,
-            Entrants.proposed(this.selection, ranking, offset),
-        )
-        judged = where(worse, last, before)._replace(score=earned)
-        return Standing(judged, verdict, entrants)
+    earned = jnp.where(jnp.isnan(own_score + offset) | worse, failure, own_score + offset)
+    penalty = subsets.penalty(before.support)
+    own = Entrants(before.support, point.coefficients, earned, penalty, plan.judging)
+    entrants = jax.tree.map(
+        lambda one, others: jnp.concatenate([one[None], others]),
+        own,
+        Entrants.proposed(this.selection, ranking, offset),
+    )
+    trial = _Trial(plan.judging, last._replace(score=earned), entrants, correlation)
 
     bare = jnp.where(plan.total == 0, own_score + this.offset, plan.bare_score)
-    plan = next_plan(setting, plan._replace(bare_score=bare), after, judge)
+    plan = next_plan(setting, plan._replace(bare_score=bare), after)
     done = plan.phase == Phase.DONE
     going = ~done & (plan.total < _MOST_ROUNDS)
-    return step, _Progress(plan, resolution, last, damping, move, done, going)
+    return step, _Progress(plan, resolution, last, damping, move, done, going), trial
+
+
+def _judge(
+    setting: Setting, progress: _Progress, this: Round, step: Step, trial: _Trial
+) -> _Progress:
+    """Give the trial's model its place, and decide what comes next. This is a driver."""
+    plan = progress.plan
+    better, standing = _examine(setting, plan, this, step, progress.resolution, trial)
+    hidden = _exchanges(setting, standing.incumbent, better, trial.candidate.step)
+    plan, why, turns = _decide(setting, plan._replace(standing=standing), better, trial, hidden)
+    return progress._replace(plan=rarely(turns, _turn, plan, setting, why))
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _examine(
+    setting: Setting, plan: Plan, this: Round, step: Step, resolution: Resolution, trial: _Trial
+) -> tuple[Array, Standing]:
+    verdict = examine(setting, this, step, resolution, trial.correlation)
+    verdict = where(plan.phase == Phase.SHORTEN, plan.standing.verdict, verdict)
+    return leading(setting, plan, Standing(trial.candidate, verdict, trial.entrants))
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _exchanges(setting: Setting, best: Candidate, new: Array, step: Array) -> Entrants:
+    return jax.lax.cond(
+        new & (step < SETTLED_STEP),
+        lambda: exchanges(setting, best.point, best.support, best.score),
+        lambda: no_exchanges(best.point),
+    )
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _decide(
+    setting: Setting, plan: Plan, better: Array, trial: _Trial, hidden: Entrants
+) -> tuple[Plan, Reasons, Array]:
+    return after_judging(setting, plan, better, trial.entrants, hidden)
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _turn(plan: Plan, setting: Setting, why: Reasons) -> Plan:
+    return turn(setting, plan, why)
 
 
 def _between(start: Point, end: Point, share: Float[Array, ""] | float) -> Point:

@@ -25,7 +25,7 @@ from .iteration import Outcome, iterate
 from .noise import NoiseModel
 from .record import as_record
 from .relations import related_states
-from .sampling import even_times
+from .sampling import Sampling, even_times
 
 _NOISE_KINDS = ("auto", "constant", "proportional")
 
@@ -78,22 +78,23 @@ class MaximumLikelihood(AbstractMethod):
         return PenalizedSpline().prepare(even_times(problem)[0]) if shared else None
 
     def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
-        fixed = held_fixed(problem)
-        t, rate = even_times(fixed)
-        states, std = smoothed(PenalizedSpline(), dataclasses.replace(fixed, t=t), prepared)
-        parts, start = _begin(self, problem, states, std, rate)
+        t, sampling = even_times(problem)
+        fixed = held_fixed(dataclasses.replace(problem, t=t))
+        states, std = smoothed(PenalizedSpline(), fixed, prepared)
+        parts, start = _begin(self, problem, states, std, sampling)
         setting = Setting(problem, *parts)
         return _conclude(setting, one_at_a_time(iterate, setting, start))
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
 def _begin(
-    method: MaximumLikelihood, problem: Problem, states: Array, std: Array, rate: Array
+    method: MaximumLikelihood, problem: Problem, states: Array, std: Array, sampling: Sampling
 ) -> tuple[tuple, Point]:
     """The rest of a `Setting`, and a start from a smoothing spline and no dynamics."""
     if problem.order == 2:
-        states = states.at[:, 1::2].multiply(rate[:, None])
-    record = as_record(problem, states)
+        unit = held_fixed(jnp.where(sampling.uneven, sampling.pace, 1))
+        states = states.at[:, 1::2].divide(unit[:, None])
+    record = as_record(problem, states, sampling)
     known = method.noise_std
     known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
     form = "constant" if method.noise == "auto" and known is not None else method.noise

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .contest import Entrants, handicap
 from .gauss_newton import Candidate, Point, Setting
 from .prior import Prior
+from .record import least_noise
 from .selection import Effort
 from .verdict import Verdict
 
@@ -128,6 +129,13 @@ class Plan(NamedTuple):
         )
         return Prior(penalties, fees * jnp.where(barred, count, 1))
 
+    def enter(self, phase: Phase, start: Candidate) -> "Plan":
+        zero = jnp.zeros_like(self.rounds)
+        return self._replace(phase=zero + int(phase), rounds=zero, refits=zero, current=start)
+
+    def polishing(self) -> "Plan":
+        return self.enter(Phase.POLISH, self.standing.incumbent.unsettled())
+
     @property
     def converged(self) -> Bool[Array, ""]:
         return (self.phase == Phase.DONE) & (self.current.step < CONVERGED_STEP)
@@ -135,7 +143,13 @@ class Plan(NamedTuple):
 
 def where(condition: Any, yes: _Tree, no: _Tree) -> _Tree:
     """Choose between two pytrees. A branch compiles to copies, `jnp.where` to a kernel a leaf."""
-    return jax.lax.cond(condition, lambda: yes, lambda: no)
+    (ours, shape), theirs = jax.tree.flatten(yes), jax.tree.leaves(no)
+    places = [i for i, leaf in enumerate(ours) if leaf is not theirs[i]]
+    chosen = jax.lax.cond(
+        condition, lambda: [ours[i] for i in places], lambda: [theirs[i] for i in places]
+    )
+    changed = dict(zip(places, chosen, strict=True))
+    return shape.unflatten(changed.get(i, leaf) for i, leaf in enumerate(ours))
 
 
 def lead(setting: Setting, challenger: Candidate, incumbent: Candidate) -> Float[Array, ""]:
@@ -179,3 +193,10 @@ def last_slack(setting: Setting) -> Float[Array, ""]:
 
 def is_exact(setting: Setting, candidate: Candidate) -> Bool[Array, ""]:
     return candidate.slack < 2 * last_slack(setting)
+
+
+def loosened(setting: Setting, candidate: Candidate) -> Candidate:
+    """A start for settling with slack. Where measurements are as good as exact, all is slack."""
+    lowered = candidate.with_floor(least_noise(candidate.slack.dtype))
+    loose = lowered._replace(slack=jnp.ones_like(candidate.slack))
+    return where(setting.precise, loose, candidate).unsettled()

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._steps.timeline import Timeline
 from ..problem import Problem, interleave
-from .sampling import Sampling, sampling
+from .sampling import Sampling
 
 # An exact trajectory is not asked to come closer than this share of a state's spread: clean data
 # still carries the errors of its solver and of its printed digits.
@@ -50,14 +50,14 @@ def noise_floor(dtype: np.dtype) -> float:
     return max(NOISE_FLOOR, least_noise(dtype))
 
 
-def as_record(problem: Problem, start: Float[Array, "time state"]) -> Record:
+def as_record(problem: Problem, start: Float[Array, "time state"], sampling: Sampling) -> Record:
     """Lay out `problem`. `start` is a first guess of the states, for what the data lacks."""
     observed = ~jnp.isnan(problem.y)
     values = jnp.where(observed, problem.y, 0)
     centre, spread, reach = _scales(values, observed, jnp.ones((), values.dtype))
     timeline, positions = problem.timeline, start[:, :: problem.order]
     moved = jnp.abs(positions - positions[timeline.starts][timeline.run]) > spread
-    steps, found = problem.steps, sampling(problem, moved.any(axis=1))
+    steps, found = problem.steps, sampling.starting_at(moved.any(axis=1))
     if problem.order == 2:
         crawl = spread / jnp.sum(steps)
         moving = _scales(jax.lax.stop_gradient(start[:, 1::2]), observed, crawl)

@@ -39,14 +39,22 @@ class Sampling(NamedTuple):
     uneven: Bool[Array, ""]
     extensions: Int[Array, ""]
 
+    def starting_at(self, moved: Bool[Array, " time"]) -> "Sampling":
+        """Begin with the fastest pace at which a state has `moved` enough to show its law."""
+        pace = jax.lax.stop_gradient(self.pace)
+        first = pace.min(where=moved & self.linked, initial=jnp.inf)
+        spans = jnp.log(pace.max(where=self.linked, initial=0) / first) / np.log(EXTENSION)
+        return self._replace(
+            extensions=jnp.where(self.extensions * spans > 0, spans, 0).astype(int)
+        )
+
     def horizon(self, left: Int[Array, ""]) -> Float[Array, ""]:
         """The slowest pace that is within reach while this many extensions are left."""
         slowest = self.pace.max(where=self.linked, initial=0)
         return jnp.where(left > 0, slowest / EXTENSION**left, jnp.inf)
 
 
-def sampling(problem: Problem, moved: Bool[Array, " time"] | bool = True) -> Sampling:
-    """The first pace is the fastest at which a state has `moved` enough to show its law."""
+def sampling(problem: Problem) -> Sampling:
     linked, run = ~breaks(problem), jnp.asarray(problem.timeline.run)
     steps = jnp.where(linked, problem.steps, 0)
     index = jnp.arange(len(steps)) + np.arange(-_NEARBY, _NEARBY + 1)[:, None]
@@ -60,12 +68,8 @@ def sampling(problem: Problem, moved: Bool[Array, " time"] | bool = True) -> Sam
     last = jax.lax.cummax(jnp.where(pace > 0, jnp.arange(len(pace)), jnp.argmax(pace > 0)))
     pace = jnp.where(steps.any(), pace[last], 1)
     moving = jax.lax.stop_gradient(jnp.where(steps > 0, pace, jnp.nan))
-    slowest = jnp.nanmax(moving)
-    wide = slowest > _EVEN * jnp.nanmin(moving)
-    spans = jnp.log(slowest / jnp.nanmin(jnp.where(moved, moving, jnp.nan))) / np.log(EXTENSION)
-    return Sampling(
-        linked, pace, graded | wide, jnp.where(wide & (spans > 0), spans, 0).astype(int)
-    )
+    wide = jnp.nanmax(moving) > _EVEN * jnp.nanmin(moving)
+    return Sampling(linked, pace, graded | wide, wide.astype(int))
 
 
 def _is_graded(steps: Float[Array, " time"]) -> Bool[Array, ""]:
@@ -82,12 +86,12 @@ def _is_graded(steps: Float[Array, " time"]) -> Bool[Array, ""]:
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
-def even_times(problem: Problem) -> tuple[Float[Array, " time"], Float[Array, " time"]]:
-    """Times on which one smoothing penalty suits the whole record, and their rate of passing.
+def even_times(problem: Problem) -> tuple[Float[Array, " time"], Sampling]:
+    """Times on which one smoothing penalty suits the whole record, and its sampling.
 
     They are the record's own unless its pace varies widely, and then count steps of that pace.
     """
     found = sampling(problem)
     steps = jnp.ceil(jnp.minimum(problem.steps / found.pace, 1 / _TICK) / _TICK) * _TICK
     t = jnp.where(found.uneven, jnp.cumsum(steps) - steps, problem.t)
-    return t, jnp.where(found.uneven, 1 / found.pace, 1)
+    return t, found
