@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from isindy_jax._compile import executables
-from isindy_jax._compile.stages import choose, compiled_in_stages, repeat, stage
+from isindy_jax._compile.stages import choose, compiled_in_stages, rarely, repeat, stage
 
 
 @stage(optimised_from=0)
@@ -35,6 +35,24 @@ def test_python_and_a_trace_run_a_driver_alike(compilations):
     assert {"jit(look)", "jit(halve)", "jit(triple)"} <= set(compilations)
     assert [int(run(start, zero)) for start in starts] == [0, 8, 111]
     assert jax.vmap(collatz, (0, None))(starts, zero).tolist() == [0, 8, 111]
+
+
+@stage(optimised_from=0)
+def negate(n):
+    return -n
+
+
+def test_a_rare_stage_compiles_only_when_it_is_reached(compilations):
+    def driver(n, flag):
+        return rarely(flag, negate, n)
+
+    n, flags = np.array(3), np.array([False, True])
+    run = compiled_in_stages(driver, n, np.array(False))
+    assert run(n, np.array(False)) == 3
+    assert "jit(negate)" not in compilations
+    assert run(n, np.array(True)) == -3
+    assert "jit(negate)" in compilations
+    assert jax.vmap(driver, (None, 0))(n, flags).tolist() == [3, -3]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,5 @@
 """The default estimator on the faults of real measurements, simulated and measured."""
 
-from pathlib import Path
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,8 +7,9 @@ from scipy.signal import lfilter
 
 import isindy_jax as ij
 from benchmarks import lab_data as lab
+from benchmarks import measured_files
 
-DATA = Path(__file__).parents[4] / "shared" / "data"
+DATA = measured_files.DATA
 needs_data = pytest.mark.skipif(not DATA.exists(), reason="the measured data sets are absent")
 
 
@@ -80,3 +79,16 @@ def test_a_measured_pendulum_has_gravity_and_damping_only(runs):
     assert force.keys() == {"sin(theta)", "theta'"}
     assert force["sin(theta)"] == pytest.approx(64.05, rel=0.01)
     assert force["theta'"] == pytest.approx(-0.055, rel=0.1)
+
+
+@needs_data
+def test_measured_laws_follow_their_data_as_closely_as_least_squares():
+    ratios = dict(measured_files.error_ratios())
+    assert len(ratios) == 14
+    assert ratios == pytest.approx(dict.fromkeys(ratios, 1), abs=0.1)
+
+
+@needs_data
+@pytest.mark.slow
+def test_a_measured_stage_has_its_published_force_and_friction():
+    assert measured_files.stage_force() == pytest.approx(measured_files.PUBLISHED, rel=0.1)
