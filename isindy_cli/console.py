@@ -16,9 +16,14 @@ from isindy_jax._base.terminal import printable
 # The package's messages name Python arguments; these are the same remedies as flags.
 _AS_FLAGS = {
     "a higher degree, trigonometric terms, an input": "a higher --degree, --trig, --inputs",
-    "Raise max_steps, or use a stiff solver such as diffrax.Kvaerno5()": (
-        "Raise --max-steps, or try --stiff"
-    ),
+    "Raise max_steps": "Raise --max-steps",
+    "Remove them, or fit with MaximumLikelihood(outliers=True)": "Remove them, or use --outliers",
+    "a lower degree": "a lower --degree",
+    "order=2": "--order 2",
+    (
+        ", except under jit, vmap or grad, or if a solver is given: there, pass "
+        "solver=diffrax.KenCarp5()"
+    ): "",
     "pass initial_condition=": "give --initial-condition",
 }
 # A spreadsheet would run a cell that starts with one of these as a formula.

@@ -28,7 +28,8 @@ _DECISIVE = 3.0
 
 
 class Verdict(NamedTuple):
-    """
+    """On a model as it was settled, before any shortening.
+
     Attributes:
         noise: In the form that explains the innovations best.
         steered: Whether slack, however small, or a cut is what keeps it on the data, as in chaos.
@@ -41,11 +42,13 @@ class Verdict(NamedTuple):
     steered: Bool[Array, ""]
     signal: Float[Array, ""]
     misfit: Float[Array, ""]
+    coefficients: Float[Array, "state term"]
 
     @staticmethod
-    def none(noise: Noise) -> "Verdict":
-        no, one = jnp.zeros((), bool), jnp.ones_like(noise.floor)
-        return Verdict(Structure(no, jnp.ones_like(noise.level)), noise, no, one, one)
+    def none(point: Point) -> "Verdict":
+        no, one = jnp.zeros((), bool), jnp.ones_like(point.noise.floor)
+        white = Structure(no, jnp.ones_like(point.noise.level))
+        return Verdict(white, point.noise, no, one, one, point.coefficients)
 
 
 def examine(
@@ -68,7 +71,7 @@ def examine(
 
     subsets = this.selection.subsets
     signal = subsets.centre @ subsets.gram @ subsets.centre
-    return Verdict(shown, form, steered, signal, jnp.sum(step.innovations**2))
+    return Verdict(shown, form, steered, signal, jnp.sum(step.innovations**2), point.coefficients)
 
 
 def prefers_exact(
@@ -95,7 +98,8 @@ def prefers_exact(
     driven = (loose_verdict.structure.inflation < _NEARLY_WHITE).all() & decisive
     follows = (missed < jnp.where(driven, _NEAR, _MOST_MISSED)) & ~verdict.steered
     # A trajectory can be bent to follow by rates that the record refutes from step to step.
-    refuted = _disagreement(setting, loose.point, exact.point) * loose_verdict.signal
+    settled = loose.point._replace(coefficients=loose_verdict.coefficients)
+    refuted = _disagreement(setting, settled, exact.point) * loose_verdict.signal
     sound = ~(refuted > _REFUTED * loose_verdict.misfit)
 
     at_first = (white & (as_good | setting.precise)) | (sound & (as_good | follows))

@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -9,7 +10,9 @@ RANDOM = np.sort(np.random.default_rng(0).uniform(0, 10, 60))
 
 
 def evened(t):
-    times, found = even_times(Problem(t, np.ones((len(t), 1)), ij.Polynomial(1), (len(t),)))
+    times, found = even_times(
+        Problem(jnp.array(t), jnp.ones((len(t), 1)), ij.Polynomial(1), (len(t),))
+    )
     return np.asarray(times), found
 
 
@@ -17,7 +20,7 @@ def evened(t):
 def test_an_even_pace_keeps_its_times_and_needs_no_extension(t):
     times, found = evened(t)
     np.testing.assert_array_equal(times, t)
-    assert found.starting_at(t >= 0).extensions == 0
+    assert found.starting_at(jnp.array(t >= 0)).extensions == 0
 
 
 def test_log_spaced_times_are_evened_and_extended_from_where_the_states_move():
@@ -25,7 +28,7 @@ def test_log_spaced_times_are_evened_and_extended_from_where_the_states_move():
     times, found = evened(t)
     np.testing.assert_allclose(np.diff(times), 1, rtol=0.15)
     assert found.linked[:-1].all()
-    late = found.starting_at(t > 1)
+    late = found.starting_at(jnp.array(t > 1))
     assert late.extensions == 5
     first = found.pace[np.argmax(t > 1)]
     assert first <= late.horizon(late.extensions) < 4 * first
