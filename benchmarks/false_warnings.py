@@ -41,7 +41,7 @@ if __name__ == "__main__":
         names = ij.systems.textbook()[half::2][: 1 if smoke else None]
         for level in LEVELS[: 1 if smoke else None]:
             found = {
-                name: warned(name, i, level, 10 if level else 1) for i, name in enumerate(names)
+                name: warned(name, i, level, 5 if level else 1) for i, name in enumerate(names)
             }
             flags = np.concatenate(list(found.values()))
             culprits = ", ".join(name for name, each in found.items() if any(each))

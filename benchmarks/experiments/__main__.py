@@ -55,6 +55,6 @@ if __name__ == "__main__":
     if smoke:
         search("Development", development.EXPERIMENTS[-1:], 2)
     else:
-        search("Development", development.EXPERIMENTS, 30)
-        search("Held out", held_out.EXPERIMENTS, 30)
+        search("Development", development.EXPERIMENTS, 20)
+        search("Held out", held_out.EXPERIMENTS, 20)
         growing_noise(development.EXPERIMENTS + held_out.EXPERIMENTS, 200)

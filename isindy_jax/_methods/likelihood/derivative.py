@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._compile.stages import rarely
 from ..._linalg.derivatives import ratio
 from ..._linalg.krylov import conjugate_residuals
 from .flow import flow
@@ -53,9 +52,11 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
         point = Point(*unknowns[:2], outcome.point.noise._replace(level=unknowns[2]))
         resolution = outcome.choices.resolution
         where = setting.problem, point.coefficients, point.states, setting.record
-        crossed = flow(*where, resolution, reversible=True)
-        crossed = rarely(
-            resolution.stiff.any(), with_stiff_intervals, crossed, *where, resolution.stiff
+        explicit = flow(*where, resolution, reversible=True)
+        crossed = jax.lax.cond(
+            resolution.stiff.any(),
+            lambda: with_stiff_intervals(explicit, *where, resolution.stiff),
+            lambda: explicit,
         )
         this = begin_round(setting, point, outcome.choices, crossed)
         # At the fixed point the step is zero whatever the Gram matrix, whose derivative costs

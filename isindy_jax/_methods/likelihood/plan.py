@@ -24,10 +24,6 @@ _RESHAPINGS = 3
 _FIRST_STRENGTH = 0.25
 _FULL_STRENGTH_ROUND = 3
 
-# An exact trajectory takes on terms to follow what process noise did. Where that noise explains the
-# record better, a term not needed with it must move the states by this share of their spread.
-_WANDER = 0.05
-
 # The last slack, times the squared number of samples: its drift over the whole record is then
 # a hundredth of the standard error of the mean.
 _LAST_SLACK = 1e-4
@@ -76,6 +72,7 @@ class Plan(NamedTuple):
         exact_score: With `loose_score`, what settling gave without slack and with it.
         bare_score: Of the model with no terms.
         inflation: The factor on the noise variance.
+        least_penalties: For the terms that are in doubt while a model is shortened.
         misfit: Whether the residuals have structure.
     """
 
@@ -95,6 +92,7 @@ class Plan(NamedTuple):
     loose_score: Float[Array, ""]
     bare_score: Float[Array, ""]
     inflation: Float[Array, " channel"]
+    least_penalties: Float[Array, " column"]
     misfit: Bool[Array, ""]
 
     @property
@@ -117,17 +115,12 @@ class Plan(NamedTuple):
         )
         strength = _FIRST_STRENGTH + (1 - _FIRST_STRENGTH) * progress
         penalties, fees = (strength * part for part in setting.prior)
-        record, point = setting.record, self.current.point
-        count = record.observed.sum()
-        variance = self.inflation * setting.noise.relative(record, point.states, point.noise) ** 2
-        doubtful = (self.phase == Phase.SHORTEN) & self.following & ~self.shelved.incumbent.support
-        doubtful &= self.loose_score < self.exact_score
-        penalties = jnp.maximum(penalties, doubtful * _WANDER**2 * jnp.mean(count / variance))
+        penalties = jnp.maximum(penalties, self.least_penalties)
         ceiling = jnp.where((self.rounds < 0) & (self.total > 0), 1, self.ceiling)
         barred = (
             (self.phase == Phase.ANNEAL) & (ceiling > 0) & (setting.degrees[: len(fees)] > ceiling)
         )
-        return Prior(penalties, fees * jnp.where(barred, count, 1))
+        return Prior(penalties, fees * jnp.where(barred, setting.record.observed.sum(), 1))
 
     def enter(self, phase: Phase, start: Candidate) -> "Plan":
         zero = jnp.zeros_like(self.rounds)
@@ -181,6 +174,7 @@ def first_plan(setting: Setting, point: Point) -> Plan:
         loose_score=one,
         bare_score=one,
         inflation=ones,
+        least_penalties=jnp.zeros_like(setting.prior.penalties),
         misfit=no,
     )
 

@@ -20,6 +20,10 @@ _RETREAT = 30.0
 # Where no model is exact, a term must move the trajectory by this share of its spread.
 _NEGLIGIBLE_EFFECT = 0.01
 
+# An exact trajectory takes on terms to follow what process noise did. Where that noise explains the
+# record better with fewer, any other term must move the states by this share of their spread.
+_WANDER = 0.05
+
 # Innovations this far from white, under the slack that annealing began with, call for more.
 _TOO_TIGHT = 1.6
 
@@ -125,6 +129,7 @@ def _onward(setting: Setting, plan: Plan) -> Plan:
         exact_score=jnp.where(exact & ~shortened, best.score, plan.exact_score),
         loose_score=jnp.where(exact | shortened, plan.loose_score, best.score),
         inflation=jnp.ones_like(plan.inflation),
+        least_penalties=jnp.zeros_like(plan.least_penalties),
     )
 
     # The first annealing may have failed only for want of the terms that settling then found.
@@ -145,23 +150,25 @@ def _onward(setting: Setting, plan: Plan) -> Plan:
         misfit=~exact | gives_up | outscored | verdict.structure.found,
         standing=where(gives_up, plan.shelved, plan.standing),
     )
-    shorten = plan.enter(Phase.SHORTEN, best.unsettled())._replace(
-        standing=plan.standing.vacated(), inflation=_allowance(setting, plan)
-    )
-    closing = where(plan.misfit & ~shortened & ~gives_up, shorten, plan.polishing())
+    closing = where(plan.misfit & ~shortened & ~gives_up, _shorten(setting, plan), plan.polishing())
     return where(shortened & ~exact, follow, closing)
 
 
-def _allowance(setting: Setting, plan: Plan) -> Float[Array, " channel"]:
-    """The factor on the noise variance that hides the misfit, and effects too small to matter."""
-    point, _, slack = plan.standing.incumbent[:3]
-    relative = setting.noise.relative(setting.record, point.states, point.noise)
+def _shorten(setting: Setting, plan: Plan) -> Plan:
+    """Settle again, with a noise variance that hides the misfit and effects too small to matter."""
+    (best, verdict, _), loose = plan.standing, plan.shelved.incumbent
+    squares = setting.noise.relative(setting.record, best.point.states, best.point.noise) ** 2
+    whole = setting.record.observed.sum() / squares
     # Coupled equations carry one channel's misfit into the others, so each gets at least the mean.
-    structured = (plan.standing.verdict.structure.inflation - 1) * relative**2
+    structured = (verdict.structure.inflation - 1) * squares
     # With slack a term has few steps to act, and its effect is set against that of all the terms.
-    steps = jnp.maximum(slack**-0.5, 1)
-    whole = jnp.minimum(
-        setting.record.observed.sum() / relative**2, plan.standing.verdict.signal * steps
+    acting = jnp.minimum(whole, verdict.signal * jnp.maximum(best.slack**-0.5, 1))
+    negligible = _NEGLIGIBLE_EFFECT**2 * acting / setting.prior.penalties.min()
+    inflation = 1 + jnp.maximum(structured, structured.mean()) / squares + negligible
+    padded = plan.following & (plan.loose_score < plan.exact_score)
+    padded &= best.support.sum() > loose.support.sum()
+    return plan.enter(Phase.SHORTEN, best.unsettled())._replace(
+        standing=plan.standing.vacated(),
+        inflation=inflation,
+        least_penalties=(padded & ~loose.support) * _WANDER**2 * jnp.mean(whole / inflation),
     )
-    negligible = _NEGLIGIBLE_EFFECT**2 * whole / setting.prior.penalties.min()
-    return 1 + jnp.maximum(structured, structured.mean()) / relative**2 + negligible

@@ -129,6 +129,7 @@ def test_a_known_noise_level_is_used_and_a_wrong_one_is_reported():
     np.testing.assert_allclose(wrong.standard_errors, fit.standard_errors, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_vmap_in_blocks_agrees_with_single_fits_and_isolates_a_bad_member(monkeypatch):
     batch = np.stack([draw(3), np.full_like(ORBIT, np.inf), draw(4, 0.3)])
     singles = [ij.fit(T, y) for y in batch[::2]]

@@ -90,5 +90,14 @@ def test_measured_laws_follow_their_data_as_closely_as_least_squares():
 
 @needs_data
 @pytest.mark.slow
+def test_a_measured_heater_keeps_both_time_constants():
+    data = ij.read(DATA / "heater-step.csv", states=["T1"], inputs=["Q1"])
+    force = equation(ij.fit(data, library=ij.Polynomial(1), order=2), 1)
+    rates = np.roots([1, -force["T1'"], -force["T1"]])
+    np.testing.assert_allclose(np.sort(-1 / rates), [21.5, 141], rtol=0.05)
+
+
+@needs_data
+@pytest.mark.slow
 def test_a_measured_stage_has_its_published_force_and_friction():
     assert measured_files.stage_force() == pytest.approx(measured_files.PUBLISHED, rel=0.1)
