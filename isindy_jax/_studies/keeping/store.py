@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import re
+import warnings
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,7 +23,8 @@ from .records import AbstractRecords
 
 _CHUNK_NAME = re.compile(r"case(\d+)-level(\d+)-trials(\d+)-(\d+)\.npz")
 _RERUN = "Repeat the sweep with the same store, which runs only what is missing."
-
+# The setting that tells a store from those whose default method took the noise as constant.
+_EDITION = "edition"
 
 # Another processor integrates and evaluates with other rounding, but no more than this.
 _ROUNDING = 1e-8
@@ -62,7 +64,9 @@ class Store(AbstractRecords):
             with atomic_write(folder / HEADER) as file:
                 file.write(encode_header(outline, settings=settings))
         store = Store(folder)
-        if changed := differences(store.outline, store._settings, outline, settings):
+        older = _EDITION not in store._settings
+        wanted = _as_first_edition(settings) if older else settings
+        if changed := differences(store.outline, store._settings, outline, wanted):
             raise ValueError(
                 f"The store {folder} was made with other settings ({', '.join(changed)}), and is "
                 "left as it is. Repeat the original call, or name another folder."
@@ -71,6 +75,12 @@ class Store(AbstractRecords):
             leftover.unlink(missing_ok=True)
         for chunks in store._chunks.values():
             chunks[:] = filter(store._is_sound, chunks)
+        if older and store.missing() and any("noise" in each for each in settings["method"]):
+            warnings.warn(
+                f"The store {folder} was begun by an earlier release, whose default method "
+                "differs, and will hold trials of both. Name another folder to keep them apart.",
+                stacklevel=3,
+            )
         return store
 
     def missing(self) -> list[Chunk]:
@@ -139,6 +149,7 @@ def settings_of(cases: Sequence[Case]) -> dict[str, Any]:
     methods = {id(case.method): case.method for case in cases}.values()
     forecasts = [case.forecast for case in cases if case.forecast is not None]
     return {
+        _EDITION: 2,
         "key": np.asarray(cases[0].key).tolist(),
         "precision": str(problems[0].y.dtype),
         "method": [_describe(method) for method in methods],
@@ -146,6 +157,17 @@ def settings_of(cases: Sequence[Case]) -> dict[str, Any]:
         "horizon": [_digest(forecast.t) for forecast in forecasts],
         "trajectory": [_moments(problem.y) for problem in problems],
         "library": [_moments(terms_along(problem)) for problem in problems],
+    }
+
+
+def _as_first_edition(settings: dict[str, Any]) -> dict[str, Any]:
+    """The settings that the same call had then."""
+    methods = [
+        each | {"noise": "constant"} if each.get("noise") == "auto" else each
+        for each in settings["method"]
+    ]
+    return {name: value for name, value in settings.items() if name != _EDITION} | {
+        "method": methods
     }
 
 

@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import shutil
 import signal
@@ -145,6 +146,25 @@ def test_a_version_1_store_resumes_with_the_same_draws(tmp_path):
     resumed = toy_sweep(store=tmp_path, trials=10)
     # The draws have single precision, and processors round it differently.
     np.testing.assert_allclose(resumed.coefficients, ij.load(kept).coefficients, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_store_of_the_earlier_default_resumes_and_says_that_it_mixes_two(tmp_path):
+    def run(**options):
+        key = jax.random.key(0)
+        return ij.sweep(ij.systems.logistic(), [0.1, 0.2], 2, key, store=tmp_path, **options)
+
+    expected = np.array(run().coefficients)
+    with pytest.raises(ValueError, match="other settings"):
+        run(method=ij.MaximumLikelihood(noise="constant"))
+    header = json.loads((tmp_path / "study.json").read_text())
+    del header["settings"]["edition"]
+    header["settings"]["method"][0]["noise"] = "constant"
+    (tmp_path / "study.json").write_text(json.dumps(header))
+    np.testing.assert_array_equal(run().coefficients, expected)
+    next(tmp_path.glob("*.npz")).unlink()
+    with pytest.warns(UserWarning, match="earlier release"):
+        np.testing.assert_allclose(run().coefficients, expected)
 
 
 def test_memory_does_not_grow_with_the_trials_in_a_store(tmp_path, monkeypatch):
