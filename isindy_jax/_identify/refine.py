@@ -138,10 +138,13 @@ def starting_point(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     if not np.isfinite(states).all():
         states = smoothed_data(problem)[0]
     observed = states[:, :: problem.order]
-    weights = np.ones(observed.shape)
-    if getattr(fit.method, "noise", None) == "proportional":
-        levels = np.maximum(np.abs(observed), LEAST_LEVEL * spread(observed))
-        weights = np.sqrt(np.mean(levels**2, axis=0)) / levels
+    # A fit that was saved in format 1 knows the form of its noise only from its method.
+    told = getattr(fit.method, "noise", None) == "proportional"
+    parts = fit.estimate.noise_parts
+    constant, share = np.array([1.0 - told, told]) if parts is None else np.asarray(parts).T
+    levels = np.hypot(constant, share * observed)
+    levels = np.where(share > 0, np.maximum(levels, share * LEAST_LEVEL * spread(observed)), 1)
+    weights = np.sqrt(np.mean(levels**2, axis=0)) / levels
     if getattr(fit.method, "outliers", False):
         errors = np.abs(weights * (np.asarray(problem.y) - observed))
         weights = np.where(errors > OUTLIER * np.nanmedian(errors, axis=0), 0, weights)
