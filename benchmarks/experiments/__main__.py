@@ -40,12 +40,12 @@ def growing_noise(experiments: list, count: int) -> None:
         )
         return float(np.mean([selected(case.fit()) == case.terms for case in told]))
 
-    forms = "auto", "proportional", "constant"
-    rows = [
+    forms = "auto", "proportional"
+    rows = (
         (name, *(rate(draw, form) for form in forms))
         for kind, name, draw in experiments
         if kind == "Growing noise"
-    ]
+    )
     print_table((f"True terms in {count} draws", *forms), rows)
 
 
@@ -57,4 +57,4 @@ if __name__ == "__main__":
     else:
         search("Development", development.EXPERIMENTS, 20)
         search("Held out", held_out.EXPERIMENTS, 20)
-        growing_noise(development.EXPERIMENTS + held_out.EXPERIMENTS, 200)
+        growing_noise(development.EXPERIMENTS + held_out.EXPERIMENTS, 100)

@@ -87,5 +87,5 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
     scaled = jax.lax.custom_linear_solve(contraction, push, _solve, transpose_solve=_solve)
     tangent = jax.tree.map(jnp.multiply, scaled, units)
     noise = jax.tree.map(jnp.zeros_like, outcome.point.noise)._replace(level=tangent[2])
-    changes = Point(*tangent[:2], noise), linear(tangents[0], tangent)[1]
+    changes = Point(tangent[0], tangent[1], noise), linear(tangents[0], tangent)[1]
     return converged(setting, outcome), changes
