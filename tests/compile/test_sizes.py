@@ -118,6 +118,7 @@ def slow(*values, id):
         slow(ij.InSINDy(0.1), plain, 0, id="InSINDy"),
     ],
 )
+@pytest.mark.slow
 def test_a_padded_fit_is_the_fit_with_exact_shapes(method, pose, missing):
     fit = ij.fit(**pose(*experiment([47, 9, 30], 1, missing)), method=method)
     assert_same(fit.estimate, jax.jit(run_method)(method, fit.problem))

@@ -17,6 +17,7 @@ def decay(t, speed, constant, start):
     return constant * lambertw(start / constant * np.exp((start - speed * t) / constant)).real
 
 
+@pytest.mark.slow
 def test_a_frequency_is_learned_from_a_poor_guess():
     assert frequency_rate(3, ij.ISINDy(0.2)) == 1
 

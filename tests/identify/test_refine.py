@@ -143,6 +143,7 @@ def test_a_sparse_model_and_a_network_train_together():
     assert np.sum((learned - field(0, x)) ** 2) < line_error / 20
 
 
+@pytest.mark.slow
 def test_refining_improves_chaotic_fits():
     before, after = np.median(lorenz_errors(5, told=False), axis=0)
     assert after < min(before, 0.007)

@@ -82,6 +82,7 @@ def test_a_measured_pendulum_has_gravity_and_damping_only(runs):
 
 
 @needs_data
+@pytest.mark.slow
 def test_measured_laws_follow_their_data_as_closely_as_least_squares():
     ratios = dict(measured_files.error_ratios())
     assert len(ratios) == 14
