@@ -79,11 +79,7 @@ def choose(flag: Any, yes: Callable[[], _Result], no: Callable[[], _Result]) -> 
 def rarely(flag: Any, function: Callable, value: _Result, *others: Any) -> _Result:
     """The stage `function(value, *others)` if `flag`, or else `value`. It compiles when needed."""
     if (script := _recording.get()) is None:
-        # Under `vmap` a branch would always run. A loop runs only if a member needs it.
-        def once(carry: tuple[Any, Any]) -> tuple[Any, Any]:
-            return ~carry[0], function(carry[1], *others)
-
-        return jax.lax.while_loop(lambda carry: carry[0], once, (flag, value))[1]
+        return jax.lax.cond(flag, lambda: function(value, *others), lambda: value)
     return script.choose(flag, lambda: script.call(function, (value, *others), True), lambda: value)
 
 
