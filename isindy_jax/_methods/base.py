@@ -26,6 +26,21 @@ class Uncertainty(eqx.Module):
 
 
 @final
+class Parameters(eqx.Module):
+    """The estimates of a problem's `unknowns`. A shared parameter is the same in every row.
+
+    Attributes:
+        errors: Standard errors, which are infinite where the data cannot determine a value.
+        covariance: Of the parameters and then the run's initial condition, for a known law.
+            It is huge, but finite, along what the data cannot determine.
+    """
+
+    values: Float[Array, "run parameter"]
+    errors: Float[Array, "run parameter"]
+    covariance: Float[Array, "run unknown unknown"] | None = None
+
+
+@final
 class Alternatives(eqx.Module):
     """Runner-up models, best first.
 
@@ -61,6 +76,8 @@ class Estimate(eqx.Module):
             methods that model it. A part that the data did not call for is zero.
         process_noise: The variance that the equations' own errors add to a state across a mean
             step, over that of the measurement noise. Zero if the states follow them exactly.
+        parameters: Those inside the terms, if any were estimated. Unless the law is known there
+            is one row, for all the runs.
     """
 
     coefficients: Float[Array, "state term"]
@@ -75,6 +92,7 @@ class Estimate(eqx.Module):
     restarts: Bool[Array, " time"] | None = None
     noise_parts: Float[Array, "channel 2"] | None = None
     process_noise: Float[Array, ""] | None = None
+    parameters: Parameters | None = None
 
     def unpadded(self, samples: int, runs: int) -> "Estimate":
         """The first `samples` and `runs` of an estimate of a padded problem."""

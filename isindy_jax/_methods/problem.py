@@ -1,5 +1,6 @@
 """What a method is given: data, candidate terms and restrictions, in one normal form."""
 
+import dataclasses
 import functools
 import itertools
 from typing import Any, final
@@ -17,6 +18,8 @@ from .._model.inputs import AbstractInputs
 from .._model.padded_inputs import pool
 from .._steps.replicates import Replicates
 from .._steps.timeline import Timeline
+from .law import Law
+from .unknowns import Unknowns
 
 # Of each state, over all runs: its values, and its changes from one time of a run to another. They
 # are what a cubic spline needs, with one value to spare for the noise.
@@ -70,16 +73,18 @@ class Problem(eqx.Module):
 
     Attributes:
         t: Sample times, sorted within each run. Replicates are rows with the same time.
-        y: Observations, NaN where missing. With `order=2` these are the positions only, and
-            state `2 i` is channel `i` while state `2 i + 1` is its velocity.
+        y: Observations, NaN where missing. `measured` says which state each channel is.
         library: Candidate terms, functions of the states followed by the inputs.
         run_lengths: Samples in each run.
         inputs: Known inputs, one entry per run, or none.
-        restrictions: Constraints. With `order=2` they hold the kinematic equations.
-        order: 1, or 2 for second-order equations.
+        restrictions: Constraints. Above first order they hold the kinematic equations.
+        order: Of each channel's equation. The states are each channel, then its derivatives.
         complete: True only when `y` is known to hold no NaN, which permits faster algorithms.
         padding: Where the runs lie in a problem that `padded` made. That has no `run_lengths`,
             and one entry in `inputs` for all its runs.
+        hidden: How many states of first order, which are never measured, follow the others.
+        unknowns: The parameters inside the terms that are to be estimated.
+        law: If the terms are all known. It lays out the states, in place of `order` and `hidden`.
     """
 
     t: Float[Array, " time"]
@@ -91,10 +96,46 @@ class Problem(eqx.Module):
     order: int = eqx.field(static=True, default=1)
     complete: bool = eqx.field(static=True, default=False)
     padding: Timeline | None = None
+    hidden: int = eqx.field(static=True, default=0)
+    unknowns: Unknowns | None = None
+    law: Law | None = None
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        """Of each function's equation."""
+        if self.law is not None:
+            return self.law.orders
+        return (self.order,) * self.y.shape[-1] + (1,) * self.hidden
 
     @property
     def n_states(self) -> int:
-        return self.y.shape[-1] * self.order
+        return sum(self.orders)
+
+    @property
+    def measured(self) -> np.ndarray:
+        """The state that each channel is, or -1 for one that is an expression of the states."""
+        if self.law is not None:
+            return np.array(self.law.measured)
+        return np.arange(self.y.shape[-1]) * self.order
+
+    @property
+    def dynamic(self) -> np.ndarray:
+        """The row of each function's equation. The other rows only name a derivative."""
+        return np.cumsum(self.orders) - 1
+
+    def channels(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """The channels' names, given the states'."""
+        return self.law.channels if self.law else tuple(names[i] for i in self.measured)
+
+    def observe(self, states: Any) -> Any:
+        """What would be measured of states `(..., time, state)` at the sample times."""
+        return states[..., self.measured]
+
+    def at(self, table: Any) -> "Problem":
+        """The same problem with other values `(run, parameter)` of its `unknowns`."""
+        if self.unknowns is None:
+            return self
+        return dataclasses.replace(self, library=self.unknowns.placed(self.library, table))
 
     @property
     def n_inputs(self) -> int:
@@ -146,14 +187,16 @@ class Problem(eqx.Module):
         """
         size = padded_size(len(self.t))
         room = min(size, padded_size(len(self.run_lengths), ROOMY))
+        # A law has unknowns for each run, and spare runs would add to them.
+        room = room if self.law is None else len(self.run_lengths)
         pooled = pool(self.inputs, size, room) if self.inputs else None
         if self.inputs and pooled is None:
             return self
         inputs = () if pooled is None else (pooled,)
         timeline = Timeline.of(self.run_lengths, size, room)
         t, y, timeline = jax.device_put((pad(self.t, size), pad(self.y, size, np.nan), timeline))
-        return Problem(
-            t, y, self.library, (), inputs, self.restrictions, self.order, False, timeline
+        return dataclasses.replace(
+            self, t=t, y=y, run_lengths=(), inputs=inputs, complete=False, padding=timeline
         )
 
     def _uses(self) -> dict[str, Any]:

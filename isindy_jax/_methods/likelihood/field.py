@@ -30,6 +30,26 @@ def vector_field(problem: Problem, coefficients: Float[Array, "state term"]) -> 
     return lambda t, states: _in_stretches(evaluate, problem.variables(t, states))
 
 
+def parameter_slopes(
+    problem: Problem,
+    coefficients: Float[Array, "state term"],
+    t: Float[Array, " time"],
+    states: Float[Array, "state time"],
+) -> Float[Array, "time state parameter"] | None:
+    """The field's derivative in the problem's `unknowns`: for a run's own, in that run's value."""
+    if problem.unknowns is None:
+        return None
+    runs = len(problem.timeline.starts) if any(problem.unknowns.per_run) else 1
+    table = problem.unknowns.table(problem.library, runs)
+
+    def terms(shift: Array) -> Array:
+        shifted = problem.at(table + shift)
+        return shifted.library.columns(shifted.variables(t, states))
+
+    slopes = jax.jacfwd(terms)(jnp.zeros_like(table[0]))
+    return jnp.einsum("sk,ktp->tsp", coefficients, jnp.where(jnp.isfinite(slopes), slopes, 0))
+
+
 def jumps(
     field: Callable[[Array], tuple[Array, Array]],
     states: Float[Array, "state time"],

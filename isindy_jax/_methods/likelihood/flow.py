@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from ..._linalg.kalman import product
 from ..._linalg.loops import scan_first
 from ..breaks import within
 from ..problem import Problem
-from .field import jumps, vector_field
+from .field import jumps, parameter_slopes, vector_field
 from .record import Record
 
 # An interval is cut into pieces, whose ends are the nodes of Simpson's rule, and each piece is
@@ -91,6 +91,7 @@ class Flow(eqx.Module):
         transition: Its derivative in the state at the start.
         carry: Quadrature weight times the derivative of `end` in the state at each node.
         terms: The library at the nodes. Spare nodes have no weight.
+        pushes: The derivative of `end` in the problem's `unknowns`, if it has any.
     """
 
     pieces: Int[Array, ""]
@@ -99,6 +100,7 @@ class Flow(eqx.Module):
     transition: Float[Array, "time state state"]
     carry: Float[Array, "node time state state"]
     terms: Float[Array, "node time term"]
+    pushes: Float[Array, "time state parameter"] | None
 
     def _over_nodes(self, total: Callable[[int], Array]) -> Array:
         """`total(nodes)`, leaving out the spare nodes when there is one panel."""
@@ -230,7 +232,7 @@ def flow(
     # A path that foresaw the next random kick would find no drift (Stratonovich's, not Itô's).
     defects = jnp.where(resolution.driven, 0, end - jnp.roll(states.T, -1, axis=1))
 
-    def backward(transition: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def backward(transition: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Any, ...]]:
         j, node, move = row
         node, move = jnp.where(j < pieces, node, end), jnp.where(j < pieces, move, identity)
         transition = compose(transition, move)
@@ -242,17 +244,24 @@ def flow(
         usable = linked & jnp.isfinite(values).all(axis=0) & jnp.isfinite(transition).all((0, 1))
         transition = jnp.where(usable, transition, 0)
         carry = (simpson * transition).transpose(2, 0, 1)
-        return transition, (carry, jnp.where(usable, values, 0).T)
+        slopes = parameter_slopes(problem, coefficients, times(j * width), bent)
+        return transition, (carry, jnp.where(usable, values, 0).T, slopes)
 
     rows = numbers, nodes, moves
-    transition, (carry, terms) = scan(pieces + 1, backward, identity, rows, backward=True)
+    transition, (carry, terms, slopes) = scan(pieces + 1, backward, identity, rows, backward=True)
     linked &= transition.any(axis=(0, 1))
     # Across a jump the derivative in the coefficients is not this one, and is left out.
     carry = carry * (linked[:, None] & (resolution.doubt == 0))[..., None]
     # Steps would only chatter about a state that is stuck.
     stuck = resolution.stuck & linked[:, None]
     transition = jnp.where(stuck.T[:, None], identity, transition).transpose(2, 0, 1)
-    return Flow(pieces, linked, jnp.where(stuck, states, end.T), transition, carry, terms)
+    end = jnp.where(stuck, states, end.T)
+    return Flow(pieces, linked, end, transition, carry, terms, pushed(carry, slopes))
+
+
+def pushed(carry: Array, slopes: Array | None) -> Float[Array, "time state parameter"] | None:
+    """The quadrature of `parameter_slopes` at the nodes."""
+    return None if slopes is None else functools.reduce(operator.add, product(carry, slopes))
 
 
 def _plus(bundle: _Bundle, factor: Array, slope: _Bundle) -> _Bundle:

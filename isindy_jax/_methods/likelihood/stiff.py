@@ -13,8 +13,8 @@ from ..._compile.stages import stage
 from ..._linalg.inverses import inverses
 from ..breaks import within
 from ..problem import MOST_OF_A_FIT, Problem
-from .field import vector_field
-from .flow import Flow, compose
+from .field import parameter_slopes, vector_field
+from .flow import Flow, compose, pushed
 from .record import Record
 
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -49,7 +49,7 @@ def with_stiff_intervals(
     room = jnp.abs(rise) + _STRAY * record.spread[:, None]
     identity = jnp.eye(len(_NODES) * size, dtype=h.dtype)[..., None]
 
-    def step(start: Array, number: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+    def step(start: Array, number: Array) -> tuple[Array, tuple]:
         shares = (number + jnp.asarray(_NODES, h.dtype)) / count
         times = problem.t + within(shares[:, None] * count * h, record.steps)
         line = states.T + shares[:, None, None] * rise
@@ -71,9 +71,12 @@ def with_stiff_intervals(
         terms = jax.lax.map(
             lambda at: problem.library.columns(problem.variables(*at)), (times, nodes)
         )
-        return ends[-1], (last, terms, jnp.isfinite(last).all(axis=(0, 1, 2)))
+        slopes = jax.lax.map(
+            lambda at: parameter_slopes(problem, coefficients, *at), (times, nodes)
+        )
+        return ends[-1], (last, terms, slopes, jnp.isfinite(last).all(axis=(0, 1, 2)))
 
-    end, (lasts, terms, finite) = jax.lax.scan(step, states.T, jnp.arange(count))
+    end, (lasts, terms, slopes, finite) = jax.lax.scan(step, states.T, jnp.arange(count))
     crossed = (
         finite.all(axis=0) & jnp.isfinite(terms).all(axis=(0, 1, 2)) & jnp.isfinite(end).all(0)
     )
@@ -88,11 +91,15 @@ def with_stiff_intervals(
     ones = jnp.broadcast_to(identity[:size, :size], (size, size, time))
     transition, carry = jax.lax.scan(backward, ones, lasts, reverse=True)
     column, matrix = crossed[:, None], crossed[:, None, None]
+    carry, pushes = carry.reshape(explicit.carry.shape), explicit.pushes
+    if pushes is not None:
+        pushes = jnp.where(matrix, pushed(carry, jax.lax.collapse(slopes, 0, 2)), pushes)  # pyright: ignore[reportArgumentType]
     return Flow(
         explicit.pieces,
         explicit.linked | crossed,
         jnp.where(column, end.T, explicit.end),
         jnp.where(matrix, transition.transpose(2, 0, 1), explicit.transition),
-        jnp.where(matrix, carry.reshape(explicit.carry.shape), explicit.carry),
+        jnp.where(matrix, carry, explicit.carry),
         jnp.where(column, terms.reshape(len(explicit.terms), -1, time).mT, explicit.terms),
+        pushes,
     )
