@@ -23,22 +23,27 @@ _DEPENDENT = 1e-10
 class Ledger:
     """Collects the constraints of one fit.
 
-    With `order=2` it starts with the kinematic equations. Each channel then has one equation
-    left to constrain, its acceleration, which answers to `x`, `x'` and `x''` alike.
+    It starts with the kinematic equations of each function whose order is above one. That has one
+    equation left to constrain, which answers to `x`, `x'` and `x''` alike.
     """
 
     def __init__(
-        self, states: tuple[str, ...], inputs: tuple[str, ...], terms: tuple[str, ...], order: int
+        self,
+        states: tuple[str, ...],
+        inputs: tuple[str, ...],
+        terms: tuple[str, ...],
+        orders: tuple[int, ...],
     ) -> None:
-        self.states, self.variables, self.terms, self.order = states, states + inputs, terms, order
+        self.states, self.variables, self.terms = states, states + inputs, terms
+        self._rows = np.repeat(np.cumsum(orders) - 1, orders).tolist()
         shape = (len(states), len(terms))
         self._free = np.ones(shape, bool)
         self._required = np.zeros(shape, bool)
         self._fixed = np.zeros(shape)
         self._equalities: list[tuple[np.ndarray, float]] = []
-        if order == 2:
-            self._free[::2] = False
-            for row in range(0, len(states), 2):
+        for row, last in enumerate(self._rows):
+            if row != last:
+                self._free[row] = False
                 self._fixed[row, self.term(states[row + 1])] = 1.0
 
     def state(self, name: str) -> int:
@@ -53,8 +58,7 @@ class Ledger:
         """The row of the equation named by its state, `x`, or by its left side, `x'`."""
         if name not in self.states and str(name).removesuffix("'") in self.states:
             name = name.removesuffix("'")
-        row = position(name, self.states, "equation")
-        return row | 1 if self.order == 2 else row
+        return self._rows[position(name, self.states, "equation")]
 
     def require(self, equation: str, term: str) -> None:
         """Keep a term in an equation."""

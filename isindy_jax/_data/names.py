@@ -35,8 +35,16 @@ def channel_names(given: Any, found: tuple[str, ...] | None, n_channels: int) ->
     return names
 
 
+def hidden_names(given: Any) -> tuple[str, ...]:
+    """`fit`'s `hidden`, checked."""
+    names = () if given is None else (given,) if isinstance(given, str) else given
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise ValueError(f"hidden must list names, such as ['y'], not {given!r}.")
+    return tuple(names)
+
+
 def state_names(channels: tuple[str, ...], order: int) -> tuple[str, ...]:
-    """With `order=2`, each position followed by its velocity."""
+    """Each channel followed by its derivatives below `order`."""
     return tuple(name + "'" * derivative for name in channels for derivative in range(order))
 
 

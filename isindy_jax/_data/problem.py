@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.arrays import is_concrete, namespace, to_device
 from .._libraries import AbstractLibrary, Polynomial, Variables, default_library, default_names
-from .._methods.problem import MIN_SAMPLES, Problem, Restrictions
+from .._methods.problem import HIGHEST_ORDER, MIN_SAMPLES, Problem, Restrictions
 from .._model.inputs import AbstractInputs, JoinedInputs, as_inputs
 from .._model.ode import SparseODE
 from .._model.run_inputs import input_names, inputs_of
@@ -22,7 +22,7 @@ from .checks import (
 )
 from .clock import Clock
 from .constraints import AbstractConstraint, Ledger
-from .names import RUN_LABELS, channel_names, check_distinct, state_names
+from .names import RUN_LABELS, channel_names, check_distinct, hidden_names, state_names
 from .runs import Run, in_order, read_runs
 
 
@@ -36,14 +36,13 @@ def pose(
     constraints: Any,
     *,
     joint: bool,
+    hidden: Any = None,
 ) -> tuple[Problem, tuple[str, ...], Clock | None]:
     """The problem, the states' names, and the clock if the times were dates."""
-    if not isinstance(order, int | np.integer) or order not in (1, 2):
-        raise ValueError(f"order must be 1 or 2, not {order!r}.")
-    order = int(order)
+    order, hidden = as_order(order), hidden_names(hidden)
     runs, clock = read_runs(t, y, inputs)
     n_samples, n_channels = sum(len(run.t) for run in runs), runs[0].y.shape[1]
-    check_data_size(n_samples, n_channels * order)
+    check_data_size(n_samples, n_channels * order + len(hidden))
     channels = channel_names(names, runs[0].names, n_channels)
     check_runs(runs, channels)
     for name in channels if names is None and n_channels > 1 else ():
@@ -55,12 +54,14 @@ def pose(
             )
 
     signals = read_inputs(runs)
-    states, input_names = state_names(channels, order), signals[0].names if signals else ()
+    states = state_names(channels, order) + hidden
+    input_names = signals[0].names if signals else ()
     check_distinct(states + input_names)
     n_variables = len(states) + len(input_names)
     library = as_library(library, n_variables)
     check_library_size(n_samples, len(states), library.size(n_variables), joint=joint)
-    library, restrictions = _restrict(library, states, input_names, order, constraints)
+    orders = (order,) * n_channels + (1,) * len(hidden)
+    library, restrictions = _restrict(library, states, input_names, orders, constraints)
 
     times, values = [run.t for run in runs], [run.y for run in runs]
     y = namespace(values).concatenate(values)
@@ -73,8 +74,15 @@ def pose(
         restrictions=restrictions,
         order=order,
         complete=is_concrete(y) and not np.isnan(y).any(),
+        hidden=len(hidden),
     )
     return problem, states, clock
+
+
+def as_order(order: Any) -> int:
+    if not isinstance(order, int | np.integer) or not 1 <= order <= HIGHEST_ORDER:
+        raise ValueError(f"order must be a whole number from 1 to {HIGHEST_ORDER}, not {order!r}.")
+    return int(order)
 
 
 def as_library(library: Any, n_variables: int) -> AbstractLibrary:
@@ -127,7 +135,7 @@ def _restrict(
     library: AbstractLibrary,
     states: tuple[str, ...],
     inputs: tuple[str, ...],
-    order: int,
+    orders: tuple[int, ...],
     constraints: Any,
 ) -> tuple[AbstractLibrary, Restrictions | None]:
     """The library, with the velocities that the kinematic equations need, and the restrictions."""
@@ -139,16 +147,17 @@ def _restrict(
                 "constraints must be a list of Require, Forbid, Fix, Restrict, Equality and "
                 f"Conserve, but holds {constraint!r}."
             )
-    if order == 1 and not constraints:
+    if max(orders) == 1 and not constraints:
         return library, None
     terms = library.terms(states + inputs)
-    added = [i for i in range(1, len(states), 2) if order == 2 and states[i] not in terms]
+    ends = np.cumsum(orders)
+    added = [i for i in range(1, len(states)) if i not in ends and states[i] not in terms]
     if added:
         library = library + Variables(added)
-    ledger = Ledger(states, inputs, library.terms(states + inputs), order)
+    ledger = Ledger(states, inputs, library.terms(states + inputs), orders)
     for velocity in added:
-        for equation in states[1::2]:
-            ledger.fix(equation, states[velocity], 0.0)
+        for end in ends:
+            ledger.fix(states[end - 1], states[velocity], 0.0)
     for constraint in constraints:
         constraint.enter(ledger)
     return library, ledger.close()

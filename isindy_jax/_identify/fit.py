@@ -34,6 +34,7 @@ def fit(
     inputs: InputsByRun | None = None,
     order: Integer = 1,
     constraints: Constraints = (),
+    hidden: Names | None = None,
 ) -> Fit:
     """Find the sparse differential equations behind noisy measurements.
 
@@ -54,9 +55,12 @@ def fit(
         inputs: Known signals that the terms may use: samples at `t`, one number, a function of
             time, `"time"`, names of columns of `y`, or a dict from names to inputs. A list gives
             each run its own.
-        order: 2 if `y` holds the positions of a second-order system. The states are then each
-            position followed by its velocity.
-        constraints: A list of `Require`, `Forbid`, `Fix`, `Restrict`, `Equality` and `Conserve`.
+        order: Of the equations, from 1 to 4. With 2, `y` holds the positions of a second-order
+            system, and the states are each position followed by its velocity.
+        constraints: A list of `Require`, `Forbid`, `Fix`, `Bound`, `Restrict`, `Equality` and
+            `Conserve`.
+        hidden: Names for states that were not measured, which follow the others. Each is known
+            only up to its scale and offset.
 
     Raises:
         ValueError: For input that cannot be fitted, naming the cause and the remedy.
@@ -67,7 +71,9 @@ def fit(
             f"method must be a method such as ISINDy(0.1) or MaximumLikelihood(), not {method!r}."
         )
     joint = isinstance(method, MaximumLikelihood)
-    problem, states, clock = pose(t, y, library, names, inputs, order, constraints, joint=joint)
+    problem, states, clock = pose(
+        t, y, library, names, inputs, order, constraints, joint=joint, hidden=hidden
+    )
     method.check(problem)
     if problem.y.dtype == np.float32:
         warnings.warn(

@@ -26,6 +26,9 @@ from .unknowns import Unknowns
 MIN_SAMPLES = 5
 MIN_CHANGES = 3
 
+# Beyond it, noise leaves nothing of the derivatives that a fit starts from.
+HIGHEST_ORDER = 4
+
 # An input is read this share of an interval inside its ends, so that one which switches at a sample
 # time gives each interval its own value.
 INSIDE = 1e-6
@@ -46,6 +49,7 @@ class Restrictions(eqx.Module):
         required: Free coefficients that are never dropped.
         fixed: Values of the coefficients that are not free; zero where they are.
         matrix: With `values`, the equalities `sum(matrix[k] * coefficients) == values[k]`.
+        bounds: The lower and the upper limit of each coefficient, if any has one.
     """
 
     free: Bool[Array, "state term"]
@@ -53,6 +57,7 @@ class Restrictions(eqx.Module):
     fixed: Float[Array, "state term"]
     matrix: Float[Array, "equality state term"]
     values: Float[Array, " equality"]
+    bounds: Float[Array, "2 state term"] | None = None
 
     @staticmethod
     def none(n_states: int, n_terms: int) -> "Restrictions":
