@@ -22,6 +22,7 @@ from .contest import alternatives
 from .derivative import converged
 from .gauss_newton import Point, Setting
 from .iteration import Outcome, iterate
+from .layout import depths
 from .noise import NoiseModel
 from .record import as_record
 from .relations import related_states
@@ -74,7 +75,7 @@ class MaximumLikelihood(AbstractMethod):
             )
 
     def prepare(self, problem: Problem) -> PyTree:
-        shared = problem.complete and len(problem.runs) == 1
+        shared = problem.complete and len(problem.runs) == 1 and problem.law is None
         return PenalizedSpline().prepare(even_times(problem)[0]) if shared else None
 
     def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
@@ -91,14 +92,16 @@ def _begin(
     method: MaximumLikelihood, problem: Problem, states: Array, std: Array, sampling: Sampling
 ) -> tuple[tuple, Point]:
     """The rest of a `Setting`, and a start from a smoothing spline and no dynamics."""
-    if problem.order == 2:
+    if problem.order > 1:
         unit = held_fixed(jnp.where(sampling.uneven, sampling.pace, 1))
-        states = states.at[:, 1::2].divide(unit[:, None])
+        states = states / unit[:, None] ** depths(problem.orders)
     record = as_record(problem, states, sampling)
     known = method.noise_std
     known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
     form = "constant" if method.noise == "auto" and known is not None else method.noise
-    noise = NoiseModel(known, form, method.outliers, problem.order)
+    noise = NoiseModel(
+        known, form, method.outliers, tuple(problem.measured.tolist()), problem.orders
+    )
     first = noise.first(record, states, std)
     restrictions = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
     odds = prior.prior(
@@ -144,4 +147,5 @@ def _conclude(setting: Setting, outcome: Outcome) -> Estimate:
         restarts=~jnp.roll(outcome.choices.resolution.linked, 1),
         noise_parts=summary.noise_parts,
         process_noise=outcome.process_noise,
+        parameters=getattr(summary, "parameters", None),
     )

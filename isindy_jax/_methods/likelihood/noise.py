@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._linalg.derivatives import ratio
-from ..problem import interleave
+from .layout import depths, owners, picked, placed
 from .record import Record, noise_floor
 from .whiteness import evidence_needed
 
@@ -58,20 +58,31 @@ class NoiseModel(eqx.Module):
         known: A standard deviation that is not to be estimated: absolute, or if the form is
             `"proportional"` as a share of the signal.
         form: `"constant"`, `"proportional"`, or `"auto"` to have the data choose.
+        measured: The state that each channel is.
+        orders: Of each function's equation.
     """
 
     known: Float[Array, " channel"] | None
     form: str = eqx.field(static=True)
     outliers: bool = eqx.field(static=True)
-    order: int = eqx.field(static=True)
+    measured: tuple[int, ...] = eqx.field(static=True)
+    orders: tuple[int, ...] = eqx.field(static=True)
 
     def channels(self, array: Array) -> Array:
         """The observed states of an array whose last axis is the state."""
-        return array[..., :: self.order]
+        return picked(array, self.measured)
 
-    def per_state(self, array: Array) -> Array:
-        """An array over channels, padded with zeros for the velocities."""
-        return array if self.order == 1 else interleave(array, jnp.zeros_like(array))
+    def per_state(self, array: Array, others: Array | None = None) -> Array:
+        """An array over channels, with `others` or zeros for the states that are not measured."""
+        return placed(array, self.measured, sum(self.orders), others)
+
+    def relative_errors(
+        self, record: Record, states: Array, noise: Noise
+    ) -> Float[Array, " state"]:
+        """`relative` for each state: its function's, or the mean if that is not measured."""
+        relative = self.relative(record, states, noise)
+        first = np.flatnonzero(depths(self.orders) == 0)[owners(self.orders)]
+        return picked(self.per_state(relative, relative.mean()), first)
 
     def _squares(self, record: Record, states: Array) -> Float[Array, "time channel"]:
         return self.channels(states / record.spread) ** 2
@@ -206,11 +217,19 @@ class NoiseModel(eqx.Module):
         """
         variance = share * noise.level**2 * self.profile(record, states, noise.growth)
         steps, pace = record.steps[:, None], record.sampling.pace[:, None]
-        if self.order == 2:
-            # Slack enters as a force. It is integrated twice over short memories, and acts
-            # through the motion's own frequency over long ones.
-            swing = states[:, 1::2] - record.timeline.mean(states[:, 1::2])
-            squared_frequency = record.timeline.mean(swing**2) / record.spread[::2] ** 2
-            force = variance * (squared_frequency + share / pace**2)
-            variance = interleave(force * steps**2 / 12, force)
+        if len(self.measured) < sum(self.orders):
+            errors = self.relative_errors(record, states, noise) * record.spread
+            variance = self.per_state(variance, share * errors**2)
+        columns = []
+        for first, order in zip(np.cumsum(self.orders) - self.orders, self.orders, strict=True):
+            own = variance[:, first, None]
+            if order > 1:
+                # Slack enters as a force. It is integrated over short memories, and acts through
+                # the motion's own frequency over long ones.
+                swing = states[:, first + 1] - record.timeline.mean(states[:, first + 1])
+                squared_frequency = record.timeline.mean(swing**2) / record.spread[first] ** 2
+                own = own * (squared_frequency + share / pace**2) ** (order - 1)
+            columns += [own * (steps**2 / 12) ** below for below in reversed(range(order))]
+        if max(self.orders) > 1:
+            variance = jnp.concatenate(columns, axis=1)
         return variance * steps / pace

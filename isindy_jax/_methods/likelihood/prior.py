@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from ..._libraries import default_names
 from ..._libraries.terms import Variable
 from ..problem import Problem
+from .layout import depths, owners, picked, placed
 
 # Each degree beyond the first makes a term about four times rarer in textbook models, and one
 # in proportion to the equation's own state (growth, decay, mass action) is four times commoner.
@@ -57,8 +58,9 @@ def _own_factors(problem: Problem) -> np.ndarray:
     terms = problem.library.symbolic(default_names(problem.n_states + problem.n_inputs))
     states = map(Variable, range(problem.n_states))
     own = np.array([[(state, 1) in term.powers for term in terms] for state in states])
-    if problem.order == 2:
-        own[1::2] |= own[::2]
+    # An equation of higher order owns its function and all the derivatives.
+    for state in np.flatnonzero(depths(problem.orders)):
+        own[state] |= own[state - 1]
     return own
 
 
@@ -71,6 +73,8 @@ def prior(
     precision = _PRECISION_SHARE * jnp.log1p(noise**-2).mean()
     common = jnp.log(count.astype(noise.dtype) * jnp.maximum(candidates, 1)) + precision
     low, high = _NO_SIGNAL_RANGE
-    blank = jnp.repeat(jnp.clip((noise**2 - low) / (high - low), 0, 1), problem.order)
+    blank = jnp.clip((noise**2 - low) / (high - low), 0, 1)
+    first = np.flatnonzero(depths(problem.orders) == 0)[owners(problem.orders)]
+    blank = picked(placed(blank, problem.measured, problem.n_states, blank.min()), first)
     penalties = common + _NO_SIGNAL * blank[:, None] - _OWN_STATE * own
     return Prior(jnp.maximum(penalties.ravel(), _LEAST_PENALTY), jnp.asarray(fees))

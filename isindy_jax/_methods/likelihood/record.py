@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._steps.timeline import Timeline
-from ..problem import Problem, interleave
+from ..problem import Problem
+from .layout import depths, picked, placed
 from .sampling import Sampling
 
 # An exact trajectory is not asked to come closer than this share of a state's spread: clean data
@@ -23,7 +24,7 @@ class Record(eqx.Module):
 
     Attributes:
         values: The observations, and zero where there is none.
-        observed: Where there is one. A velocity is never observed.
+        observed: Where there is one. A derivative or a hidden state has none.
         steps: Time from each sample to the next in its run, and zero at the run's end.
         centre: Each state's mean.
         spread: Each state's standard deviation, or a stand-in for a constant state.
@@ -55,19 +56,30 @@ def as_record(problem: Problem, start: Float[Array, "time state"], sampling: Sam
     observed = ~jnp.isnan(problem.y)
     values = jnp.where(observed, problem.y, 0)
     centre, spread, reach = _scales(values, observed, jnp.ones((), values.dtype))
-    timeline, positions = problem.timeline, start[:, :: problem.order]
+    timeline, measured, size = problem.timeline, problem.measured, problem.n_states
+    positions = picked(start, measured)
     moved = jnp.abs(positions - positions[timeline.starts][timeline.run]) > spread
     steps, found = problem.steps, sampling.starting_at(moved.any(axis=1))
-    if problem.order == 2:
-        crawl = spread / jnp.sum(steps)
-        moving = _scales(jax.lax.stop_gradient(start[:, 1::2]), observed, crawl)
-        centre = interleave(centre, moving[0])
-        # The spline understates a velocity when it smooths hard, so its reach is generous.
-        reach = interleave(reach, moving[2] + spread / found.pace.min())
-        spread = interleave(spread, jax.lax.stop_gradient(jnp.maximum(moving[1], crawl)))
-        values = interleave(values, jnp.zeros_like(values))
-        observed = interleave(observed, jnp.zeros_like(observed))
-    return Record(values, observed, steps, found, centre, spread, reach, problem.timeline)
+    seen = observed.any(axis=1, keepdims=True)
+    scales = [(centre[i], spread[i], reach[i]) for i in range(len(measured))]
+    scales = dict(zip(measured.tolist(), scales, strict=True))
+    for state, depth in enumerate(depths(problem.orders)):
+        if state in scales:
+            continue
+        guess = jax.lax.stop_gradient(start[:, state, None])
+        if depth:
+            below = scales[state - 1][1]
+            crawl = below / jnp.sum(steps)
+            mean, width, far = (part[0] for part in _scales(guess, seen, crawl))
+            # The spline understates a derivative when it smooths hard, so its reach is generous.
+            width = jax.lax.stop_gradient(jnp.maximum(width, crawl))
+            scales[state] = mean, width, far + below / found.pace.min()
+        else:
+            scales[state] = tuple(part[0] for part in _scales(guess, seen, jnp.ones_like(steps[0])))
+    if measured.tolist() != list(range(size)):
+        centre, spread, reach = (jnp.stack([scales[i][k] for i in range(size)]) for k in range(3))
+    values, observed = placed(values, measured, size), placed(observed, measured, size)
+    return Record(values, observed, steps, found, centre, spread, reach, timeline)
 
 
 def _scales(values: Array, observed: Array, fallback: Array) -> tuple[Array, Array, Array]:

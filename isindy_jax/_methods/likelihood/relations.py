@@ -107,10 +107,10 @@ def exchanges(
     squares.
     """
     record, prior, rules = setting.record, setting.prior, setting.restrictions
-    order, (states, terms) = setting.problem.order, point.coefficients.shape
-    relative = jnp.repeat(setting.noise.relative(record, point.states, point.noise), order)
+    states, terms = point.coefficients.shape
+    relative = setting.noise.relative_errors(record, point.states, point.noise)
     signal, jitter, scale = _moments(setting, point, relative * record.spread)
-    count = record.observed.sum() * order / states
+    count = record.observed.sum() / len(setting.noise.measured)
     support, penalties = support.reshape(states, terms), prior.penalties.reshape(states, terms)
     movable, index = support & rules.free & ~rules.required, jnp.arange(terms)
     ridge = _RIDGE_ROUNDINGS * jnp.finfo(scale.dtype).eps

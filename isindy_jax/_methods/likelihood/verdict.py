@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 from ..._linalg.derivatives import ratio
 from .flow import Resolution
 from .gauss_newton import Candidate, Point, Round, Setting, Step
+from .layout import picked
 from .noise import Noise
 from .whiteness import Correlation, Structure, evidence_needed, structure
 
@@ -117,7 +118,7 @@ def _disagreement(setting: Setting, point: Point, other: Point) -> Float[Array, 
     problem, timeline = setting.problem, setting.record.timeline
     terms = problem.library.columns(problem.variables(problem.t, point.states.T))
     own, apart = (
-        timeline.mean((rows[problem.order - 1 :: problem.order] @ terms).T ** 2)
+        timeline.mean((picked(rows.T, problem.dynamic).T @ terms).T ** 2)
         for rows in (point.coefficients, other.coefficients - point.coefficients)
     )
     return ratio(apart, own).mean()
