@@ -28,7 +28,8 @@ def draw_fit(path: str, fit: Fit, table: Table) -> None:
     for ax in axes.flat:
         if ax.get_xlabel() and table.time_unit:
             style.label(ax, xlabel=f"time ({table.time_unit})")
-    for ax, name in zip(axes[:: fit.problem.order, 0], table.states, strict=True):
+    channels = fit.problem.channels(fit.names)
+    for ax, name in zip(axes[overview.panels(fit)[1], 0], channels, strict=True):
         if name in table.units:
             style.label(ax, ylabel=f"{name} ({table.units[name]})")
     if len(table.runs) > 1:

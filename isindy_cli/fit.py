@@ -15,6 +15,7 @@ from isindy_jax._identify.fit import fit
 from isindy_jax._methods.base import AbstractMethod
 from isindy_jax._methods.isindy import ISINDy
 from isindy_jax._methods.likelihood import MaximumLikelihood
+from isindy_jax._methods.problem import HIGHEST_ORDER
 from isindy_jax._results import printout
 from isindy_jax._results.fit import Fit
 
@@ -25,8 +26,8 @@ _NOISE_FORMS = ("auto", "constant", "proportional")
 
 def run(options: Any) -> int:
     outputs.check_outputs(options, (".json",), [options.file])
-    if options.order not in (1, 2):
-        raise ValueError(f"--order must be 1 or 2, not {options.order}.")
+    if not 1 <= options.order <= HIGHEST_ORDER:
+        raise ValueError(f"--order must be from 1 to {HIGHEST_ORDER}, not {options.order}.")
     method = _method(options)
     wanted = flags.names(options.inputs)
     columns = [name for name in wanted if name.casefold() != "time"]

@@ -130,7 +130,7 @@ def successive(values: np.ndarray, problem: Problem) -> tuple[np.ndarray, np.nda
 
 
 def _compare(record: Resimulator, paths: Paths) -> Agreement:
-    simulated = paths.states[:, :: record.problem.order]
+    simulated = record.observe(paths.states)
     reached = np.isfinite(record.y - simulated).sum(axis=0) / np.isfinite(record.y).sum(axis=0)
     # A sample that was not reached adds no error, and the mean is taken over the others.
     figures = unexplained(record.y, np.where(np.isnan(simulated), record.y, simulated))

@@ -89,9 +89,8 @@ class Fit(eqx.Module):
         """Observations less denoised states, NaN where missing; with several runs, a list."""
         y, states = self.problem.y, self.estimate.states
         xp = namespace(y, states)
-        return self._by_run(
-            to_device(xp.asarray(y) - xp.asarray(states)[..., :: self.problem.order])
-        )
+        signal = self.problem.observe(xp.asarray(states))
+        return self._by_run(to_device(xp.asarray(y) - xp.asarray(signal)))
 
     @property
     def noise_std(self) -> Float[Array, "*batch channel"]:

@@ -48,7 +48,7 @@ class Linearised:
         estimated: np.ndarray,
     ) -> None:
         rows = _thinned(paths)
-        self.order, self.x = problem.order, paths.states[rows].astype(float)
+        self.measured, self.x = problem.measured, paths.states[rows].astype(float)
         if problem.inputs:
             inputs = call_compiled(_inputs_at_samples, problem.padded(), brief=True)
             self.x = np.hstack([self.x, np.asarray(inputs)[rows]])
@@ -78,12 +78,12 @@ class Linearised:
         moves = self.gains[:, :, row, None] * (forces + np.roll(forces, 1, axis=0))[:, None]
         for k in self.linked:
             moves[k] += self.flows[k] @ moves[k - 1]
-        return self._without_starts(moves[:, :: self.order] * self.weights[..., None])
+        return self._without_starts(moves[:, self.measured] * self.weights[..., None])
 
     def _weigh(self, estimate: Estimate, problem: Problem, paths: Paths, rows: np.ndarray) -> None:
         """Each kept sample stands for those up to the next, with the mean of their errors."""
         end = min(rows[-1] + np.diff(rows).max(initial=1), len(paths.states))
-        y, signal = np.asarray(problem.y, float)[:end], paths.states[:end, :: self.order]
+        y, signal = np.asarray(problem.y, float)[:end], paths.states[:end, self.measured]
         profile, seen = noise_profile(estimate, signal), np.isfinite(y)
         errors, counts = np.where(seen, y - signal, 0), seen.sum(axis=0).clip(1)
         level = np.sqrt(np.sum((errors / profile) ** 2, axis=0) / counts)
@@ -111,7 +111,7 @@ class Linearised:
             moves[k] = identity * spread if fresh[k] else moves[k]
         self.gains, self.linked = half * inverses * ~fresh[:, None, None], np.flatnonzero(~fresh)
         self.firsts = np.flatnonzero(fresh)
-        blocks = np.split(moves[:, :: self.order] * self.weights[..., None], self.firsts[1:])
+        blocks = np.split(moves[:, self.measured] * self.weights[..., None], self.firsts[1:])
         self.starts = [orthonormal(block.reshape(-1, len(identity))) for block in blocks]
         self.errors = self._without_starts(self.errors[..., None])[:, 0]
 

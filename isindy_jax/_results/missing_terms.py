@@ -27,10 +27,11 @@ _BLOCK = 4096
 def misfit_states(model: SparseODE, estimate: Estimate, problem: Problem) -> np.ndarray:
     """The positions of the states whose changes the model leaves unexplained."""
     t, states = np.asarray(problem.t), np.asarray(estimate.states)
-    noise = np.repeat(np.asarray(estimate.noise_std), problem.order)
-    if problem.order == 2:
-        # A smoothed velocity is at worst as noisy as a difference over the states' time scale.
-        noise[1::2] *= _ratio(states[:, 1::2].std(axis=0), states[:, ::2].std(axis=0))
+    spread, measured = states.std(axis=0), problem.measured
+    # A smoothed velocity is at worst as noisy as a difference over the states' time scale.
+    source = np.searchsorted(measured, np.arange(len(spread)), "right") - 1
+    noise = np.asarray(estimate.noise_std)[source] * _ratio(spread, spread[measured[source]])
+    noise[measured] = estimate.noise_std
     padded = problem.padded()
     arguments = padded, model.coefficients, pad(states, len(padded.t)), noise
     found = call_compiled(_slopes, *arguments, brief=len(t) <= _BLOCK)

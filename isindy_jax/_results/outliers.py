@@ -31,10 +31,10 @@ class Outlier(NamedTuple):
 
 def find_outliers(estimate: Estimate, problem: Problem, simulated: np.ndarray) -> list[Outlier]:
     """The gross outliers, worst first. A sample that the `simulated` states follow is none."""
-    y, signal = np.asarray(problem.y), np.asarray(estimate.states)[:, :: problem.order]
+    y, signal = np.asarray(problem.y), np.asarray(problem.observe(np.asarray(estimate.states)))
     profile, seen = noise_profile(estimate, signal), np.isfinite(y - signal)
     # A smoother may cut a corner that the model does not.
-    followed = np.abs(y - simulated[:, :: problem.order]) < np.abs(y - signal) / 2
+    followed = np.abs(y - np.asarray(problem.observe(simulated))) < np.abs(y - signal) / 2
     found = []
     for channel in range(y.shape[1]):
         rows = np.flatnonzero(seen[:, channel])

@@ -31,7 +31,7 @@ def details(
         inputs = problem.inputs[0] if problem.inputs else None
         model = SparseODE(problem.library, estimate.coefficients, names=names, inputs=inputs)
         own = simulate_own(model, estimate, problem)
-    channels = names[:: problem.order]
+    channels = problem.channels(names)
     lines = [*_initial_conditions(names, estimate, problem), _noise(channels, estimate)]
     if estimate.process_noise is not None and np.asarray(estimate.process_noise) > 0:
         cause = "seems driven by process noise, or obeys no law in the library"

@@ -130,7 +130,7 @@ def separate(
 
 
 def _about_trajectory(estimate: Estimate, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    y, signal = np.asarray(problem.y), np.asarray(estimate.states)[:, :: problem.order]
+    y, signal = np.asarray(problem.y), np.asarray(problem.observe(np.asarray(estimate.states)))
     fitted = np.count_nonzero(np.asarray(estimate.coefficients)) + estimate.initial_conditions.size
     count = np.isfinite(y).sum()
     return signal, (y - signal) * np.sqrt(count / max(count - fitted, 1))
@@ -138,7 +138,7 @@ def _about_trajectory(estimate: Estimate, problem: Problem) -> tuple[np.ndarray,
 
 def _spline(problem: Problem, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     states, noise = smoothed_data(dataclasses.replace(problem, y=to_device(y)))
-    return states[:, :: problem.order], noise
+    return problem.observe(states), noise
 
 
 def _follows_noise(problem: Problem, y: np.ndarray, noise: np.ndarray) -> bool:

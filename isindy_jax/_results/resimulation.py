@@ -38,12 +38,17 @@ class Resimulator:
         self.t, self.y = np.asarray(problem.t), np.asarray(problem.y)
         self.run_firsts = np.array([run.start for run in problem.runs])
         # The range is the measurements' too: a denoised state at rest has next to none.
-        measured = states[: len(self.t)].copy()
-        measured[:, :: problem.order] = self.y
+        measured, direct = states[: len(self.t)].copy(), problem.measured >= 0
+        measured[:, problem.measured[direct]] = self.y[:, direct]
         known = np.concatenate([states, measured])
         known[:, ~np.isfinite(known).any(axis=0)] = 0
         self.middle, self.scale = extent(np.where(np.isfinite(known), known, np.nan))
+        self.ranges = np.where(direct, self.scale[problem.measured], extent(self.y)[1])
         self.integrate = Integrator(model, problem, self.middle, self.scale)
+
+    def observe(self, states: np.ndarray) -> np.ndarray:
+        """What would be measured of states at the sample times."""
+        return np.asarray(self.problem.observe(states))
 
     def paths(self, firsts: np.ndarray, starts: np.ndarray) -> Paths:
         """The simulation that starts afresh at each of the samples `firsts`."""
@@ -118,8 +123,7 @@ class Resimulator:
         return np.stack([self.paths(firsts, starts + nudge).states for nudge in nudges])
 
     def _errors(self, states: np.ndarray) -> np.ndarray:
-        order = self.problem.order
-        return np.where(np.isnan(self.y), 0, states[..., ::order] - self.y) / self.scale[::order]
+        return np.where(np.isnan(self.y), 0, self.observe(states) - self.y) / self.ranges
 
     def _costs(self, paths: Paths) -> np.ndarray:
         with np.errstate(over="ignore"):

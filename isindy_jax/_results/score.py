@@ -69,7 +69,7 @@ def score(
         raise ValueError(f"horizon must be a positive length of time, not {horizon!r}.")
     if has_failed(estimate.status):
         raise ValueError(f"There is no model to score. {Status.INVALID_DATA.messages[0]}")
-    channels = model.names[:: problem.order]
+    channels = problem.channels(model.names)
     states, starts = np.asarray(estimate.states), np.asarray(estimate.initial_conditions)
     if held_out := t is not None or y is not None:
         runs, _ = read_runs(t, y, inputs, clock, fitted=True)
@@ -90,7 +90,7 @@ def score(
     free = held_out | (horizons < record.spans(record.run_firsts))[run]
     paths = record.best_paths(firsts, np.where(free[:, None], states[firsts], starts[run]), free)
 
-    error, shares = unexplained(record.y, paths.states[:, :: problem.order])
+    error, shares = unexplained(record.y, record.observe(paths.states))
     shares = shares[~np.isnan(shares)]
     status = Status(int(np.bitwise_or.reduce(paths.status)))
     return Score(

@@ -64,7 +64,7 @@ class _Examination:
         self.method, self.own = method, own
         self.status = Status(int(np.asarray(estimate.status)))
         self.thresholded = hasattr(method, "threshold")
-        self.channels = model.names[:: problem.order]
+        self.channels = problem.channels(model.names)
 
     def findings(self) -> Iterator[_Finding]:
         """The most serious first. What merely follows from an earlier finding is left out."""
@@ -100,13 +100,15 @@ class _Examination:
         return remedy(self.model, self.problem, self.thresholded, unstable)
 
     def _empty(self) -> _Finding | None:
+        if self.problem.law is not None:
+            return None
         order, rules = self.problem.order, self.problem.restrictions
-        rows = slice(order - 1, None, order)
+        rows = self.problem.dynamic[: len(self.channels)]
         bare = ~np.asarray(self.model.coefficients)[rows].any(axis=1)
         asked = True if rules is None else np.asarray(rules.free)[rows].any(axis=1)
         if not (channels := np.flatnonzero(bare & asked)).size:
             return None
-        listed = self._equations(order * channels + order - 1)
+        listed = self._equations(rows[channels])
         text = "The model is empty" if bare.all() else f"The equation of {listed} is empty"
         y = np.asarray(self.problem.y)
         if any(is_map(y[:, channel], self.problem) for channel in channels):
@@ -122,7 +124,7 @@ class _Examination:
             return _Finding(f"{text}, and leaves a clear signal unexplained. {advice}")
         if np.isnan(self.own.whole.rmse[channels]).any():
             return None  # The simulation stopped before it could tell noise from signal.
-        steady = "a constant" if order == 1 else "a straight line"
+        steady = ("a constant", "a straight line", "a parabola", "a cubic")[order - 1]
         return _Finding(
             f"{text}: the data cannot be told from noise about {steady}. If a change is expected, "
             "record for longer, more densely or further from rest, or require its terms.",
@@ -184,6 +186,8 @@ class _Examination:
         return None
 
     def _stand_in(self) -> _Finding | None:
+        if self.problem.law is not None:
+            return None
         model, fairest = self.model, self.own.fairest
         arguments = model, self.estimate, self.problem, fairest.paths
         found = find_stand_ins(*arguments) if fairest.finished else []

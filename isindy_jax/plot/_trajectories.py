@@ -39,8 +39,14 @@ _TIME_TICKS = 6
 
 @dataclasses.dataclass(frozen=True)
 class _Run:
-    """One run's times, and its observations and denoised values of every state."""
+    """One run's times, and the observations and denoised values of each panel.
 
+    The panels are the states, then the channels that are expressions of them. `measured` holds
+    the panel of each channel.
+    """
+
+    names: tuple[str, ...]
+    measured: np.ndarray
     t: np.ndarray
     observed: np.ndarray
     states: np.ndarray
@@ -50,12 +56,15 @@ class _Run:
     def of(fit: Fit, run: Any) -> "_Run":
         fit._check_readable("plot")
         rows = run_slice(fit.problem, run)
-        states = np.asarray(fit.estimate.states)[rows]
+        names, measured = panels(fit)
+        states = np.asarray(fit.estimate.states)
+        derived = np.asarray(fit.problem.observe(states))[:, fit.problem.measured < 0]
+        states = np.hstack([states, derived])[rows]
         observed = np.full_like(states, np.nan)
-        observed[:, :: fit.problem.order] = np.asarray(fit.problem.y)[rows]
+        observed[:, measured] = np.asarray(fit.problem.y)[rows]
         restarts = later_restarts(fit.estimate, fit.problem)
         restarts = restarts[(rows.start < restarts) & (restarts < rows.stop)] - rows.start
-        return _Run(np.asarray(fit.problem.t)[rows], observed, states, restarts)
+        return _Run(names, measured, np.asarray(fit.problem.t)[rows], observed, states, restarts)
 
     def curve(self, *coordinates: np.ndarray) -> list[np.ndarray]:
         """A line through the samples, broken where the fit starts afresh."""
@@ -89,6 +98,14 @@ class _Run:
         return low - room, high + room
 
 
+def panels(fit: Fit) -> tuple[tuple[str, ...], np.ndarray]:
+    """The panels' names, and the panel of each channel. One that is no state has its own."""
+    measured, channels = fit.problem.measured, fit.problem.channels(fit.names)
+    own = [name for name, state in zip(channels, measured, strict=True) if state < 0]
+    places = len(fit.names) + np.cumsum(measured < 0) - 1
+    return (*fit.names, *own), np.where(measured < 0, places, measured)
+
+
 def trajectories(
     fit: Fit,
     t: Times | None = None,
@@ -110,13 +127,16 @@ def trajectories(
     simulated = fit.simulate(t, run=run, inputs=inputs)
     ts, ys = np.asarray(simulated.ts), np.asarray(simulated.ys)
     band = bootstrap and bootstrap.forecast(t, level=level, run=run, inputs=inputs)
-    axes = style.stacked_axes(ax, len(fit.names))
-    for state, (one, name) in enumerate(zip(axes, fit.names, strict=True)):
+    axes = style.stacked_axes(ax, len(data.names))
+    for state, (one, name) in enumerate(zip(axes, data.names, strict=True)):
         entries = {
             "data": style.dots(one, data.t, data.observed[:, state]),
             "denoised": one.plot(*data.curve(data.t, data.states[:, state]), **_DENOISED)[0],
-            "simulated": one.plot(ts, ys[:, state], **_SIMULATED)[0],
         }
+        if state >= len(fit.names):
+            style.label(one, ylabel=name)
+            continue
+        entries["simulated"] = one.plot(ts, ys[:, state], **_SIMULATED)[0]
         # A forecast may rightly leave the data's range; only a failed one is cut off.
         if int(simulated.status) or (band and band.diverged):
             one.set_ylim(data.limits(state))
@@ -138,10 +158,10 @@ def trajectories(
 
 def residuals(fit: Fit, *, run: Integer = 0, ax: Panels | None = None) -> np.ndarray:
     """Observations less denoised states, on one axes per channel."""
-    data, order = _Run.of(fit, run), fit.problem.order
-    errors = (data.observed - data.states)[:, ::order]
+    data = _Run.of(fit, run)
+    errors = (data.observed - data.states)[:, data.measured]
     axes = style.stacked_axes(ax, errors.shape[1])
-    for one, name, error in zip(axes, fit.names[::order], errors.T, strict=True):
+    for one, name, error in zip(axes, fit.problem.channels(fit.names), errors.T, strict=True):
         # A short run may hold no value of a channel.
         spread = 2 * np.sqrt(np.nansum(error**2) / max(np.isfinite(error).sum(), 1))
         one.axhline(0, **_LINE)
@@ -211,7 +231,8 @@ def time_label(fit: Fit) -> str:
 
 def overview(fit: Fit, *, run: Integer = 0, ax: Panels | None = None) -> np.ndarray:
     """`trajectories` beside `residuals`, on axes of shape `(state, 2)`."""
-    count, order = len(fit.names), fit.problem.order
+    names, measured = panels(fit)
+    count = len(names)
     if ax is None:
         size = (1.5 * style.WIDTH, 1.2 + style.PANEL_HEIGHT * count)
         _, ax = plt.subplots(
@@ -219,12 +240,11 @@ def overview(fit: Fit, *, run: Integer = 0, ax: Panels | None = None) -> np.ndar
         )
     axes = style.stacked_axes(ax, 2 * count).reshape(count, 2)
     trajectories(fit, run=run, ax=axes[:, 0])
-    residuals(fit, run=run, ax=axes[::order, 1])
+    residuals(fit, run=run, ax=axes[measured, 1])
     if axes[-1, 1].get_xscale() == "linear":
         axes[-1, 1].locator_params(axis="x", nbins=_TIME_TICKS)
-    if order == 2:
-        # A velocity is not measured, so it has no residuals.
-        for unused in axes[1::2, 1]:
-            unused.set_visible(False)
-        axes[-2, 1].tick_params(labelbottom=True)
+    # What is not measured has no residuals.
+    for unused in np.delete(axes[:, 1], measured):
+        unused.set_visible(False)
+    axes[measured.max(), 1].tick_params(labelbottom=True)
     return axes
