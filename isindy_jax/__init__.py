@@ -18,6 +18,7 @@ from ._libraries import (
     Hill,
     Polynomial,
     Saturation,
+    Terms,
     Trigonometric,
 )
 from ._load import load
@@ -70,6 +71,7 @@ __all__ = [
     "Spline",
     "Status",
     "Study",
+    "Terms",
     "Trigonometric",
     "add_noise",
     "cumulative_trapezoid",

@@ -4,6 +4,7 @@ from .base import AbstractLibrary, Product, Sum, default_names
 from .custom import Custom
 from .parametric import Exponential, Hill, Saturation, Trigonometric
 from .polynomial import Polynomial, Variables, default_library
+from .written import Terms, bind
 
 __all__ = [
     "AbstractLibrary",
@@ -14,8 +15,10 @@ __all__ = [
     "Product",
     "Saturation",
     "Sum",
+    "Terms",
     "Trigonometric",
     "Variables",
+    "bind",
     "default_library",
     "default_names",
 ]

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import functools
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -43,6 +43,20 @@ class AbstractLibrary(eqx.Module):
     def columns(self, x: Points) -> Float[Array, "term time"]:
         """Every term at many points, with time on the last axis."""
         return jax.vmap(self, in_axes=1, out_axes=1)(x)
+
+    @property
+    def n_extras(self) -> int:
+        """How many rows `columns` and `__call__` take after the states and the inputs."""
+        return 0
+
+    def extras(self, read: Callable[[Any], Any], run: Any) -> list[Array]:
+        """Those rows: lagged inputs, and the values of parameters that differ by run.
+
+        Args:
+            read: Gives all the inputs at `t - delay`, with the input axis first.
+            run: The number of the run at each time, or one number for all.
+        """
+        return []
 
     def size(self, n_variables: int) -> int:
         """The number of terms."""
@@ -97,6 +111,21 @@ class AbstractPair(AbstractSymbolicLibrary):
     def _join(self, left: tuple[Term, ...], right: tuple[Term, ...]) -> list[Term]:
         """The terms, duplicates included."""
 
+    @property
+    def n_extras(self) -> int:
+        return self.left.n_extras + self.right.n_extras
+
+    def extras(self, read: Callable[[Any], Any], run: Any) -> list[Array]:
+        return [*self.left.extras(read, run), *self.right.extras(read, run)]
+
+    def _sides(self, x: Points) -> tuple[Array, Array, np.ndarray]:
+        """The columns of each side, which gets only its own extra rows, and the terms kept."""
+        n_variables = len(x) - self.n_extras
+        middle = n_variables + self.left.n_extras
+        right = x if middle == n_variables else jnp.concatenate([x[:n_variables], x[middle:]])
+        left = x if middle == len(x) else x[:middle]
+        return self.left.columns(left), self.right.columns(right), self._kept(n_variables)
+
     def _distinct(self, names: Sequence[str]) -> dict[int, Term]:
         first: dict[Any, tuple[int, Term]] = {}
         terms = self._join(self.left.symbolic(names), self.right.symbolic(names))
@@ -128,8 +157,8 @@ class Sum(AbstractPair):
         return [*left, *right]
 
     def columns(self, x: Points) -> Float[Array, "term time"]:
-        both = jnp.concatenate([self.left.columns(x), self.right.columns(x)])
-        kept = self._kept(x.shape[0])
+        left, right, kept = self._sides(x)
+        both = jnp.concatenate([left, right])
         return both if len(kept) == len(both) else both[kept]
 
 
@@ -144,8 +173,7 @@ class Product(AbstractPair):
         return [first * second for first in left for second in right]
 
     def columns(self, x: Points) -> Float[Array, "term time"]:
-        left, right = self.left.columns(x), self.right.columns(x)
-        kept = self._kept(x.shape[0])
+        left, right, kept = self._sides(x)
         if len(kept) == len(left) * len(right):
             return (left[:, None] * right[None]).reshape(len(kept), x.shape[1])
         return left[kept // len(right)] * right[kept % len(right)]
@@ -157,11 +185,10 @@ def use_library(n_variables: int, library: AbstractLibrary, x: Array) -> tuple[A
     # Only the default method asks for these, and it shows any error.
     with contextlib.suppress(Exception):
         text = repr((_readable(library).terms(names), library.degrees(n_variables)))
-    columns = library.columns(jnp.full((n_variables, _SAMPLES_TRIED), x))
+    rows = n_variables + library.n_extras
+    columns = library.columns(jnp.full((rows, _SAMPLES_TRIED), x))
     # The package's libraries have one formula for a point and for columns. Another may have two.
-    point = (
-        None if isinstance(library, AbstractSymbolicLibrary) else library(jnp.full(n_variables, x))
-    )
+    point = None if isinstance(library, AbstractSymbolicLibrary) else library(jnp.full(rows, x))
     return point, columns, np.frombuffer(text.encode(), np.uint8)
 
 

@@ -1,8 +1,11 @@
 """What a term is, symbolically: for its name, for exports and for finding duplicates."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
+
+from .expressions import Call, Name, Node, Number, names_in, write
+from .expressions.tree import ONE
 
 # The search's prior ranks any function other than a power with the quadratic terms.
 FUNCTION_DEGREE = 2
@@ -50,7 +53,20 @@ class Opaque:
     evaluate: Callable[..., Any] = dataclasses.field(compare=False)
 
 
-Factor = Variable | Applied | Opaque
+@dataclasses.dataclass(frozen=True)
+class Written:
+    """An expression in `variables`, which go by position, and in the parameters in `values`."""
+
+    node: Node
+    variables: tuple[str, ...] = dataclasses.field(compare=False)
+    values: Mapping[str, Any] = dataclasses.field(compare=False)
+
+    @property
+    def is_constant(self) -> bool:
+        return not set(names_in(self.node)) & set(self.variables)
+
+
+Factor = Variable | Applied | Opaque | Written
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,10 +92,7 @@ class Term:
 
     @property
     def degree(self) -> int:
-        return sum(
-            power * (1 if isinstance(factor, Variable) else FUNCTION_DEGREE)
-            for factor, power in self.powers
-        )
+        return sum(power * _degree(factor) for factor, power in self.powers)
 
     def text(self, names: Sequence[str]) -> str:
         """The term as PySINDy spells it."""
@@ -91,6 +104,19 @@ class Term:
                 piece = f"({piece})"
             pieces.append(piece if power == 1 else f"{piece}^{power}")
         return " ".join(pieces) or "1"
+
+
+def written_term(node: Node, variables: Sequence[str], values: Mapping[str, Any]) -> Term:
+    """An expression as a product, in which a plain variable is the factor that it is anywhere."""
+    match node:
+        case Name(name) if name in variables:
+            return Term.of(Variable(variables.index(name)))
+        case Call("*", (left, right)):
+            return written_term(left, variables, values) * written_term(right, variables, values)
+        case Call("^", (base, Number(power))) if power >= 1 and float(power).is_integer():
+            powers = written_term(base, variables, values).powers
+            return Term(tuple((factor, inner * int(power)) for factor, inner in powers))
+    return Term() if node == ONE else Term.of(Written(node, tuple(variables), values))
 
 
 def is_compound(text: str, operators: str = "+-/^") -> bool:
@@ -119,6 +145,12 @@ def parameter_text(value: Any) -> str:
         return "?"
 
 
+def _degree(factor: Factor) -> int:
+    if isinstance(factor, Written) and factor.is_constant:
+        return 0
+    return 1 if isinstance(factor, Variable) else FUNCTION_DEGREE
+
+
 def _rank(factor: Factor) -> tuple[int, int]:
     """Variables come first, in their own order; other factors keep the order they came in."""
     return (0, factor.index) if isinstance(factor, Variable) else (1, 0)
@@ -129,5 +161,7 @@ def _factor_text(factor: Factor, names: Sequence[str]) -> str:
         return names[factor.index]
     if isinstance(factor, Opaque):
         return factor.name
+    if isinstance(factor, Written):
+        return write(factor.node)
     numbers = [parameter_text(value) for value in factor.parameters]
     return fill(factor.formula.text, names[factor.index], numbers)

@@ -1,6 +1,7 @@
 """Known inputs u(t): sampled, constant, given as functions, or time itself."""
 
 import abc
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, final
 
@@ -12,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Real
 
 from .._base.arrays import as_floats, is_concrete, to_device
 from .._compile.user_code import Function
-from .interpolation import Interpolant, evaluate_all, interpolate
+from .interpolation import AbstractCurves, Interpolant, evaluate_all, interpolate
 
 Time = Real[ArrayLike, ""]
 
@@ -122,6 +123,18 @@ class JoinedInputs(AbstractInputs):
     @property
     def records(self) -> tuple[SampledInputs, ...]:
         return tuple(record for part in self.parts for record in part.records)
+
+
+def holding(inputs: Any) -> Any:
+    """The same inputs, but a sampled one has its first value before its record: for dead times."""
+
+    def is_curves(node: Any) -> bool:
+        return isinstance(node, AbstractCurves)
+
+    def held(node: Any) -> Any:
+        return dataclasses.replace(node, holds=True) if is_curves(node) else node
+
+    return jax.tree.map(held, inputs, is_leaf=is_curves)
 
 
 def as_inputs(spec: Any, t: Any, names: Sequence[str] | None = None) -> AbstractInputs:

@@ -24,8 +24,14 @@ MONOTONE_RATIO = 3.0
 MARGIN = 0.5
 
 
+class AbstractCurves(eqx.Module):
+    """Interpolated samples. With `holds`, they have their first value at all earlier times."""
+
+    holds: eqx.AbstractVar[bool]
+
+
 @final
-class Interpolant(eqx.Module):
+class Interpolant(AbstractCurves):
     """Piecewise cubic Hermite interpolant, through the `count` samples from `first` on."""
 
     knots: Float[Array, "*input time"]
@@ -34,6 +40,7 @@ class Interpolant(eqx.Module):
     first: Int[Array, "*input"]
     count: Int[Array, "*input"]
     span: Float[Array, "*input 2"]
+    holds: bool = eqx.field(static=True, default=False)
 
     def _piece(self, t: Float[Array, ""]) -> Int[Array, ""]:
         """By bisection: `jnp.searchsorted` cannot keep to a part of an array."""
@@ -59,7 +66,9 @@ class Interpolant(eqx.Module):
         bend = s * (1 - s) * ((1 - s) * (left - rise) - s * (right - rise))
         beyond = (position - s) * jnp.where(position < 0, left, right)
         value = self.values[i] + s * rise + bend + beyond
-        return jnp.where((t >= self.span[0]) & (t <= self.span[1]), value, jnp.nan)
+        if self.holds:
+            value = jnp.where(t < self.knots[self.first], self.values[self.first], value)
+        return jnp.where((self.holds | (t >= self.span[0])) & (t <= self.span[1]), value, jnp.nan)
 
 
 @jax.jit

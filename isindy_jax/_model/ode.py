@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.arrays import is_concrete
 from .._base.types import Inputs, Names, Numbers, NumpyVectorField, Scalar, Vector
-from .._libraries import AbstractLibrary, default_names
+from .._libraries import AbstractLibrary, bind, default_names
 from .._libraries.base import as_float
 from .._libraries.terms import Term
 from .export import NumpyField, sympy_expressions
-from .inputs import AbstractInputs, as_inputs
+from .inputs import AbstractInputs, as_inputs, holding
 from .text import latex_equations, text_equations
 
 if TYPE_CHECKING:
@@ -46,7 +46,6 @@ class SparseODE(eqx.Module):
         names: Names | None = None,
         inputs: Inputs | None = None,
     ) -> None:
-        self.library = library
         self.coefficients = as_float(coefficients)
         self.inputs = None if inputs is None else as_inputs(inputs, None)
         if self.coefficients.ndim != 2:
@@ -61,7 +60,8 @@ class SparseODE(eqx.Module):
             raise ValueError(f"There are {n_states} states but {len(self.names)} names.")
         if len(set(self.variables)) < len(self.variables):
             raise ValueError(f"States and inputs need different names: {list(self.variables)}.")
-        if (size := library.size(len(self.variables))) != n_terms:
+        self.library = bind(library, self.variables, n_states)
+        if (size := self.library.size(len(self.variables))) != n_terms:
             raise ValueError(
                 f"The library has {size} terms for {len(self.variables)} states and inputs, but "
                 f"the coefficients have {n_terms} columns. They need a row per state."
@@ -75,7 +75,7 @@ class SparseODE(eqx.Module):
                 f"The model takes one state of shape ({len(self.names)},), not {x.shape}. "
                 "Use jax.vmap for many."
             )
-        values = self.library(x if self.inputs is None else jnp.concatenate([x, self.inputs(t)]))
+        values = self.library(self._point(t, x))
         # A term outside the model may overflow or leave its domain, and 0 * NaN is NaN.
         counted = jnp.isfinite(values) | (self.coefficients != 0)
         return jnp.sum(self.coefficients * jnp.where(counted, values, 0), axis=1)
@@ -122,8 +122,16 @@ class SparseODE(eqx.Module):
     def _repr_latex_(self) -> str | None:
         return f"$${self.to_latex()}$$" if self._is_readable() else None
 
+    def _point(self, t: Any, x: Array) -> Array:
+        """What the library takes: the state, the inputs, and the first run's extra rows."""
+        parts = [x] if self.inputs is None else [x, self.inputs(t)]
+        extras = self.library.extras(lambda delay: holding(self.inputs)(t - delay), 0)
+        parts += [row[None] for row in extras]
+        return jnp.concatenate(parts) if len(parts) > 1 else x
+
     def _uses(self) -> dict[str, Any]:
-        return {"library": lambda library, x: library(jnp.full(len(self.variables), x))}
+        rows = len(self.variables) + self.library.n_extras
+        return {"library": lambda library, x: library(jnp.full(rows, x))}
 
     def _unnamed(self) -> "SparseODE":
         """The same field without its states' names, so that other names share its programs."""

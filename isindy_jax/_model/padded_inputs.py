@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from .._base.arrays import is_concrete, to_device
 from .._compile.sizes import ROOMY, pad, padded_size
 from .inputs import AbstractInputs, SampledInputs, Time
-from .interpolation import Interpolant, evaluate_all
+from .interpolation import AbstractCurves, Interpolant, evaluate_all
 
 
 def _is_sampled(node: Any) -> bool:
@@ -47,14 +47,16 @@ def _tables(curves: Any) -> tuple[Any, Any, Any]:
 
 
 @final
-class _Records(eqx.Module):
+class _Records(AbstractCurves):
     """Every run's interpolants end to end, with a row of `first`, `count` and `span` for each."""
 
     tables: tuple[Array, ...]
     rows: tuple[Array, ...]
+    holds: bool = eqx.field(static=True, default=False)
 
     def of(self, run: Any) -> Any:
-        curves = Interpolant(*self.tables, *(column[run] for column in self.rows))
+        parts: Any = *self.tables, *(column[run] for column in self.rows), self.holds
+        curves = Interpolant(*parts)
         return functools.partial(evaluate_all, curves)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._base.arrays import is_concrete
+from .._libraries.written import is_written, written_parts
 from .inputs import AbstractInputs, Time
 from .padded_inputs import PooledInputs
 
@@ -54,11 +55,19 @@ def with_inputs(model: Any, inputs: AbstractInputs) -> Any:
     return jax.tree.map(replace, model, is_leaf=is_inputs)
 
 
+def of_run(model: Any, run: Any) -> Any:
+    """`model` with one run's values of the parameters that differ by run. `run` may be traced."""
+    if not any(jnp.ndim(value) for part in written_parts(model) for value in part.values):
+        return model
+    return jax.tree.map(lambda n: n.of_run(run) if is_written(n) else n, model, is_leaf=is_written)
+
+
 def driven(model: Any, inputs: tuple[AbstractInputs, ...], run: Any) -> Any:
-    """`model` driven by the inputs of one run, whose number may be traced; as it is without any.
+    """`model` with the inputs and the parameters of one run, whose number may be traced.
 
     `inputs` has an entry per run, or one for all: shared, or pooled.
     """
+    model = of_run(model, run)
     if not inputs:
         return model
     if not isinstance(inputs[0], PooledInputs) and (len(inputs) == 1 or is_concrete(run)):

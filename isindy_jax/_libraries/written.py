@@ -1,0 +1,343 @@
+"""Terms written as text, and tying their names to the variables of a fit."""
+
+import copy
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._base.arrays import is_concrete, to_device
+from .._base.types import Scalar
+from .base import (
+    AbstractLibrary,
+    AbstractPair,
+    AbstractSymbolicLibrary,
+    Points,
+    as_float,
+    default_names,
+)
+from .expressions import Lagged, Name, Node, evaluate, lags_in, names_in, parse, write
+from .expressions.evaluation import constant_value, undefined_part
+from .expressions.tokens import shown
+from .expressions.tree import TIME
+from .terms import Term, written_term
+
+Limits = Mapping[str, Sequence[float | None]]
+
+_OPEN = (-math.inf, math.inf)
+
+
+@final
+class Terms(AbstractSymbolicLibrary):
+    """Terms as text: `Terms("v*abs(v)", "x/(K + x)", "q(t - tau)")`.
+
+    A name that is not a state's or an input's is a parameter, which the fit estimates.
+
+    Args:
+        texts: One expression for each term.
+        guess: Starting values of parameters, by name.
+        bounds: `(lower, upper)` for parameters, by name, with None for an open end.
+    """
+
+    # Until it is bound, `variables` is None, and `parameters` are those with a guess or a bound.
+    values: tuple[Array, ...]
+    texts: tuple[str, ...] = eqx.field(static=True)
+    nodes: tuple[Node, ...] = eqx.field(static=True)
+    variables: tuple[str, ...] | None = eqx.field(static=True)
+    n_states: int = eqx.field(static=True)
+    parameters: tuple[str, ...] = eqx.field(static=True)
+    guessed: tuple[bool, ...] = eqx.field(static=True)
+    bounds: tuple[tuple[float, float], ...] = eqx.field(static=True)
+
+    def __init__(
+        self, *texts: str, guess: Mapping[str, Scalar] | None = None, bounds: Limits | None = None
+    ) -> None:
+        if not texts or not all(isinstance(text, str) for text in texts):
+            raise ValueError('Terms takes one text for each term: Terms("v*abs(v)", "x/(K + x)").')
+        guesses, limits = _by_name(guess, "guess", "0.5"), _by_name(bounds, "bounds", "(0, None)")
+        nodes = tuple(map(parse, texts))
+        for part in filter(None, map(undefined_part, nodes)):
+            raise ValueError(f"{shown(write(part))} has no finite value.")
+        _check_named([*guesses, *limits], names_in(*nodes))
+        values = {name: _as_value(name, value) for name, value in guesses.items()}
+        for name, value in values.items():
+            if value.ndim or (is_concrete(value) and not np.isfinite(value)):
+                raise ValueError(f"The guess for {name!r} must be one finite number.")
+        self.texts, self.nodes, self.variables, self.n_states = texts, nodes, None, 0
+        self.parameters, self.values, self.guessed, self.bounds = _table(
+            [*values, *limits], values, limits, values
+        )
+        for name, value, (low, high) in zip(self.parameters, self.values, self.bounds, strict=True):
+            if is_concrete(value) and not low <= float(value) <= high:
+                raise ValueError(f"The guess for {name!r}, {value:g}, is outside its bounds.")
+
+    @staticmethod
+    def of(
+        nodes: Sequence[Node],
+        variables: Sequence[str],
+        n_states: int,
+        values: Mapping[str, Any],
+        bounds: Limits | None = None,
+        guessed: Collection[str] = (),
+    ) -> "Terms":
+        """A bound library from trees.
+
+        Args:
+            nodes: The terms.
+            variables: The names of the states, then of the inputs.
+            n_states: How many of them are states.
+            values: Of parameters, which keep this order and need not be in any term: one number,
+                or one for each run. Any other name in the terms follows, with a default value.
+            bounds: By name. A parameter that is a dead time is also at least zero.
+            guessed: The names of the parameters whose values the user chose.
+        """
+        limits = {name: _as_bounds(name, pair) for name, pair in (bounds or {}).items()}
+        for lag in lags_in(*nodes):
+            _check_lag(lag, variables, n_states)
+            if isinstance(lag.delay, Name):
+                low, high = limits.get(lag.delay.name, _OPEN)
+                limits[lag.delay.name] = max(low, 0.0), high
+        names = [*values, *(name for name in names_in(*nodes) if name not in variables)]
+        table = _table(names, {k: _as_value(k, v) for k, v in values.items()}, limits, guessed)
+        library = object.__new__(Terms)
+        vars(library).update(
+            zip(("parameters", "values", "guessed", "bounds"), table, strict=True),
+            texts=tuple(map(write, nodes)),
+            nodes=tuple(nodes),
+            variables=tuple(variables),
+            n_states=n_states,
+        )
+        return library
+
+    def of_run(self, run: Any) -> "Terms":
+        """With one run's value of each parameter that differs by run."""
+        library = copy.copy(self)
+        vars(library)["values"] = tuple(_in_run(value, run) for value in self.values)
+        return library
+
+    @property
+    def n_extras(self) -> int:
+        return len(self._extra_leaves())
+
+    def extras(self, read: Callable[[Any], Any], run: Any) -> list[Array]:
+        values = dict(zip(self.parameters, self.of_run(run).values, strict=True))
+        inputs = (self.variables or ())[self.n_states :]
+
+        def row(leaf: Name | Lagged) -> Array:
+            if isinstance(leaf, Name):
+                return values[leaf.name]
+            return read(evaluate(leaf.delay, jnp, row))[inputs.index(leaf.name)]
+
+        return [row(leaf) for leaf in self._extra_leaves()]
+
+    def size(self, n_variables: int) -> int:
+        return len(self.nodes)
+
+    def symbolic(self, names: Sequence[str]) -> tuple[Term, ...]:
+        bound, variables = self._by_position(names)
+        values = dict(zip(bound.parameters, bound.values, strict=True))
+        return tuple(written_term(node, variables, values) for node in bound.nodes)
+
+    def columns(self, x: Points) -> Float[Array, "term time"]:
+        rows = as_float(x)
+        bound, variables = self._by_position(default_names(len(rows) - self.n_extras))
+        leaves = [*map(Name, variables), *bound._extra_leaves()]
+        if len(leaves) != len(rows):
+            raise ValueError("A term with a dead time needs a model's inputs to be evaluated.")
+        values = (jnp.asarray(value, rows.dtype) for value in bound.values)
+        known: dict[Name | Lagged, Any] = dict(
+            zip(map(Name, bound.parameters), values, strict=True)
+        )
+        known.update(zip(leaves, rows, strict=True))
+        terms = (jnp.asarray(evaluate(n, jnp, known.__getitem__), rows.dtype) for n in bound.nodes)
+        return jnp.stack([jnp.broadcast_to(term, rows.shape[1:]) for term in terms])
+
+    def _extra_leaves(self) -> list[Name | Lagged]:
+        if self.variables is None:
+            return []
+        pairs = zip(self.parameters, self.values, strict=True)
+        return [*(Name(name) for name, value in pairs if np.ndim(value)), *lags_in(*self.nodes)]
+
+    def _by_position(self, names: Sequence[str]) -> tuple["Terms", tuple[str, ...]]:
+        """The bound library and its own names. One that is not yet bound takes `names`."""
+        if self.variables is None:
+            return self._bound(tuple(names), 0), tuple(names)
+        if len(names) != len(self.variables):
+            raise ValueError(
+                f"These terms are functions of {list(self.variables)}, with {self.n_extras} more "
+                f"rows for dead times and values by run, but were given {len(names)} variables."
+            )
+        return self, self.variables
+
+    def _bound(self, variables: tuple[str, ...], n_states: int) -> "Terms":
+        values = dict(zip(self.parameters, self.values, strict=True))
+        bounds = dict(zip(self.parameters, self.bounds, strict=True))
+        guessed = [name for name, flag in zip(self.parameters, self.guessed, strict=True) if flag]
+        if self.variables is None:
+            nodes = tuple(parse(text, variables) for text in self.texts)
+            parameters = [name for name in names_in(*nodes) if name not in variables]
+            _check_named(self.parameters, parameters)
+            _check_terms(nodes, variables, n_states, self.parameters)
+            values = {name: values.get(name, 1.0) for name in parameters}
+            return Terms.of(nodes, variables, n_states, values, bounds, guessed)
+        unnamed = variables == default_names(len(self.variables))
+        if (self.variables, self.n_states) == (variables, n_states):
+            return self
+        needed = set(names_in(*self.nodes)) - set(values)
+        if needed <= set(variables) and not set(values) & set(variables):
+            return Terms.of(self.nodes, variables, n_states, values, bounds, guessed)
+        if unnamed:
+            return self
+        raise ValueError(
+            f"These terms were fitted as functions of {list(self.variables)}, but the variables "
+            f"are now {list(variables)}. Use the same names, or write the terms again."
+        )
+
+
+def bind(library: AbstractLibrary, variables: Sequence[str], n_states: int) -> AbstractLibrary:
+    """`library` with its written terms tied to `variables`: the states, then the inputs."""
+    if isinstance(library, Terms):
+        return library._bound(tuple(variables), n_states)
+    if not isinstance(library, AbstractPair):
+        return library
+    left, right = (bind(part, variables, n_states) for part in (library.left, library.right))
+    for name in sorted(_parameters(left) & _parameters(right)):
+        raise ValueError(
+            f"The parameter {name!r} is in two separate Terms. Write them in one Terms to share "
+            "it, or give them different names."
+        )
+    return (
+        library if left is library.left and right is library.right else type(library)(left, right)
+    )
+
+
+def is_written(node: Any) -> bool:
+    return isinstance(node, Terms)
+
+
+def written_parts(tree: Any) -> list[Terms]:
+    """Every `Terms` in a library or a model."""
+    return list(filter(is_written, jax.tree.leaves(tree, is_leaf=is_written)))
+
+
+def _parameters(library: AbstractLibrary) -> set[str]:
+    return {name for part in written_parts(library) for name in part.parameters}
+
+
+def _in_run(value: Any, run: Any) -> Any:
+    if not np.ndim(value):
+        return value
+    if is_concrete((value, run)):
+        return to_device(np.take(np.asarray(value), np.asarray(run), mode="clip"))
+    return jnp.take(value, run, mode="clip")
+
+
+def _table(
+    names: Sequence[str], values: Mapping[str, Array], bounds: Limits, guessed: Collection[str]
+) -> tuple[Any, Any, Any, Any]:
+    """The parameters' names, values, whether each was guessed, and bounds."""
+    names = tuple(dict.fromkeys(names))
+    limits = tuple(_as_bounds(name, bounds.get(name, _OPEN)) for name in names)
+    numbers = tuple(
+        values[name] if name in values else _as_value(name, starting_value(*pair))
+        for name, pair in zip(names, limits, strict=True)
+    )
+    return names, numbers, tuple(name in guessed for name in names), limits
+
+
+def starting_value(low: float, high: float) -> float:
+    """One, or else a value well inside the bounds."""
+    if low < 1 < high:
+        return 1.0
+    if math.isfinite(low) and math.isfinite(high):
+        return low / 2 + high / 2
+    return 2 * low if math.isfinite(low) else high - max(abs(high), 1) / 2
+
+
+def _by_name(given: Any, what: str, example: str) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise ValueError(f"{what} must be a dictionary by name, such as {{'K': {example}}}.")
+    return dict(given or {})
+
+
+def _as_value(name: str, value: Any) -> Array:
+    try:
+        array = np.asarray(value) if is_concrete(value) else jnp.asarray(value)
+        if array.dtype.kind not in "iuf" or array.ndim > 1:
+            raise TypeError
+    except (TypeError, ValueError):
+        raise ValueError(f"The value of {name!r} must be a number, not {value!r}.") from None
+    return to_device(array.astype(float))
+
+
+def _as_bounds(name: str, pair: Any) -> tuple[float, float]:
+    try:
+        low, high = (float(o if end is None else end) for end, o in zip(pair, _OPEN, strict=True))
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if isinstance(pair, str) or not low < high:
+        raise ValueError(
+            f"The bounds of {name!r} must be (lower, upper), with lower below upper and None for "
+            f"an open end, not {pair!r}."
+        )
+    return low, high
+
+
+def _check_named(named: Sequence[str], parameters: Sequence[str]) -> None:
+    for name in named:
+        if name not in parameters:
+            raise ValueError(
+                f"There is a guess or a bound for {name!r}, which is not a parameter of the terms."
+            )
+
+
+def _check_lag(lag: Lagged, variables: Sequence[str], n_states: int) -> None:
+    text, inputs = shown(write(lag)), list(variables[n_states:])
+    if lag.name not in inputs:
+        raise ValueError(
+            f"In {text}, {shown(lag.name)} is not an input, and only an input can have a dead "
+            f"time. The inputs are {inputs}."
+        )
+    if lags_in(lag.delay) or {TIME, *variables} & set(names_in(lag.delay)):
+        raise ValueError(f"The dead time in {text} may depend on parameters, not on variables.")
+    if (constant_value(lag.delay) or 0) < 0:
+        raise ValueError(f"The dead time in {text} is negative.")
+
+
+def _check_terms(
+    nodes: Sequence[Node], variables: Sequence[str], n_states: int, declared: Sequence[str]
+) -> None:
+    """Any name may be a parameter, so these catch the ones that were meant as something else."""
+    for lag in lags_in(*nodes):
+        _check_lag(lag, variables, n_states)
+    spellings = {name.casefold(): name for name in variables}
+    for name in names_in(*nodes):
+        if name in variables or name in declared:
+            continue
+        if name == TIME:
+            raise ValueError("The terms use t, which is not a variable. Pass inputs='time'.")
+        if name.endswith("'"):
+            raise ValueError(
+                f"The terms use {shown(name)}, which is not among the variables, "
+                f"{list(variables)}. A velocity is one with order=2."
+            )
+        if name.casefold() in spellings:
+            raise ValueError(
+                f"The terms use {shown(name)}, but the variable is {spellings[name.casefold()]!r}. "
+                "Correct it, or if it is a parameter, give it a guess or bounds."
+            )
+    seen: dict[Any, Node] = {}
+    for node in nodes:
+        text, names = shown(write(node)), names_in(node)
+        if names and not set(names) & set(variables):
+            raise ValueError(
+                f"The term {text} has none of the variables, {list(variables)}. Check its "
+                "spelling, or name the states with names=."
+            )
+        if (first := seen.setdefault(written_term(node, variables, {}).key, node)) is not node:
+            raise ValueError(f"The terms {shown(write(first))} and {text} are the same. Drop one.")
