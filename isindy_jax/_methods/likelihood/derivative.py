@@ -1,28 +1,20 @@
 """Derivatives of the converged fit, by the implicit function theorem.
 
-The estimate is a fixed point `z = T(z, data)` of one round on the selected terms, so its tangent
-solves `(I - ∂T/∂z) dz = ∂T/∂data d(data)`. Gauss-Newton makes `∂T/∂z` small, and a few Krylov
-iterations solve that. The search that led to the fixed point is never differentiated.
+The estimate is a fixed point of one round on the selected terms. The search that led to it is
+never differentiated.
 """
-
-from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..._linalg.derivatives import ratio
-from ..._linalg.krylov import conjugate_residuals
+from ..._linalg.fixed_point import fixed_point_tangents
 from .flow import flow
 from .gauss_newton import Point, Setting, begin_round
 from .iteration import Outcome
 from .stiff import with_stiff_intervals
 from .summary import Summary, summarise
-
-# Of the linear solve: a hundredth of the error that finite differences could show.
-_TOLERANCE = 1e-7
-
 
 # The states, the coefficients and the noise levels. The form of the noise is held fixed.
 _Unknowns = tuple[Array, Array, Array]
@@ -30,11 +22,6 @@ _Unknowns = tuple[Array, Array, Array]
 
 def _unknowns(point: Point) -> _Unknowns:
     return point.states, point.coefficients, point.noise.level
-
-
-def _solve(operator: Callable[[_Unknowns], _Unknowns], target: _Unknowns) -> _Unknowns:
-    tolerance = max(_TOLERANCE, 100 * float(jnp.finfo(target[0].dtype).eps))
-    return conjugate_residuals(operator, target, tolerance)
 
 
 @eqx.filter_custom_jvp
@@ -70,22 +57,7 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
     # A coefficient that has no error cannot move, and takes no part.
     relative = setting.noise.relative(setting.record, outcome.point.states, outcome.point.noise)
     errors, found = outcome.summary.uncertainty.coefficients, _unknowns(outcome.point)
-    units = jax.lax.stop_gradient((setting.record.spread * relative.mean(), errors, found[2]))
-    inverses = jax.tree.map(lambda unit: ratio(1.0, unit), units)
-    moving = jax.tree.map(lambda leaf: leaf is not None, tangents[0], is_leaf=lambda x: x is None)
-    varied, held = eqx.partition(setting, moving, is_leaf=lambda x: x is None)
-    _, linear = jax.linearize(
-        lambda varied, unknowns: one_round(eqx.combine(varied, held), unknowns), varied, found
-    )
-    still = jax.tree.map(jnp.zeros_like, (varied, found))
-
-    def contraction(scaled: _Unknowns) -> _Unknowns:
-        moved, _ = linear(still[0], jax.tree.map(jnp.multiply, scaled, units))
-        return jax.tree.map(lambda z, t, inverse: z - t * inverse, scaled, moved, inverses)
-
-    push = jax.tree.map(jnp.multiply, linear(tangents[0], still[1])[0], inverses)
-    scaled = jax.lax.custom_linear_solve(contraction, push, _solve, transpose_solve=_solve)
-    tangent = jax.tree.map(jnp.multiply, scaled, units)
+    units = setting.record.spread * relative.mean(), errors, found[2]
+    tangent, summary = fixed_point_tangents(one_round, setting, found, units, tangents[0])
     noise = jax.tree.map(jnp.zeros_like, outcome.point.noise)._replace(level=tangent[2])
-    changes = Point(tangent[0], tangent[1], noise), linear(tangents[0], tangent)[1]
-    return converged(setting, outcome), changes
+    return converged(setting, outcome), (Point(tangent[0], tangent[1], noise), summary)

@@ -39,11 +39,12 @@ class Setting(eqx.Module):
 
 
 class Point(NamedTuple):
-    """The continuous unknowns, and the noise's growth."""
+    """The continuous unknowns, and the noise's growth. `iterate` fills in `parameters`."""
 
     states: Float[Array, "time state"]
     coefficients: Float[Array, "state term"]
     noise: Noise
+    parameters: Float[Array, " parameter"] | None = None
 
 
 class Candidate(NamedTuple):
@@ -142,7 +143,8 @@ def begin_round(
 ) -> Round:
     """Linearise. `prior` stands in for the usual one, and `inflation` multiplies the noise."""
     problem, record, noise = setting.problem, setting.record, setting.noise
-    states, coefficients, (level, growth, _) = point
+    states, coefficients = point.states, point.coefficients
+    level, growth = point.noise.level, point.noise.growth
     trust = noise.trust(record, states, point.noise)
     variance = inflation * level**2 * noise.profile(record, states, growth)
     inflated = point.noise._replace(level=level * inflation**0.5)
@@ -154,7 +156,7 @@ def begin_round(
         noise.slack(record, states, inflated, choices.slack) + choices.resolution.doubt,
     )
     pieces = record.timeline.n_samples - linear.flow.linked.sum()
-    counts = jnp.maximum(trust.sum(axis=0) - problem.order * pieces, 1)
+    counts = jnp.maximum(trust.sum(axis=0) - problem.n_states / trust.shape[1] * pieces, 1)
     least = jnp.max(noise.least_level(record, states, point.noise) / level) ** 2
     # Inflated noise is an allowance, not something to be estimated away again.
     least = jnp.where(jnp.any(inflation > 1), 1, jnp.maximum(least, _LEAST_VARIANCE))

@@ -118,7 +118,7 @@ def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]
 @stage(optimised_from=MOST_OF_A_FIT)
 def _integrate(setting: Setting, plan: Plan, last: Resolution) -> tuple[Flow, Resolution, Array]:
     problem, record = setting.problem, setting.record
-    states, coefficients, noise = plan.current.point
+    states, coefficients, noise, _ = plan.current.point
     horizon, driven = record.sampling.horizon(-plan.total), plan.current.slack > 1
     least_noise = setting.noise.relative(record, states, noise).min()
     # Polishing keeps its first resolution, or a change of it could keep the fit from converging.

@@ -5,7 +5,7 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..._linalg.kalman import Chain, factorise, predict, product
 from ..._steps.timeline import Timeline
@@ -54,10 +54,38 @@ class Linearised(eqx.Module):
         """How much of each innovation's variance is its observation's. One where there is none."""
         return _shares(self.chain, self.weight)
 
+    @property
+    def _columns(self) -> int:
+        """The coefficients, the parameters and the residual."""
+        pushes = self.flow.pushes
+        coefficients = self.residuals.shape[1] * self.flow.terms.shape[-1]
+        return coefficients + (0 if pushes is None else pushes.shape[-1]) + 1
+
+    def _drives(self, drive: Array, first: ArrayLike, count: int) -> Array:
+        """What each column adds to the chain, across `count` intervals from `first`."""
+        whole = [part for part in (self.flow.pushes, drive[..., None]) if part is not None]
+        parts = [jax.lax.dynamic_slice_in_dim(part, first, count) for part in whole]
+        if self.flow.terms.shape[-1]:
+            parts.insert(0, self.flow.sensitivity(first, count))
+        return jnp.concatenate(parts, axis=-1)
+
+    def _first_mean(self) -> Float[Array, "state extended"]:
+        blank = jnp.zeros((self.residuals.shape[1], self._columns), self.residuals.dtype)
+        return blank.at[:, -1].set(-self.residuals[0])
+
+    def rows(self) -> Float[Array, "time state extended"]:
+        """The whitened regressors, of the coefficients and then the parameters, and the residual.
+
+        A change `d` of those unknowns leaves the innovations `rows @ [*d, 1]`.
+        """
+        drives = self._drives(self._drive(self.residuals, self.defects), 0, len(self.residuals))
+        _, predicted = predict(self.chain.feedback, self._first_mean(), drives)
+        return product(self.chain.whitener, predicted)
+
     def gram(self) -> Float[Array, "extended extended"]:
-        """The Gram matrix of the whitened regressors, with the whitened residual last."""
+        """The Gram matrix of `rows`, summed in blocks."""
         time, state = self.residuals.shape
-        columns = state * self.flow.terms.shape[-1] + 1
+        columns = self._columns
         count = -(-time * state * columns // _BLOCK_SIZE)
         length = -(-time // count)
         drive = self._drive(self.residuals, self.defects)
@@ -67,11 +95,11 @@ class Linearised(eqx.Module):
             # The last block is moved back to end with the record, and skips the rows it repeats.
             first = jnp.minimum(block * length, time - length)
             fresh = (first + jnp.arange(length) >= block * length)[:, None, None]
-            feedback, whitener, own = (
+            feedback, whitener = (
                 jax.lax.dynamic_slice_in_dim(part, first, length)
-                for part in (self.chain.feedback, self.chain.whitener, drive[..., None])
+                for part in (self.chain.feedback, self.chain.whitener)
             )
-            drives = jnp.concatenate([self.flow.sensitivity(first, length), own], axis=-1)
+            drives = self._drives(drive, first, length)
             if count > 1:
                 feedback = jnp.where(fresh, feedback, jnp.eye(state, dtype=drive.dtype))
                 whitener, drives = whitener * fresh, drives * fresh
@@ -79,9 +107,8 @@ class Linearised(eqx.Module):
             rows = product(whitener, predicted).reshape(-1, columns)
             return mean, total + rows.T @ rows
 
-        mean = jnp.zeros((state, columns), drive.dtype).at[:, -1].set(-self.residuals[0])
         total = jnp.zeros((columns, columns), drive.dtype)
-        return jax.lax.fori_loop(0, count, accumulate, (mean, total))[1]
+        return jax.lax.fori_loop(0, count, accumulate, (self._first_mean(), total))[1]
 
     def slope(self) -> Float[Array, " column"]:
         """The regressors' products with the residual, by one adjoint pass and without `gram`."""

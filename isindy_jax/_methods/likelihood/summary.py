@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._linalg.derivatives import root as safe_root
-from ..base import Uncertainty
+from ..base import Parameters, Uncertainty
 from .gauss_newton import Round, Setting, Step
 
 # Residuals overrule a given noise level when their variance is this many times its square, plus
@@ -23,6 +23,7 @@ class Summary(NamedTuple):
     noise_parts: Float[Array, "channel 2"]
     score: Float[Array, ""]
     contradicted: Bool[Array, ""]
+    parameters: Parameters | None = None
 
 
 def blank_summary(setting: Setting) -> Summary:
@@ -75,5 +76,5 @@ def _fixed_costs(setting: Setting, support: Bool[Array, " column"]) -> Float[Arr
     free, record = setting.restrictions.free, setting.record
     pieces = record.timeline.n_samples - record.sampling.linked.sum()
     starts = pieces * len(free) * jnp.log(record.timeline.n_samples / pieces)
-    spared = free.size / setting.problem.order / jnp.maximum(free.sum(), 1)
+    spared = len(setting.problem.dynamic) * free.shape[1] / jnp.maximum(free.sum(), 1)
     return starts + support.sum() * jnp.log(spared)

@@ -1,0 +1,66 @@
+"""Which of a library's numbers are to be estimated, with their names and their limits."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._base.arrays import to_device
+from .._libraries import AbstractLibrary
+from .._libraries.base import AbstractPair
+from .._libraries.parametric import AbstractParametric, Exponential
+from .._methods.unknowns import Unknowns
+
+
+class _Leaf(NamedTuple):
+    """One array of parameters. `guessed` and the limits hold for all its entries."""
+
+    position: int
+    name: str
+    size: int
+    per_run: bool = False
+    lower: float = -np.inf
+    upper: float = np.inf
+    guessed: bool = True
+
+
+def unknowns_of(library: AbstractLibrary, every_array: bool = False) -> Unknowns | None:
+    """The parameters of every bound `Terms`, and with `every_array` all other trainable values."""
+    leaves = list(_leaves(library, 0, every_array))
+    if not leaves:
+        return None
+    sizes = [leaf.size for leaf in leaves]
+    lower, upper, guessed = (
+        to_device(np.repeat(np.array([getattr(leaf, field) for leaf in leaves], kind), sizes))
+        for field, kind in (("lower", float), ("upper", float), ("guessed", bool))
+    )
+    positions = tuple(leaf.position for leaf in leaves)
+    per_run = tuple(leaf.per_run for leaf in leaves)
+    return Unknowns(_names(leaves), positions, per_run, lower, upper, guessed)
+
+
+def _leaves(library: AbstractLibrary, first: int, every_array: bool) -> Iterator[_Leaf]:
+    if isinstance(library, AbstractPair):
+        yield from _leaves(library.left, first, every_array)
+        first += len(jax.tree.leaves(library.left))
+        yield from _leaves(library.right, first, every_array)
+    elif every_array:
+        positive = isinstance(library, AbstractParametric) and not isinstance(library, Exponential)
+        for position, (path, leaf) in enumerate(jax.tree.leaves_with_path(library), first):
+            if eqx.is_inexact_array(leaf) and leaf.size:
+                yield _Leaf(position, _label(path), leaf.size, lower=0 if positive else -np.inf)
+
+
+def _label(path: tuple[Any, ...]) -> str:
+    return jax.tree_util.keystr(path[-1:], simple=True)
+
+
+def _names(leaves: list[_Leaf]) -> tuple[str, ...]:
+    """Each leaf's name, numbered where several values would share it."""
+    plain = [leaf.name for leaf in leaves for _ in range(leaf.size)]
+    return tuple(
+        name if plain.count(name) == 1 else f"{name}[{plain[:index].count(name)}]"
+        for index, name in enumerate(plain)
+    )
