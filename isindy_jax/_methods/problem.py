@@ -11,10 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._base.arrays import is_concrete, namespace
+from .._compile.programs import call_compiled
 from .._compile.sizes import ROOMY, pad, padded_size
-from .._libraries import AbstractLibrary
+from .._libraries import AbstractLibrary, Terms
 from .._libraries.base import use_library
-from .._model.inputs import AbstractInputs
+from .._libraries.expressions import Node
+from .._linalg.derivatives import ratio
+from .._model.inputs import AbstractInputs, holding
 from .._model.padded_inputs import pool
 from .._steps.replicates import Replicates
 from .._steps.timeline import Timeline
@@ -134,7 +138,17 @@ class Problem(eqx.Module):
 
     def observe(self, states: Any) -> Any:
         """What would be measured of states `(..., time, state)` at the sample times."""
-        return states[..., self.measured]
+        if self.law is None or self.measured.min() >= 0:
+            return states[..., self.measured]
+        if self.y.ndim > 2:
+            return jax.vmap(Problem.observe)(self, states)
+        if states.ndim > 2:
+            return namespace(self, states).stack([self.observe(each) for each in states])
+        if not is_concrete((self, states)):
+            return _readings(self, jnp.asarray(states))
+        padded = self.padded()
+        found = call_compiled(_readings, padded, pad(states, len(padded.t)), brief=True)
+        return np.asarray(found)[: len(states)]
 
     def at(self, table: Any) -> "Problem":
         """The same problem with other values `(run, parameter)` of its `unknowns`."""
@@ -207,23 +221,62 @@ class Problem(eqx.Module):
     def _uses(self) -> dict[str, Any]:
         return {"library": functools.partial(use_library, self.n_states + self.n_inputs)}
 
-    def inputs_at(self, t: Float[Array, " time"]) -> Float[Array, "time input"]:
-        """The inputs at one time per sample, each taken from that sample's run."""
+    def inputs_at(self, t: Float[Array, " time"], run: Any = None) -> Float[Array, "time input"]:
+        """The inputs at one time per sample, from that sample's run; or at any, each in a `run`."""
         if not self.inputs:
             return jnp.zeros((t.shape[0], 0), t.dtype)
         if self.padding is not None:
-            return jax.vmap(self.inputs[0].at)(self.padding.run, t)  # pyright: ignore[reportAttributeAccessIssue]
+            run = self.padding.run if run is None else run
+            return jax.vmap(self.inputs[0].at)(run, t)  # pyright: ignore[reportAttributeAccessIssue]
+        if run is not None:
+            every = jnp.stack([jax.vmap(inputs)(t) for inputs in self.inputs])
+            return every[run, jnp.arange(len(t))]
         return jnp.concatenate(
             [jax.vmap(inputs)(t[run]) for inputs, run in zip(self.inputs, self.runs, strict=True)]
         )
 
     def variables(
-        self, t: Float[Array, " time"], states: Float[Array, "state time"]
+        self,
+        t: Float[Array, " time"],
+        states: Float[Array, "state time"],
+        run: Any = None,
+        widths: Any = None,
     ) -> Float[Array, "variable time"]:
-        """What the library's terms are functions of: these states, then the inputs at `t`."""
-        return jnp.concatenate([states, self.inputs_at(t).T]) if self.inputs else states
+        """What the library takes: these states, the inputs at `t`, and its extra rows.
+
+        `run` is as for `inputs_at`, and then `widths` are the steps that the times stand for.
+        """
+        rows = [states, self.inputs_at(t, run).T] if self.inputs else [states]
+        if self.library.n_extras:
+            read = functools.partial(self._earlier, t, run, widths)
+            extras = self.library.extras(read, self.timeline.run if run is None else run)
+            rows.append(jnp.stack(extras))
+        return jnp.concatenate(rows) if len(rows) > 1 else states
+
+    def _earlier(self, t: Array, run: Any, widths: Any, delay: Any) -> Float[Array, "input time"]:
+        """The inputs at `t - delay`. Their slope is that across a step, so a jump has one too."""
+        read = dataclasses.replace(self, inputs=holding(self.inputs)).inputs_at
+        widths = (self.steps if run is None else 0 * t) if widths is None else widths
+        held = jax.lax.stop_gradient(jnp.asarray(delay, t.dtype))
+        times = t - held + jnp.array([[-0.5], [0], [0.5]], t.dtype) * widths
+        before, now, after = jax.vmap(read, (0, None))(times, run).mT
+        return now - (delay - held) * ratio(jnp.nan_to_num(after - before), widths)
+
+    def evaluate(
+        self, nodes: tuple[Node, ...], t: Array, states: Float[Array, "state time"], run: Any = None
+    ) -> Float[Array, "node time"]:
+        """Other expressions of a known law's variables and parameters."""
+        terms: Any = self.library
+        values = dict(zip(terms.parameters, terms.values, strict=True))
+        other = Terms.of(nodes, terms.variables, terms.n_states, values)
+        return other.columns(dataclasses.replace(self, library=other).variables(t, states, run))
 
 
 def interleave(positions: Array, velocities: Array) -> Array:
     """Each position followed by its velocity, along the last axis."""
     return jnp.stack([positions, velocities], axis=-1).reshape(*positions.shape[:-1], -1)
+
+
+def _readings(problem: Problem, states: Any) -> Float[Array, "time channel"]:
+    law: Any = problem.law
+    return problem.evaluate(law.readings, problem.input_times, jnp.asarray(states).T).T
