@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from .._base.arrays import to_device
+from .._compile.user_code import Function
 from .._libraries import AbstractLibrary
 from .._libraries.base import AbstractPair
 from .._libraries.parametric import AbstractParametric, Exponential
+from .._libraries.written import Terms
 from .._methods.unknowns import Unknowns
 
 
@@ -46,15 +48,25 @@ def _leaves(library: AbstractLibrary, first: int, every_array: bool) -> Iterator
         yield from _leaves(library.left, first, every_array)
         first += len(jax.tree.leaves(library.left))
         yield from _leaves(library.right, first, every_array)
+    elif isinstance(library, Terms):
+        rows = zip(library.parameters, library.values, library.bounds, library.guessed, strict=True)
+        for position, (name, value, bounds, guessed) in enumerate(rows, first):
+            yield _Leaf(position, name, 1, np.ndim(value) > 0, *bounds, guessed)
     elif every_array:
         positive = isinstance(library, AbstractParametric) and not isinstance(library, Exponential)
-        for position, (path, leaf) in enumerate(jax.tree.leaves_with_path(library), first):
+        for position, (name, leaf) in enumerate(_labelled(library), first):
             if eqx.is_inexact_array(leaf) and leaf.size:
-                yield _Leaf(position, _label(path), leaf.size, lower=0 if positive else -np.inf)
+                yield _Leaf(position, name, leaf.size, lower=0 if positive else -np.inf)
 
 
-def _label(path: tuple[Any, ...]) -> str:
-    return jax.tree_util.keystr(path[-1:], simple=True)
+def _labelled(tree: Any) -> Iterator[tuple[str, Any]]:
+    """The leaves in order, each with the name of the field that holds it."""
+    for path, node in jax.tree.leaves_with_path(tree, lambda node: isinstance(node, Function)):
+        if isinstance(node, Function):
+            yield from _labelled(eqx.filter(node.original, eqx.is_array))
+        else:
+            fields = [key.name for key in path if isinstance(key, jax.tree_util.GetAttrKey)]
+            yield fields[-1] if fields else "parameter", node
 
 
 def _names(leaves: list[_Leaf]) -> tuple[str, ...]:
