@@ -60,7 +60,7 @@ class SINDyRegressor(BaseEstimator):
     Args:
         threshold: Short for `method=ISINDy(threshold)`.
         degree: Short for `library=Polynomial(degree)`.
-        library: As for `fit`, and so are `method`, `order` and `constraints`.
+        library: As for `fit`, and so are `method`, `order`, `constraints` and `hidden`.
 
     Attributes:
         result_: The `Fit`, with its uncertainty, warnings and exports.
@@ -76,6 +76,7 @@ class SINDyRegressor(BaseEstimator):
         method: AbstractMethod | None = None,
         order: Integer = 1,
         constraints: Constraints = (),
+        hidden: Names | None = None,
     ) -> None:
         self.threshold = threshold
         self.degree = degree
@@ -83,6 +84,7 @@ class SINDyRegressor(BaseEstimator):
         self.method = method
         self.order = order
         self.constraints = constraints
+        self.hidden = hidden
 
     def fit(
         self,
@@ -117,6 +119,7 @@ class SINDyRegressor(BaseEstimator):
             inputs=u,
             order=self.order,
             constraints=self.constraints,
+            hidden=self.hidden,
         )
         self.n_features_in_ = self.result_.problem.y.shape[1]
         self._step = t if rank(t) == 0 else None

@@ -7,7 +7,14 @@ import jax
 import numpy as np
 
 from .._base.arrays import is_concrete, namespace, to_device
-from .._libraries import AbstractLibrary, Polynomial, Variables, default_library, default_names
+from .._libraries import (
+    AbstractLibrary,
+    Polynomial,
+    Variables,
+    bind,
+    default_library,
+    default_names,
+)
 from .._methods.problem import HIGHEST_ORDER, MIN_SAMPLES, Problem, Restrictions
 from .._model.inputs import AbstractInputs, JoinedInputs, as_inputs
 from .._model.ode import SparseODE
@@ -24,6 +31,7 @@ from .clock import Clock
 from .constraints import AbstractConstraint, Ledger
 from .names import RUN_LABELS, channel_names, check_distinct, hidden_names, state_names
 from .runs import Run, in_order, read_runs
+from .unknowns import unknowns_of
 
 
 def pose(
@@ -58,7 +66,7 @@ def pose(
     input_names = signals[0].names if signals else ()
     check_distinct(states + input_names)
     n_variables = len(states) + len(input_names)
-    library = as_library(library, n_variables)
+    library = bind(as_library(library, n_variables), states + input_names, len(states))
     check_library_size(n_samples, len(states), library.size(n_variables), joint=joint)
     orders = (order,) * n_channels + (1,) * len(hidden)
     library, restrictions = _restrict(library, states, input_names, orders, constraints)
@@ -75,6 +83,7 @@ def pose(
         order=order,
         complete=is_concrete(y) and not np.isnan(y).any(),
         hidden=len(hidden),
+        unknowns=unknowns_of(library),
     )
     return problem, states, clock
 
@@ -144,8 +153,8 @@ def _restrict(
     for constraint in constraints:
         if not isinstance(constraint, AbstractConstraint):
             raise ValueError(
-                "constraints must be a list of Require, Forbid, Fix, Restrict, Equality and "
-                f"Conserve, but holds {constraint!r}."
+                "constraints must be a list of Require, Forbid, Fix, Bound, Restrict, Equality "
+                f"and Conserve, but holds {constraint!r}."
             )
     if max(orders) == 1 and not constraints:
         return library, None
@@ -163,24 +172,37 @@ def _restrict(
     return library, ledger.close()
 
 
-def pose_for(model: Any, runs: list[Run], order: Any) -> Problem:
-    """`runs` as a problem, with columns and inputs in the order of the model's names."""
+def pose_for(model: Any, runs: list[Run], order: Any = 1, like: Problem | None = None) -> Problem:
+    """`runs` as a problem, with columns and inputs in the order of the model's names.
+
+    `like`, the problem that the model was fitted to, gives the layout in place of `order`.
+    """
     nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, SparseODE))
     sparse = next((node for node in nodes if isinstance(node, SparseODE)), None)
-    if order not in (1, 2):
+    if like is None and order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, not {order!r}.")
     own = inputs_of(model)
     if len(own) == 1:
         runs = [_with_own_inputs(run, own[0]) for run in runs]
     count = runs[0].y.shape[1]
-    channels = sparse.names[::order] if sparse else default_names(count)
-    if sparse and len(sparse.names) != count * order:
-        raise ValueError(
-            f"The data has {count} columns, which does not match the model's states "
-            f"{sparse.names} with order={order}. Give a column per state, or a column per "
-            "position with order=2."
-        )
-    if channels not in (default_names(count), default_names(count * order)[::order]):
+    if sparse and like is not None:
+        order, channels = like.order, like.channels(sparse.names)
+        unnamed = like.channels(default_names(len(sparse.names)))
+        if count != len(channels):
+            raise ValueError(
+                f"The data has {count} columns, which does not match the model's states: it was "
+                f"fitted to {channels}. Give a column for each of those."
+            )
+    else:
+        channels = sparse.names[::order] if sparse else default_names(count)
+        unnamed = default_names(count * order)[::order]
+        if sparse and len(sparse.names) != count * order:
+            raise ValueError(
+                f"The data has {count} columns, which does not match the model's states "
+                f"{sparse.names} with order={order}. Give a column per state, or a column per "
+                "position with order=2."
+            )
+    if channels != default_names(count) and (channels != unnamed or (like and like.law)):
         runs = [in_order(run, channels, "The data") for run in runs]
     check_runs(runs, channels)
 
@@ -197,6 +219,9 @@ def pose_for(model: Any, runs: list[Run], order: Any) -> Problem:
         tuple(len(run.t) for run in runs),
         signals,
         order=order,
+        hidden=like.hidden if like else 0,
+        unknowns=like and like.unknowns,
+        law=like and like.law,
     )
 
 

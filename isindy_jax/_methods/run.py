@@ -18,14 +18,8 @@ from .._compile.sizes import pad
 from .._compile.stages import compiled_in_stages, stage
 from .._libraries import Polynomial
 from .base import AbstractMethod, Estimate
-from .problem import (
-    LITTLE_OF_A_FIT,
-    MIN_CHANGES,
-    MIN_SAMPLES,
-    PART_OF_A_FIT,
-    Problem,
-    interleave,
-)
+from .problem import LITTLE_OF_A_FIT, MIN_CHANGES, MIN_SAMPLES, PART_OF_A_FIT, Problem
+from .smoothed import as_states
 
 # Multiples of this, modulo one, scatter evenly and never repeat.
 _GOLDEN_RATIO = 0.6180339887498949
@@ -53,8 +47,12 @@ def fitter(method: AbstractMethod, problem: Problem) -> Callable[[Array], Estima
 
 
 def _estimate(method: AbstractMethod, problem: Problem) -> tuple[Estimate, Array | None]:
-    polynomial = isinstance(problem.library, Polynomial)
-    return method.estimate(problem), None if polynomial else nonfinite_terms(problem)
+    return method.estimate(problem), nonfinite_terms(problem) if _has_domain(problem) else None
+
+
+def _has_domain(problem: Problem) -> bool:
+    """Whether the data could lie where a candidate term is not finite."""
+    return problem.law is None and not isinstance(problem.library, Polynomial)
 
 
 def _run_padded(
@@ -102,12 +100,12 @@ def _voided(estimate: Estimate, valid: Any) -> Estimate:
 def nonfinite_terms(problem: Problem) -> Bool[Array, " term"]:
     """The terms that are NaN or infinite at a sample where every variable is known."""
     problem = jax.lax.stop_gradient(problem)
-    states = problem.y
-    if problem.order == 2:
-        slopes = (jnp.roll(states, -1, axis=0) - states) / problem.steps[:, None]
-        # A run's last sample takes the slope that leads to it.
-        onward = problem.timeline.continues[:, None]
-        states = interleave(states, jnp.where(onward, slopes, jnp.roll(slopes, 1, axis=0)))
+    if problem.law is not None:
+        return jnp.zeros(problem.n_terms, bool)
+    states = as_states(problem.t, problem.timeline, [problem.y], problem.order)
+    # Any value would do for a hidden state, whose scale and offset are open.
+    hidden = _placeholder(jnp.zeros((len(states), problem.hidden), states.dtype))
+    states = jnp.concatenate([states, hidden], axis=1)
     variables = problem.variables(problem.input_times, states.T)
     known = jnp.isfinite(variables).all(axis=0)
     return (known & ~jnp.isfinite(problem.library.columns(variables))).any(axis=1)
@@ -129,7 +127,7 @@ def _values_valid(problem: Problem) -> Bool[Array, ""]:
         changes = jnp.maximum(times - 1, 0).sum(axis=0)
         enough = (seen.sum(axis=0) >= MIN_SAMPLES) & (changes >= MIN_CHANGES)
         valid = enough.all() & ~jnp.isinf(y).any()
-    if not isinstance(problem.library, Polynomial):
+    if _has_domain(problem):
         valid &= ~nonfinite_terms(problem).any()
     return valid
 

@@ -25,6 +25,7 @@ class AbstractThresholded(AbstractMethod):
     _least_times: ClassVar[int] = 3
 
     def check(self, problem: Problem) -> None:
+        _refuse_what_needs_a_likelihood(problem, type(self).__name__)
         per_channel = problem.order == 2 and self.threshold.shape == problem.y.shape[-1:]
         if not per_channel:
             check_threshold(self.threshold, problem.n_states)
@@ -63,6 +64,20 @@ class AbstractThresholded(AbstractMethod):
         empty = restrictions.free.any(axis=1) & jnp.all(coefficients == 0, axis=1)
         status = jnp.where(empty.any(), status, status & ~int(Status.EMPTY_EQUATION))
         return coefficients, collinear, status
+
+
+def _refuse_what_needs_a_likelihood(problem: Problem, name: str) -> None:
+    bounded = problem.restrictions is not None and problem.restrictions.bounds is not None
+    refusals = {
+        "a known law": problem.law is not None,
+        "hidden states": problem.hidden > 0,
+        f"order={problem.order}": problem.order > 2,
+        "a Bound": bounded,
+        "terms with parameters to estimate": problem.unknowns is not None,
+    }
+    for what, given in refusals.items():
+        if given:
+            raise ValueError(f"{name} cannot take {what}. Use the default method.")
 
 
 def _times_covered(t: np.ndarray, y: np.ndarray) -> int:

@@ -195,7 +195,7 @@ def test_second_order_names():
         (T, Y, {"names": ["a", "a"]}, "used for 2"),
         (T, Y, {"names": ["a", "a'"], "order": 2}, "used for 2"),
         (FRAME, None, {"inputs": pd.Series(U, T + 0.5)}, "other times"),
-        (T, Y, {"order": 3}, "order must be 1 or 2"),
+        (T, Y, {"order": 5}, "order must be a whole number from 1 to 4"),
         (T, Y, {"library": 3}, "library must be"),
         (T, Y, {"method": ij.ISINDy}, "method must be"),
         ([T, T], [Y, Y], {"inputs": [U, U, U]}, "one entry per run"),

@@ -147,5 +147,5 @@ def _conclude(setting: Setting, outcome: Outcome) -> Estimate:
         restarts=~jnp.roll(outcome.choices.resolution.linked, 1),
         noise_parts=summary.noise_parts,
         process_noise=outcome.process_noise,
-        parameters=getattr(summary, "parameters", None),
+        parameters=summary.parameters,
     )
