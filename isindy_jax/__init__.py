@@ -6,7 +6,7 @@ import typing as _typing
 from . import systems
 from ._base import precision as _precision
 from ._base.status import Status
-from ._data.constraints import Conserve, Equality, Fix, Forbid, Require, Restrict
+from ._data.constraints import Bound, Conserve, Equality, Fix, Forbid, Require, Restrict
 from ._data.files import read
 from ._identify.fit import fit
 from ._identify.learn import learn
@@ -47,6 +47,7 @@ __all__ = [
     "STLS",
     "AbstractLibrary",
     "Bootstrap",
+    "Bound",
     "Conserve",
     "Custom",
     "Equality",

@@ -17,6 +17,8 @@ from .names import position
 
 # An equality of unit length that earlier ones explain to within this repeats them.
 _DEPENDENT = 1e-10
+# The status by which SciPy's `linprog` says that there is no solution.
+_INFEASIBLE = 2
 
 
 @final
@@ -40,6 +42,7 @@ class Ledger:
         self._free = np.ones(shape, bool)
         self._required = np.zeros(shape, bool)
         self._fixed = np.zeros(shape)
+        self._bounds = np.stack([np.full(shape, -np.inf), np.full(shape, np.inf)])
         self._equalities: list[tuple[np.ndarray, float]] = []
         for row, last in enumerate(self._rows):
             if row != last:
@@ -74,6 +77,17 @@ class Ledger:
             )
         self._free[place], self._fixed[place] = False, value
 
+    def bound(self, equation: str, term: str, lower: float, upper: float) -> None:
+        """Keep a coefficient within limits, which may be infinite."""
+        place = self.equation(equation), self.term(term)
+        low, high = self._bounds[:, *place]
+        if lower > high or upper < low:
+            raise _contradiction(
+                f"{self._describe(*place)} must be both {_range(low, high)} and "
+                f"{_range(lower, upper)}"
+            )
+        self._bounds[:, *place] = max(low, lower), min(high, upper)
+
     def equate(self, entries: list[tuple[int, int, float]], value: float) -> None:
         """Make the sum of weight times coefficient, over (row, column, weight), equal `value`."""
         weights = np.zeros(self._free.shape)
@@ -83,9 +97,13 @@ class Ledger:
 
     def close(self) -> Restrictions:
         """The restrictions, with independent equalities that involve free coefficients only."""
+        self._settle_bounds()
         for place in np.argwhere(self._required & ~self._free & (self._fixed == 0)):
             raise _contradiction(f"{self._describe(*place)} is both required and forbidden")
         matrix, values = self._independent_equalities()
+        bounded = bool(np.isfinite(self._bounds).any())
+        if bounded and len(values):
+            self._check_room(matrix, values)
         dtype = jax.dtypes.canonicalize_dtype(np.float64)
         return Restrictions(
             free=to_device(self._free),
@@ -93,7 +111,51 @@ class Ledger:
             fixed=to_device(self._fixed.astype(dtype)),
             matrix=to_device(matrix.reshape(-1, *self._free.shape).astype(dtype)),
             values=to_device(values.astype(dtype)),
+            bounds=to_device(self._bounds.astype(dtype)) if bounded else None,
         )
+
+    def _settle_bounds(self) -> None:
+        """Leave bounds on free coefficients only, and require those that cannot be zero."""
+        lower, upper = self._bounds
+        for row, column in np.argwhere(
+            ~self._free & ((self._fixed < lower) | (self._fixed > upper))
+        ):
+            value, limits = self._fixed[row, column], self._bounds[:, row, column]
+            state = f"set to {value:g}" if value else "forbidden"
+            raise _contradiction(
+                f"{self._describe(row, column)} is {state}, but must be {_range(*limits)}"
+            )
+        self._fixed = np.where(lower == upper, lower, self._fixed)
+        self._free &= lower < upper
+        self._required |= (lower > 0) | (upper < 0)
+        lower[~self._free], upper[~self._free] = -np.inf, np.inf
+
+    def _check_room(self, matrix: np.ndarray, values: np.ndarray) -> None:
+        """Refuse bounds that leave the equalities no solution, naming a least set of them."""
+        from scipy.optimize import linprog
+
+        def solvable(limits: np.ndarray) -> bool:
+            # The solver's tolerance is absolute, so the numbers are brought to a size of one.
+            lengths = np.linalg.norm(matrix, axis=1)
+            sizes = np.abs([*(values / lengths), *limits[np.isfinite(limits)]])
+            unit = sizes[sizes > 0].min() if sizes.any() else 1.0
+            rules = {"A_eq": matrix / lengths[:, None], "b_eq": values / lengths / unit}
+            return (
+                linprog(np.zeros(len(limits)), bounds=limits / unit, **rules).status != _INFEASIBLE
+            )
+
+        limits = self._bounds.reshape(2, -1).T.copy()
+        limits[~matrix.any(axis=0)] = -np.inf, np.inf
+        if solvable(limits):
+            return
+        culprits = []
+        for index in np.flatnonzero(np.isfinite(limits).any(axis=1)):
+            kept, limits[index] = limits[index].copy(), (-np.inf, np.inf)
+            if solvable(limits):
+                limits[index] = kept
+                place = np.unravel_index(index, self._free.shape)
+                culprits.append(f"{self._describe(*place)} is {_range(*kept)}")
+        raise _contradiction(f"the equalities cannot hold while {' and '.join(culprits)}")
 
     def _independent_equalities(self) -> tuple[np.ndarray, np.ndarray]:
         rows, values = [], []
@@ -128,6 +190,12 @@ class Ledger:
 
 def _contradiction(cause: str) -> ValueError:
     return ValueError(f"The constraints contradict each other: {cause}. Remove one of them.")
+
+
+def _range(lower: float, upper: float) -> str:
+    if math.isfinite(lower) and math.isfinite(upper):
+        return f"between {lower:g} and {upper:g}"
+    return f"at least {lower:g}" if math.isfinite(lower) else f"at most {upper:g}"
 
 
 class AbstractConstraint(abc.ABC):
@@ -190,6 +258,31 @@ class Fix(AbstractConstraint):
 
 @final
 @dataclasses.dataclass(frozen=True)
+class Bound(AbstractConstraint):
+    """`Bound(equation, term, lower, upper)`: the term's coefficient has a known sign or range.
+
+    The limits are included, so the term may still be left out unless they exclude zero.
+    """
+
+    equation: str
+    term: str
+    lower: Scalar | None = None
+    upper: Scalar | None = None
+
+    def enter(self, ledger: Ledger) -> None:
+        call = f"Bound({self.equation!r}, {self.term!r})"
+        if self.lower is None and self.upper is None:
+            raise ValueError(
+                f"{call} needs lower=, upper= or both: upper=0 rules out a positive one."
+            )
+        lower, upper = _limit(self.lower, -math.inf), _limit(self.upper, math.inf)
+        if lower > upper:
+            raise ValueError(f"{call} has lower={lower:g} above upper={upper:g}. Swap them.")
+        ledger.bound(self.equation, self.term, lower, upper)
+
+
+@final
+@dataclasses.dataclass(frozen=True)
 class Restrict(AbstractConstraint):
     """`Restrict(equation, library)`: the equation uses only this part of the fit's library."""
 
@@ -245,6 +338,11 @@ class Conserve(AbstractConstraint):
         weights = [(ledger.state(name), _number(weight)) for name, weight in self.weights.items()]
         for term in range(len(ledger.terms)):
             ledger.equate([(state, term, weight) for state, weight in weights], 0.0)
+
+
+def _limit(value: Any, none: float) -> float:
+    unlimited = value is None or (isinstance(value, float | np.floating) and value == none)
+    return none if unlimited else _number(value)
 
 
 def _number(value: Any) -> float:

@@ -1,5 +1,6 @@
 """Best-subset search on a small least-squares problem, by add, drop and swap moves."""
 
+import dataclasses
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -61,6 +62,7 @@ class Subsets(eqx.Module):
         required: Columns that must be.
         count: The number of observations.
         least_variance: χ² per observation is not believed to be below this.
+        signs: If given, a column may not join the support with the opposite sign. Zero allows both.
     """
 
     gram: Float[Array, "column column"]
@@ -73,6 +75,12 @@ class Subsets(eqx.Module):
     required: Bool[Array, " column"]
     count: Float[Array, ""]
     least_variance: Float[Array, ""]
+    signs: Float[Array, " column"] | None = None
+
+    def holding(self, held: Bool[Array, " column"], at: Float[Array, " column"]) -> "Subsets":
+        """The problem in the other columns, when those `held` have these coefficients."""
+        centre, required = self.centre - jnp.where(held, at, 0), self.required & ~held
+        return dataclasses.replace(self, centre=centre, free=self.free & ~held, required=required)
 
     def chi_squared(self, coefficients: Float[Array, " column"]) -> Float[Array, ""]:
         step = coefficients - self.centre
@@ -148,6 +156,8 @@ class Subsets(eqx.Module):
             self.penalty(tableau.support) + penalty,
             tableau.support.sum() + size,
         )
+        if self.signs is not None:
+            movable &= tableau.support | (self.signs * tableau.values >= 0)
         return jnp.where(movable & (size * pivots > self._least_pivot), scores, jnp.inf)
 
     def _double_moves(self, tableau: _Tableau) -> Float[Array, "column column"]:
@@ -168,6 +178,10 @@ class Subsets(eqx.Module):
         # Each pair once, and in a swap the drop first: the newcomer may be collinear with it.
         rank = jnp.arange(size.size) + size * size.size
         allowed = first[:, None] & movable & (rank[:, None] < rank)
+        if self.signs is not None:
+            left = values[:, None] - tableau.matrix * value / pivot
+            allowed &= tableau.support | (self.signs * value >= 0)
+            allowed &= tableau.support[:, None] | (self.signs[:, None] * left >= 0)
         return jnp.where(allowed & (size * pivot > self._least_pivot), scores, jnp.inf)
 
     @property

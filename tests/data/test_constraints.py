@@ -28,6 +28,22 @@ def test_positions():
     assert found.matrix.shape == (0, 2, 5)
 
 
+def test_bounds_intersect_and_those_that_exclude_zero_require_the_term():
+    found = problem_with(
+        ij.Bound("a", "a", upper=0),
+        ij.Bound("a", "b", 1, np.inf),
+        ij.Bound("a", "b", -1, 3),
+        ij.Bound("a", "a^2", 2, 2),
+        ij.Bound("a", "a b", lower=0),
+        ij.Fix("a", "a b", 5),
+    ).restrictions
+    np.testing.assert_array_equal(found.bounds[:, 0, :2], [[-np.inf, 1], [0, 3]])
+    assert np.isfinite(found.bounds).sum() == 3
+    np.testing.assert_array_equal(found.required[0], [0, 1, 0, 0, 0])
+    np.testing.assert_array_equal(found.fixed[0], [0, 0, 2, 5, 0])
+    assert problem_with(ij.Require("a", "b")).restrictions.bounds is None
+
+
 def test_equalities_are_independent_and_still_hold():
     found = problem_with(
         ij.Conserve({"a": 1, "b": 2}),
@@ -71,6 +87,17 @@ def test_second_order_adds_a_velocity_for_the_kinematic_equation_alone():
         ([ij.Require("a", "b"), ij.Forbid("b", "b"), ij.Conserve({"a": 1, "b": 1})], "set it to 0"),
         ([ij.Fix("a", "b", np.nan)], "finite number"),
         ([ij.Equality({"a": 1})], r"\(equation, term\)"),
+        ([ij.Bound("a", "b")], "needs lower=, upper= or both"),
+        ([ij.Bound("a", "b", 2, 1)], "lower=2 above upper=1"),
+        ([ij.Bound("a", "b", np.nan)], "finite number"),
+        ([ij.Bound("a", "b", 1), ij.Bound("a", "b", upper=0)], "both at least 1 and at most 0"),
+        ([ij.Bound("a", "b", 1, 2), ij.Fix("a", "b", 3)], "set to 3, but must be between 1 and 2"),
+        ([ij.Forbid("a", "b"), ij.Bound("a", "b", 1)], "forbidden, but must be at least 1"),
+        ([ij.Bound("a", "b", 0, 0), ij.Require("a", "b")], "both required and forbidden"),
+        (
+            [*(ij.Bound(x, y, 1e-9) for x, y in ("aa", "ab", "bb")), ij.Conserve({"a": 1, "b": 1})],
+            "while the term 'b' in the equation of 'a' is at least 1e-09 and the term 'b' in",
+        ),
         (["a"], "constraints must be"),
     ],
 )

@@ -1,6 +1,8 @@
 """Choosing the terms under one linearisation."""
 
+import dataclasses
 import enum
+from collections.abc import Callable
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -8,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._linalg.boxes import ActiveSet, active_set
 from ..._linalg.inverses import pseudo_inverse
 from ..problem import Restrictions
 from ..subset_search import Subsets
@@ -27,6 +30,10 @@ _EQUALITY_WEIGHT = 100.0
 # can only be cancelling one another.
 _CANCELLATION = 30.0
 _LEAST_SHRINKAGE = 1e5  # in roundings: what sweeping a full, collinear support needs
+
+# A descent is repeated while it changes which coefficients sit on their bounds. That settles in two
+# or three passes, unless it goes round in a circle.
+_MOST_PASSES = 6
 
 
 class Effort(enum.IntEnum):
@@ -69,6 +76,7 @@ class Selection(eqx.Module):
         lengths: What the columns were divided by.
         rules: With `targets`, the equalities, scaled likewise.
         degrees: Of each column's term.
+        box: The bounds, scaled likewise, if there are any.
     """
 
     subsets: Subsets
@@ -77,12 +85,27 @@ class Selection(eqx.Module):
     rules: Float[Array, "equality column"]
     targets: Float[Array, " equality"]
     degrees: Int[Array, " column"]
+    box: Float[Array, "2 column"] | None = None
 
     def solve(
         self, support: Bool[Array, " column"]
     ) -> tuple[Float[Array, " column"], Float[Array, "column column"]]:
-        """Scaled coefficients that meet the equalities, and a root `R` of their covariance RᵀR."""
-        values, root = self.subsets.solve(support)
+        """Scaled coefficients that meet the constraints, and a root `R` of their covariance RᵀR.
+
+        A coefficient that sits on a bound has no variance.
+        """
+        if self.box is None:
+            return self._with_equalities(*self.subsets.solve(support))
+        return self._within(self.box, support)[:2]
+
+    def _within(self, box: Array, support: Array) -> tuple[Array, Array, ActiveSet]:
+        active = active_set(*self._with_equalities(*self.subsets.solve(support)), box)
+        held, limits = active.sides != 0, jnp.where(active.sides > 0, box[1], box[0])
+        values, root = self.subsets.holding(held, limits).solve(support & ~held)
+        values, root = self._with_equalities(jnp.where(held, limits, values), root)
+        return jnp.clip(jnp.where(held, limits, values), *box), root * ~held, active
+
+    def _with_equalities(self, values: Array, root: Array) -> tuple[Array, Array]:
         if len(self.rules):
             inverse = pseudo_inverse(self.rules @ root.T, None)
             values = values + root.T @ (inverse @ (self.targets - self.rules @ values))
@@ -92,8 +115,14 @@ class Selection(eqx.Module):
     def coefficients(
         self, values: Float[Array, "*model column"]
     ) -> Float[Array, "*model state term"]:
-        fixed = self.restrictions.fixed
-        return fixed + (values / self.lengths).reshape(*values.shape[:-1], *fixed.shape)
+        fixed, bounds = self.restrictions.fixed, self.restrictions.bounds
+        unscaled = values / self.lengths
+        if self.box is not None and bounds is not None:
+            # Scaling there and back would miss a bound by a rounding error.
+            lower, upper = jax.lax.stop_gradient(bounds).reshape(2, -1)
+            unscaled = jnp.where(values <= self.box[0], lower, unscaled)
+            unscaled = jnp.where(values >= self.box[1], upper, unscaled)
+        return fixed + unscaled.reshape(*values.shape[:-1], *fixed.shape)
 
     def with_slope(self, slope: Float[Array, " column"]) -> "Selection":
         """This problem with half the gradient of χ² given anew, and its Hessian held fixed."""
@@ -113,6 +142,42 @@ class Selection(eqx.Module):
     def model(self, support: Bool[Array, " column"]) -> Ranking:
         values, _ = self.solve(support)
         return Ranking(support, values, self.subsets.score(values, support))
+
+    def _ranked_within(
+        self, box: Array, ranking: Ranking, subsets: Subsets, descend: Callable, moves: Array
+    ) -> Ranking:
+        """`ranking` with what `descend` finds, as the columns that pass a bound are held on it.
+
+        A column held at zero leaves the model, unless the search `moves` nothing.
+        """
+        linked = (self.rules != 0).T @ (self.rules != 0)
+
+        def one_pass(carry: tuple[Array, Array, Array, Ranking]) -> tuple:
+            left, sides, needed, ranking = carry
+            held, limits = sides != 0, jnp.where(sides > 0, box[1], box[0])
+            narrowed = dataclasses.replace(subsets, required=subsets.required | needed)
+            found, count = descend(narrowed.holding(held, limits))
+
+            def enter(i: Array, carry: tuple[ActiveSet, Ranking]) -> tuple[ActiveSet, Ranking]:
+                # The descent's own end comes last, so that its active set is the one returned.
+                support = found[count - 1 - i] | held
+                values, _, active = self._within(box, support)
+                support &= (values != 0) | (active.sides == 0) | subsets.required | ~moves
+                score = self.subsets.score(values, support)
+                # A model that cannot meet the equalities within the bounds ranks below all others.
+                score += active.blocked.any() * (jnp.abs(score) + _EQUALITY_WEIGHT * subsets.count)
+                return active, carry[1].including(Ranking(support, values, score))
+
+            active, ranking = jax.lax.fori_loop(0, count, enter, (ActiveSet(sides, sides), ranking))
+            # If holding a column did not help, its equalities need more of their terms.
+            after = active.sides + active.blocked
+            wanted = linked @ ((after != 0) | needed) & subsets.free & (active.blocked * held).any()
+            again = moves & ((after != sides) | (wanted & ~needed)).any()
+            return jnp.where(again, left - 1, 0), after, needed | wanted, ranking
+
+        none = jnp.zeros_like(self.lengths)
+        start = jnp.asarray(_MOST_PASSES, int), none, none != 0, ranking
+        return jax.lax.while_loop(lambda carry: carry[0] > 0, one_pass, start)[-1]
 
     def search(
         self, support: Bool[Array, " column"], effort: Int[Array, ""]
@@ -139,18 +204,24 @@ class Selection(eqx.Module):
             )
             narrowed = eqx.tree_at(lambda s: s.free, subsets, subsets.free & ~banned)
             passes = jnp.asarray([0, 1, 1, 2])[jnp.minimum(index, 3)]
-            found = jax.lax.fori_loop(
-                2 - passes,
-                2,
-                lambda last, found: narrowed.descend(found[0], jnp.where(last, 0, shrinkage)),
-                jnp.stack([start, start]),
-            )
-            ranking = jax.lax.fori_loop(
-                0,
-                1 + ((effort == Effort.THOROUGH) & (index == 1)),
-                lambda i, ranking: ranking.including(self.model(found[i])),
-                ranking,
-            )
+
+            def descend(among: Subsets) -> tuple[Array, Array]:
+                """Where the descent ends and its neighbour, and how many of the two to rank."""
+                found = jax.lax.fori_loop(
+                    2 - passes,
+                    2,
+                    lambda last, found: among.descend(found[0], jnp.where(last, 0, shrinkage)),
+                    jnp.stack([start, start]),
+                )
+                return found, 1 + ((effort == Effort.THOROUGH) & (index == 1))
+
+            if self.box is None:
+                found, count = descend(narrowed)
+                ranking = jax.lax.fori_loop(
+                    0, count, lambda i, ranking: ranking.including(self.model(found[i])), ranking
+                )
+            else:
+                ranking = self._ranked_within(self.box, ranking, narrowed, descend, index > 0)
             own_score = jnp.where(index == 0, ranking.scores[0], own_score)
             return index + 1, own_score, unbanned & ~banned, ranking
 
@@ -189,6 +260,10 @@ def as_selection(
     weights = jnp.sqrt(_EQUALITY_WEIGHT / jnp.where(sizes > 0, sizes, 1))
     rules, targets = rules * weights[:, None], targets * weights
     breach = rules @ centre - targets
+    box = signs = None
+    if restrictions.bounds is not None:
+        box = jax.lax.stop_gradient(restrictions.bounds).reshape(2, -1) * lengths
+        signs = (box[0] >= 0).astype(box.dtype) - (box[1] <= 0)
     subsets = Subsets(
         gram=gram[:-1, :-1] * scale[:, None] * scale + rules.T @ rules,
         slope=gram[-1, :-1] * scale + breach @ rules,
@@ -200,5 +275,6 @@ def as_selection(
         required=restrictions.required.ravel(),
         count=count,
         least_variance=least_variance,
+        signs=signs,
     )
-    return Selection(subsets, restrictions, lengths, rules, targets, degrees)
+    return Selection(subsets, restrictions, lengths, rules, targets, degrees, box)
