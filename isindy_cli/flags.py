@@ -1,10 +1,12 @@
 """Flags that several commands share: lists, and the library."""
 
+import functools
 import math
+import operator
 from typing import Any
 
 from isindy_jax._data.files.headings import split_names
-from isindy_jax._libraries import AbstractLibrary, Polynomial, Trigonometric, default_library
+from isindy_jax._libraries import AbstractLibrary, Polynomial, Terms, Trigonometric, default_library
 
 
 def names(text: str | None) -> list[str]:
@@ -26,14 +28,19 @@ def numbers(text: str, flag: str, *, percent: bool = False) -> list[float]:
 
 
 def library(options: Any, n_variables: int) -> AbstractLibrary:
-    """The terms that --degree, --no-bias and --trig ask for."""
+    """The terms that --degree, --no-bias, --trig and --term ask for."""
     degree = default_library(n_variables).degree if options.degree is None else options.degree
     if degree < 0:
         raise ValueError(f"--degree must be 0 or more, not {degree}.")
-    waves = None if options.trig is None else Trigonometric(numbers(options.trig, "--trig"))
-    if degree == 0 and options.no_bias:
-        if waves is None:
-            raise ValueError("--degree 0 with --no-bias leaves no term. Raise it, or add --trig.")
-        return waves
-    polynomial = Polynomial(degree, bias=not options.no_bias)
-    return polynomial if waves is None else polynomial + waves
+    parts: list[AbstractLibrary] = []
+    if degree > 0 or not options.no_bias:
+        parts.append(Polynomial(degree, bias=not options.no_bias))
+    if options.trig is not None:
+        parts.append(Trigonometric(numbers(options.trig, "--trig")))
+    if texts := getattr(options, "term", None):
+        parts.append(Terms(*texts))
+    if not parts:
+        raise ValueError(
+            "--degree 0 with --no-bias leaves no term. Raise it, or add --trig or --term."
+        )
+    return functools.reduce(operator.add, parts)

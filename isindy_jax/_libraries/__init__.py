@@ -4,7 +4,7 @@ from .base import AbstractLibrary, Product, Sum, default_names
 from .custom import Custom
 from .parametric import Exponential, Hill, Saturation, Trigonometric
 from .polynomial import Polynomial, Variables, default_library
-from .written import Terms, bind
+from .written import Terms, bind, term_position
 
 __all__ = [
     "AbstractLibrary",
@@ -21,4 +21,5 @@ __all__ = [
     "bind",
     "default_library",
     "default_names",
+    "term_position",
 ]

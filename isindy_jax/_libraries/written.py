@@ -23,7 +23,7 @@ from .base import (
 )
 from .expressions import Lagged, Name, Node, evaluate, lags_in, names_in, parse, write
 from .expressions.evaluation import constant_value, undefined_part
-from .expressions.tokens import shown
+from .expressions.tokens import LONGEST_TEXT, shown
 from .expressions.tree import TIME
 from .terms import Term, written_term
 
@@ -104,10 +104,13 @@ class Terms(AbstractSymbolicLibrary):
                 limits[lag.delay.name] = max(low, 0.0), high
         names = [*values, *(name for name in names_in(*nodes) if name not in variables)]
         table = _table(names, {k: _as_value(k, v) for k, v in values.items()}, limits, guessed)
+        texts = tuple(map(write, nodes))
+        if max(map(len, texts), default=0) > LONGEST_TEXT:
+            raise ValueError(f"Written out, a term has more than {LONGEST_TEXT} characters.")
         library = object.__new__(Terms)
         vars(library).update(
             zip(("parameters", "values", "guessed", "bounds"), table, strict=True),
-            texts=tuple(map(write, nodes)),
+            texts=texts,
             nodes=tuple(nodes),
             variables=tuple(variables),
             n_states=n_states,
@@ -116,8 +119,13 @@ class Terms(AbstractSymbolicLibrary):
 
     def of_run(self, run: Any) -> "Terms":
         """With one run's value of each parameter that differs by run."""
-        library = copy.copy(self)
-        vars(library)["values"] = tuple(_in_run(value, run) for value in self.values)
+        pairs = zip(self.parameters, self.values, strict=True)
+        return self.with_values({name: _in_run(value, run) for name, value in pairs})
+
+    def with_values(self, values: Mapping[str, Any]) -> "Terms":
+        """With other values for some of the parameters."""
+        library, pairs = copy.copy(self), zip(self.parameters, self.values, strict=True)
+        vars(library)["values"] = tuple(to_device(values.get(name, old)) for name, old in pairs)
         return library
 
     @property
@@ -185,13 +193,16 @@ class Terms(AbstractSymbolicLibrary):
             _check_terms(nodes, variables, n_states, self.parameters)
             values = {name: values.get(name, 1.0) for name in parameters}
             return Terms.of(nodes, variables, n_states, values, bounds, guessed)
-        unnamed = variables == default_names(len(self.variables))
         if (self.variables, self.n_states) == (variables, n_states):
             return self
         needed = set(names_in(*self.nodes)) - set(values)
         if needed <= set(variables) and not set(values) & set(variables):
             return Terms.of(self.nodes, variables, n_states, values, bounds, guessed)
-        if unnamed:
+        # A model without names takes its library by position.
+        if (
+            variables == default_names(n_states) + self.variables[self.n_states :]
+            and n_states == self.n_states
+        ):
             return self
         raise ValueError(
             f"These terms were fitted as functions of {list(self.variables)}, but the variables "
@@ -214,6 +225,15 @@ def bind(library: AbstractLibrary, variables: Sequence[str], n_states: int) -> A
     return (
         library if left is library.left and right is library.right else type(library)(left, right)
     )
+
+
+def term_position(library: AbstractLibrary, variables: Sequence[str], text: str) -> int | None:
+    """The column of the term that `text` spells as `Terms` would take it, if there is one."""
+    try:
+        key = written_term(parse(text, variables), variables, {}).key
+    except ValueError:
+        return None
+    return next((i for i, term in enumerate(library.symbolic(variables)) if term.key == key), None)
 
 
 def is_written(node: Any) -> bool:

@@ -1,7 +1,9 @@
 """A model for other libraries: SymPy expressions, and a NumPy vector field."""
 
 import dataclasses
+import keyword
 import math
+import operator
 import re
 import types
 from collections.abc import Callable, Sequence
@@ -10,8 +12,23 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._libraries.terms import Applied, Opaque, Term, Variable
-from .inputs import AbstractInputs
+from .._libraries.expressions import Call, Lagged, Name, Node, Number, evaluate
+from .._libraries.expressions.tree import TIME
+from .._libraries.terms import Applied, Opaque, Term, Variable, Written
+from .inputs import AbstractInputs, holding
+
+# SymPy raises whole numbers to whole powers exactly, however many digits that takes.
+_HIGHEST_EXACT_POWER = 64
+
+_OPERATORS = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "neg": operator.neg,
+}
+_SYMPY_NAMES = {"abs": "Abs", "min": "Min", "max": "Max"}
 
 
 def sympy_expressions(
@@ -33,18 +50,46 @@ def sympy_expressions(
         # Whole numbers stay exact, so that sin(x) is not sin(1.0*x).
         return sympy.Integer(int(value)) if value.is_integer() else sympy.Float(value)
 
-    def undefined(factor: Opaque) -> Any:
+    def undefined(key: Opaque | str, name: str) -> Any:
         # `lambdify` pastes a function's name into source code, so it must be an identifier.
-        name = re.sub(r"[^A-Za-z0-9]+", "_", factor.name).strip("_")
-        label = labels.setdefault(factor, f"f{len(labels)}_{name}")
-        function: Any = sympy.Function(label)
-        return function(*symbols)
+        name = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
+        return sympy.Function(labels.setdefault(key, f"f{len(labels)}_{name}"))
 
-    labels: dict[Opaque, str] = {}
+    def expression(node: Node, factor: Written) -> Any:
+        def inner(node: Node) -> Any:
+            return expression(node, factor)
+
+        if isinstance(node, Number):
+            return sympy.pi if node.value == math.pi else number(node.value)
+        if isinstance(node, Call):
+            arguments = list(map(inner, node.arguments))
+            last = arguments[-1]
+            if node.function == "^" and last.is_Integer and abs(last) > _HIGHEST_EXACT_POWER:
+                arguments[-1] = sympy.Float(last)
+            name = _SYMPY_NAMES.get(node.function, node.function)
+            return (_OPERATORS.get(name) or getattr(sympy, name))(*arguments)
+        if node.name not in factor.variables:
+            known = factor.known
+            return number(known[node.name]) if node.name in known else sympy.Symbol(node.name)
+        symbol = symbols[factor.variables.index(node.name)]
+        if isinstance(node, Name):
+            return symbol
+        plain = symbol.name.isidentifier() and not keyword.iskeyword(symbol.name)
+        function: Any = (
+            sympy.Function(symbol.name) if plain else undefined(symbol.name, symbol.name)
+        )
+        return function(sympy.Symbol(TIME) - inner(node.delay))
+
+    def other(factor: Opaque | Written) -> Any:
+        if isinstance(factor, Written):
+            return expression(factor.node, factor)
+        return undefined(factor, factor.name)(*symbols)
+
+    labels: dict[Opaque | str, str] = {}
     return {
         symbol: sympy.Add(
             *(
-                number(value) * _evaluate(term, symbols, namespace, number, undefined)
+                number(value) * _evaluate(term, symbols, namespace, number, other)
                 for value, term in zip(row, terms, strict=True)
                 if value != 0
             )
@@ -73,7 +118,21 @@ class NumpyField:
             self.inputs.check_covers(t, t)
             x = np.concatenate([x, self.inputs(np.asarray(t, float))])
 
-        def call(factor: Opaque) -> float:
+        def leaf(factor: Written, node: Name | Lagged) -> Any:
+            if node.name not in factor.variables:
+                return np.asarray(factor.values[node.name], float).flat[0]
+            index = factor.variables.index(node.name)
+            if isinstance(node, Name):
+                return x[index]
+            time = np.asarray(t - written(factor, node.delay), float)
+            return np.asarray(holding(self.inputs)(time))[index - len(self.coefficients)]
+
+        def written(factor: Written, node: Node) -> Any:
+            return evaluate(node, np, lambda each: leaf(factor, each))
+
+        def call(factor: Opaque | Written) -> Any:
+            if isinstance(factor, Written):
+                return written(factor, factor.node)
             return np.asarray(factor.evaluate(jnp.asarray(x))).item()
 
         values = [_evaluate(term, x, np, float, call) for term in self.terms]
@@ -85,7 +144,7 @@ def _evaluate(
     variables: Any,
     namespace: Any,
     number: Callable[[Any], Any],
-    opaque: Callable[[Opaque], Any],
+    other: Callable[[Opaque | Written], Any],
 ) -> Any:
     values = []
     for factor, power in term.powers:
@@ -95,6 +154,6 @@ def _evaluate(
             parameters = map(number, factor.parameters)
             value = factor.formula.evaluate(namespace, variables[factor.index], *parameters)
         else:
-            value = opaque(factor)
+            value = other(factor)
         values.append(value**power)
     return math.prod(values)

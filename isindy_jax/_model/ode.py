@@ -75,7 +75,7 @@ class SparseODE(eqx.Module):
                 f"The model takes one state of shape ({len(self.names)},), not {x.shape}. "
                 "Use jax.vmap for many."
             )
-        values = self.library(self._point(t, x))
+        values = self.library(point_of(self.library, self.inputs, t, x))
         # A term outside the model may overflow or leave its domain, and 0 * NaN is NaN.
         counted = jnp.isfinite(values) | (self.coefficients != 0)
         return jnp.sum(self.coefficients * jnp.where(counted, values, 0), axis=1)
@@ -102,6 +102,7 @@ class SparseODE(eqx.Module):
         """A dictionary from each state's `sympy.Symbol` to its derivative.
 
         Inputs are symbols too, and a custom term is an undefined function of all the variables.
+        A parameter that differs by run is a symbol, and a lagged input is a function of `t`.
         """
         return sympy_expressions(*self._used(), self.variables)
 
@@ -121,13 +122,6 @@ class SparseODE(eqx.Module):
 
     def _repr_latex_(self) -> str | None:
         return f"$${self.to_latex()}$$" if self._is_readable() else None
-
-    def _point(self, t: Any, x: Array) -> Array:
-        """What the library takes: the state, the inputs, and the first run's extra rows."""
-        parts = [x] if self.inputs is None else [x, self.inputs(t)]
-        extras = self.library.extras(lambda delay: holding(self.inputs)(t - delay), 0)
-        parts += [row[None] for row in extras]
-        return jnp.concatenate(parts) if len(parts) > 1 else x
 
     def _uses(self) -> dict[str, Any]:
         rows = len(self.variables) + self.library.n_extras
@@ -156,3 +150,10 @@ class SparseODE(eqx.Module):
         used = np.flatnonzero(np.any(coefficients != 0, axis=0))
         terms = self.library.symbolic(self.variables)
         return coefficients[:, used], tuple(terms[index] for index in used)
+
+
+def point_of(library: AbstractLibrary, inputs: AbstractInputs | None, t: Any, x: Array) -> Array:
+    """What `library` takes at one time: the state, the inputs, and the first run's extra rows."""
+    parts = [x] if inputs is None else [x, inputs(t)]
+    parts += [row[None] for row in library.extras(lambda delay: holding(inputs)(t - delay), 0)]
+    return jnp.concatenate(parts) if len(parts) > 1 else x

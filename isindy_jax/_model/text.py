@@ -1,12 +1,17 @@
 """Equations as plain text and as LaTeX."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from .._base.terminal import printable
-from .._libraries.terms import Applied, Factor, Term, Variable, fill, is_compound, parameter_text
+from .._libraries.expressions import Node
+from .._libraries.expressions.readable import Readable, beside
+from .._libraries.expressions.tree import PRECEDENCE
+from .._libraries.expressions.writing import ATOM, Piece
+from .._libraries.terms import Applied, Opaque, Term, Variable, Written, fill, parameter_text
 
 _GREEK = frozenset(
     re.findall(
@@ -35,9 +40,12 @@ def text_equations(
     coefficients: np.ndarray, terms: Sequence[Term], names: Sequence[str], precision: int
 ) -> list[str]:
     """One line per state. `names` are those of the states followed by the inputs."""
-    labels = [_bracket_sum(term, term.text(names), "({})") for term in terms]
+    coefficients, terms = _filled(coefficients, terms, precision)
+    labels = [_bracket_sum(term, term.factors_text(names, precision), "({})") for term in terms]
     return [
-        printable(f"{name}' = " + _sum(row, terms, labels, lambda c: f"{c:.{precision}g}", " "))
+        printable(
+            f"{name}' = " + _sum(row, terms, labels, lambda c: f"{c:.{precision}g}", Term.times)
+        )
         for name, row in zip(names, coefficients, strict=False)
     ]
 
@@ -46,12 +54,15 @@ def latex_equations(
     coefficients: np.ndarray, terms: Sequence[Term], names: Sequence[str], precision: int
 ) -> str:
     """An `aligned` environment with one line per state, to be placed in maths mode."""
-    symbols = [latex_name(name) for name in names]
-    labels = [_bracket_sum(term, _latex_term(term, symbols), r"\left({}\right)") for term in terms]
+    coefficients, terms = _filled(coefficients, terms, precision)
+    labels = [
+        _bracket_sum(term, _latex_term(term, names, precision), r"\left({}\right)")
+        for term in terms
+    ]
     lines = [
         latex_name(name + "'")
         + " &= "
-        + _sum(row, terms, labels, lambda c: _latex_number(f"{c:.{precision}g}"), r"\,")
+        + _sum(row, terms, labels, lambda c: _latex_number(f"{c:.{precision}g}"), _latex_times)
         for name, row in zip(names, coefficients, strict=False)
     ]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
@@ -78,35 +89,94 @@ def _latex_number(text: str) -> str:
     return rf"{mantissa} \times 10^{{{int(exponent)}}}" if exponent else text
 
 
-def _latex_factor(factor: Factor, symbols: Sequence[str]) -> str:
+class _Latex(Readable):
+    def brackets(self, text: str) -> str:
+        return rf"\left({text}\right)"
+
+    def number(self, value: float) -> Piece:
+        text = super().number(value)[0]
+        if value == math.pi:
+            return r"\pi", ATOM
+        return _latex_number(text), PRECEDENCE["*"] if "e" in text else ATOM
+
+    def name(self, name: str) -> str:
+        return latex_name(self.names.get(name, name))
+
+    def lagged(self, name: str) -> str:
+        return self.name(name)
+
+    def product(self, left: Node, right: Node) -> str:
+        return _latex_beside(*(self.text(each, PRECEDENCE["*"]) for each in (left, right)))
+
+    def quotient(self, left: Node, right: Node) -> Piece:
+        return rf"\frac{{{self.text(left)}}}{{{self.text(right)}}}", PRECEDENCE["^"]
+
+    def power(self, base: Node, exponent: Node) -> str:
+        return _latex_power(self.text(base, ATOM), self.text(exponent))
+
+    def call(self, function: str, arguments: list[str]) -> str:
+        inside = ", ".join(arguments)
+        if function == "sqrt":
+            return rf"\sqrt{{{inside}}}"
+        if function == "abs":
+            return rf"\left\vert {inside}\right\vert "
+        name = r"\operatorname{sign}" if function == "sign" else "\\" + function
+        return name + self.brackets(inside)
+
+
+def _latex_beside(first: str, second: str) -> str:
+    # A number before a fraction of numbers would read as their sum.
+    if re.match(r"\\frac\{[0-9]", second):
+        return rf"{first} \cdot {second}"
+    return beside(first, second, r"\,", r" \cdot ")
+
+
+def _latex_times(term: Term, number: str, label: str) -> str:
+    return _latex_beside(number, label) if term.powers else number
+
+
+def _latex_power(base: str, exponent: str) -> str:
+    """A prime is a superscript already."""
+    return (f"{{{base}}}" if base.endswith("'") else base) + f"^{{{exponent}}}"
+
+
+def _latex_factor(factor: Variable | Applied | Opaque, names: Sequence[str]) -> str:
     if isinstance(factor, Variable):
-        return symbols[factor.index]
+        return latex_name(names[factor.index])
     if isinstance(factor, Applied):
         numbers = [_latex_number(parameter_text(value)) for value in factor.parameters]
-        return fill(factor.formula.latex, symbols[factor.index], numbers, r"\,")
+        return fill(factor.formula.latex, latex_name(names[factor.index]), numbers, r"\,")
     return _latex_text(factor.name)
 
 
-def _latex_term(term: Term, symbols: Sequence[str]) -> str:
-    pieces = []
+def _latex_term(term: Term, names: Sequence[str], digits: int) -> str:
+    text, alone = "", len(term.powers) == 1
     for factor, power in term.powers:
-        piece = _latex_factor(factor, symbols)
-        if isinstance(factor, Variable):
-            piece = f"{{{piece}}}" if power > 1 and piece.endswith("'") else piece
-        elif power > 1 or (len(term.powers) > 1 and _is_sum(factor)):
-            piece = rf"\left({piece}\right)"
-        pieces.append(piece if power == 1 else f"{piece}^{{{power}}}")
-    return r"\,".join(pieces)
+        if isinstance(factor, Written):
+            writer = _Latex(dict(zip(factor.variables, names, strict=True)), digits)
+            piece = writer.text(factor.node, factor.least_precedence(power, alone))
+        else:
+            piece = _latex_factor(factor, names)
+            raised = power > 1 and not isinstance(factor, Variable)
+            if raised or (not alone and Term.of(factor).is_sum):
+                piece = rf"\left({piece}\right)"
+        piece = piece if power == 1 else _latex_power(piece, str(power))
+        text = _latex_beside(text, piece) if text else piece
+    return text
 
 
-def _is_sum(factor: Factor) -> bool:
-    return not isinstance(factor, Variable | Applied) and is_compound(factor.name, "+-")
+def _filled(
+    coefficients: np.ndarray, terms: Sequence[Term], digits: int
+) -> tuple[np.ndarray, list[Term]]:
+    """With the number that a written term is a multiple of moved into its coefficients."""
+    pairs = [term.filled(digits) for term in terms]
+    with np.errstate(all="ignore"):
+        scaled = coefficients * [scale for scale, _ in pairs]
+    return np.where(coefficients == 0, 0, scaled), [term for _, term in pairs]
 
 
 def _bracket_sum(term: Term, label: str, brackets: str) -> str:
-    """A custom term such as `1 - x` needs brackets after its coefficient."""
-    alone = len(term.powers) == 1 and term.powers[0][1] == 1
-    return brackets.format(label) if alone and _is_sum(term.powers[0][0]) else label
+    return brackets.format(label) if term.is_sum else label
 
 
 def _sum(
@@ -114,16 +184,14 @@ def _sum(
     terms: Sequence[Term],
     labels: Sequence[str],
     number: Callable[[float], str],
-    space: str,
+    times: Callable[[Term, str, str], str],
 ) -> str:
     text = ""
     for value, term, label in zip(row.tolist(), terms, labels, strict=True):
         if value == 0:
             continue
-        if not term.powers:
-            piece = number(abs(value))
-        else:
-            piece = label if abs(value) == 1 else number(abs(value)) + space + label
+        bare = abs(value) == 1 and term.powers
+        piece = label if bare else times(term, number(abs(value)), label)
         signs = (" + ", " - ") if text else ("", "-")
         text += signs[value < 0] + piece
     return text or "0"

@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -12,14 +12,16 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.arguments import as_numbers, as_times
-from .._base.types import Key, Numbers, Vector, VectorField
+from .._base.types import Key, Numbers, Scalar, Vector, VectorField
 from .._compile.keys import key_of
-from .._libraries import AbstractLibrary, default_library, default_names
+from .._libraries import AbstractLibrary, bind, default_library, default_names
 from .._model.given_field import GivenField
+from .._model.labels import state_in_order
 from .._model.ode import SparseODE
 from .noise import add_noise
 from .trajectory import reference_states
 from .truth import true_coefficients
+from .written import written_model
 
 
 @final
@@ -38,7 +40,8 @@ def _as_field(model: Any, n_states: int) -> Any:
     if isinstance(model, SparseODE):
         if len(model.names) != n_states:
             raise ValueError(
-                f"The model has {len(model.names)} states, but initial_condition has {n_states}."
+                f"The model has {len(model.names)} states, but initial_condition has {n_states}. "
+                f"The states are {list(model.names)}."
             )
         return model
     for count in (2, 3):
@@ -66,7 +69,7 @@ def _as_field(model: Any, n_states: int) -> Any:
             )
         return field
     raise ValueError(
-        f"model must be a SparseODE or a function f(t, x) or f(t, x, args), not {model!r}."
+        f"model must be text, a SparseODE or a function f(t, x) or f(t, x, args), not {model!r}."
     )
 
 
@@ -91,14 +94,32 @@ class System:
 
     def __init__(
         self,
-        model: VectorField | Callable[[Array, Array], Numbers],
+        model: str | VectorField | Callable[[Array, Array], Numbers],
         t: Vector,
-        initial_condition: Vector,
+        initial_condition: Vector | Mapping[str, Scalar],
         *,
+        parameters: Mapping[str, Scalar] | None = None,
         name: str = "system",
         names: Sequence[str] | None = None,
     ) -> None:
-        """`model` is a `SparseODE`, or `f(t, x)` or `f(t, x, args)` written with `jax.numpy`."""
+        """`model` is text, a `SparseODE`, or `f(t, x)` or `f(t, x, args)` in `jax.numpy`.
+
+        Text is equations such as `"S' = -b*S*I; I' = b*S*I - g*I"`, in which `t` is time and
+        `parameters` gives every other name its value. `initial_condition` may go by name.
+        """
+        if isinstance(model, str):
+            model = written_model(model, parameters)
+        elif parameters is not None:
+            raise ValueError("parameters= is for a model that is written as text.")
+        if isinstance(initial_condition, Mapping):
+            own = (
+                model.names
+                if isinstance(model, SparseODE)
+                else default_names(len(initial_condition))
+            )
+            initial_condition = state_in_order(
+                initial_condition, own if names is None else tuple(names)
+            )
         t, state = as_times(t), np.atleast_1d(as_numbers("initial_condition", initial_condition))
         if state.ndim != 1 or state.size == 0:
             raise ValueError(f"initial_condition must be a vector, not shape {state.shape}.")
@@ -133,7 +154,10 @@ class System:
         return add_noise(key, self.states, noise)
 
     def replace(
-        self, *, t: Vector | None = None, initial_condition: Vector | None = None
+        self,
+        *,
+        t: Vector | None = None,
+        initial_condition: Vector | Mapping[str, Scalar] | None = None,
     ) -> "System":
         """The same model, sampled at other times or started from another state.
 
@@ -167,6 +191,7 @@ class System:
         """
         if library is None:
             library = default_library(len(self.variables))
+        library = bind(library, self.variables, len(self.names))
         truth = true_coefficients(self.model, library, self.t, self.states)
         if isinstance(truth, str):
             raise ValueError(f"{truth} Choose a library that holds each true term once.")

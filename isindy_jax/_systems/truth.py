@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from .._compile.fingerprint import afresh
 from .._libraries import AbstractLibrary, Polynomial, default_names
-from .._model.ode import SparseODE
+from .._model.ode import SparseODE, point_of
+from .written import with_true_values
 
 # Enough points per term that a function outside the library cannot match it by chance.
 _PROBES_PER_TERM = 8
@@ -22,13 +22,14 @@ def true_coefficients(
     t: Float[np.ndarray, " time"],
     states: Float[np.ndarray, "time state"],
 ) -> Float[np.ndarray, "state term"] | str:
-    """The model's coefficients in `library`, or a sentence on why it has none.
+    """The model's coefficients in a bound `library`, or a sentence on why it has none.
 
     Terms are matched by name. A plain vector field has no names, and one term can be spelt in
     two ways, so the fallback is to solve for the coefficients from the field's values.
     """
     inputs = model.inputs if isinstance(model, SparseODE) else None
     names = default_names(states.shape[1]) + (() if inputs is None else tuple(inputs.names))
+    library = with_true_values(library, model)
     terms = library.terms(names)
     reason = "The library cannot express the system's vector field."
     matched = None
@@ -99,8 +100,7 @@ def _probe(
     points = points + size * generator.uniform(-1, 1, points.shape)
 
     def evaluate(time: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        variables = x if inputs is None else jnp.concatenate([x, inputs(time)])
-        return library(variables), model(time, x, None)
+        return library(point_of(library, inputs, time, x)), model(time, x, None)
 
     times = generator.uniform(t[0], t[-1], count)
     features, slopes = map(np.asarray, afresh(jax.jit(jax.vmap(evaluate)), times, points))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .tree import Call, Lagged, Name, Node, Number, children, names_in
+from .tree import ONE, Call, Lagged, Name, Node, Number, children, names_in
 
 # Up to this a whole power is a few products. JAX takes no larger integer than 32 bits hold.
 _LARGEST_PRODUCT = 1024
@@ -57,6 +57,28 @@ def constant_value(node: Node) -> float | None:
         return None
     with np.errstate(all="ignore"):
         return float(_function(np, node.function)(*map(constant_value, node.arguments)))
+
+
+def split_number(
+    node: Node, value_of: Callable[[Node], float | None] = constant_value, *, divisors: bool = True
+) -> tuple[float, Node]:
+    """The product of the factors that have a value, with or without `divisors`, and the rest."""
+    if (value := value_of(node)) is not None:
+        return value, ONE
+    match node:
+        case Call("neg", (inner,)):
+            weight, rest = split_number(inner, value_of, divisors=divisors)
+            return -weight, rest
+        case Call("*" | "/" as operator, (left, right)):
+            a, left = split_number(left, value_of, divisors=divisors)
+            b = 1.0
+            if divisors or operator == "*":
+                b, right = split_number(right, value_of, divisors=divisors)
+            weight = a * b if operator == "*" else a / b if b else math.inf
+            if right == ONE or (left == ONE and operator == "*"):
+                return weight, left if right == ONE else right
+            return weight, Call(operator, (left, right))
+    return 1.0, node
 
 
 def undefined_part(node: Node) -> Node | None:

@@ -4,15 +4,15 @@ import graphlib
 import itertools
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .evaluation import constant_value, undefined_part
+from .evaluation import split_number, undefined_part
 from .parser import DEEPEST, TOO_DEEP, Parser
 from .tokens import Token, error_at, shown, tokens_of
-from .tree import ONE, PRECEDENCE, TIME, Call, Name, Node, addends, names_in, substitute, walk
+from .tree import PRECEDENCE, TIME, Call, Name, Node, Number, addends, names_in, substitute, walk
 from .writing import write
 
 HIGHEST_ORDER = 4
@@ -53,8 +53,14 @@ class _Statement(NamedTuple):
         return [self.name + "'" * order for order in range(self.order)]
 
 
-def parse_law(text: str, variables: Sequence[str]) -> Equations:
-    """Read equations and definitions. `variables` are the names of the columns and the inputs."""
+def parse_law(
+    text: str, variables: Sequence[str], constants: Mapping[str, float] | None = None
+) -> Equations:
+    """Read equations and definitions. `variables` are the names of the columns and the inputs.
+
+    `constants` are names whose values are written in, as if the text defined them.
+    """
+    numbers = {name: Number(value) for name, value in (constants or {}).items()}
     statements: dict[str, _Statement] = {}
     for tokens in _split(tokens_of(text)):
         each = _statement(text, tokens)
@@ -65,16 +71,17 @@ def parse_law(text: str, variables: Sequence[str]) -> Equations:
     if not equations:
         raise ValueError("The text has no differential equation. Write one such as x' = -k*x.")
     states = tuple(state for each in equations for state in each.states)
-    known = {*variables, *statements, *states}
+    known = {*variables, *statements, *states, *numbers}
     sides = {name: Parser(text, each.right, known).whole() for name, each in statements.items()}
     for each in statements.values():
         _check_derivatives(text, each.right, statements, known)
-    definitions = _definitions(text, statements, sides)
+    definitions = _definitions(text, statements, sides, numbers)
 
+    replaced = {**numbers, **definitions}
     rows: list[list[tuple[float, Node]]] = []
     for each in equations:
         rows += [[(1.0, Name(state))] for state in each.states[1:]]
-        parts = [(sign, substitute(n, definitions)) for sign, n in addends(sides[each.name])]
+        parts = [(sign, substitute(n, replaced)) for sign, n in addends(sides[each.name])]
         rows.append([pair for part in parts for pair in _weighted(text, each.place, *part)])
     terms = tuple(dict.fromkeys(term for row in rows for _, term in row))
     columns = {term: column for column, term in enumerate(terms)}
@@ -151,7 +158,10 @@ def _check_derivatives(
 
 
 def _definitions(
-    text: str, statements: dict[str, _Statement], sides: dict[str, Node]
+    text: str,
+    statements: dict[str, _Statement],
+    sides: dict[str, Node],
+    numbers: Mapping[str, Node],
 ) -> dict[str, Node]:
     """Fully substituted. Every statement is measured first, so that nothing huge is ever built."""
     defined = [name for name, each in statements.items() if not each.order]
@@ -162,7 +172,7 @@ def _definitions(
         name = min(error.args[1], key=defined.index)
         message = f"{shown(name)} is defined in terms of itself."
         raise error_at(text, statements[name].place, message) from None
-    found: dict[str, Node] = {}
+    found = dict(numbers)
     measures: dict[str, tuple[int, int]] = {}
     total = 0
     for name in ordered:
@@ -185,24 +195,7 @@ def _weighted(text: str, place: int, sign: int, node: Node) -> Iterator[tuple[fl
     if (part := undefined_part(node)) is not None:
         raise error_at(text, place, f"{shown(write(part))} has no finite value.")
     for inner_sign, addend in addends(node):
-        weight, term = _scaled(addend)
+        weight, term = split_number(addend)
         if not math.isfinite(weight):
             raise error_at(text, place, f"{shown(write(addend))} has no finite value.")
         yield sign * inner_sign * weight, term
-
-
-def _scaled(node: Node) -> tuple[float, Node]:
-    """The numerical factor of a product or quotient, and the rest."""
-    if (value := constant_value(node)) is not None:
-        return value, ONE
-    match node:
-        case Call("neg", (inner,)):
-            weight, rest = _scaled(inner)
-            return -weight, rest
-        case Call("*" | "/" as operator, (left, right)):
-            (a, left), (b, right) = _scaled(left), _scaled(right)
-            weight = a * b if operator == "*" else a / b if b else math.inf
-            if right == ONE or (left == ONE and operator == "*"):
-                return weight, left if right == ONE else right
-            return weight, Call(operator, (left, right))
-    return 1.0, node

@@ -15,9 +15,11 @@ from ..._libraries import (
     Product,
     Saturation,
     Sum,
+    Terms,
     Trigonometric,
     Variables,
 )
+from ..._libraries.expressions import Name, parse, substitute, write
 from ..._libraries.parametric import Fixed, values_of
 from .values import Damaged, Entry, differing, encode
 
@@ -28,7 +30,7 @@ _PARAMETRIC = {
     "saturation": (Saturation, ("constants",)),
     "hill": (Hill, ("constants", "exponents")),
 }
-_BUILT_IN = (Polynomial, Variables, *(kind for kind, _ in _PARAMETRIC.values()))
+_BUILT_IN = (Polynomial, Variables, Terms, *(kind for kind, _ in _PARAMETRIC.values()))
 
 
 def write_library(library: Any, variables: tuple[str, ...], points: np.ndarray) -> dict[str, Any]:
@@ -38,6 +40,8 @@ def write_library(library: Any, variables: tuple[str, ...], points: np.ndarray) 
         return {"kind": "polynomial", **settings, "variables": encode(library.variables)}
     if isinstance(library, Variables):
         return {"kind": "variables", "variables": encode(library.indices)}
+    if isinstance(library, Terms):
+        return _write_terms(library, variables)
     for kind, pair in _PAIRS.items():
         if type(library) is pair:
             left, right = (
@@ -68,11 +72,13 @@ def read_library(entry: Entry, variables: tuple[str, ...], given: Any) -> Abstra
 
 
 def _read(entry: Entry, variables: tuple[str, ...], custom: Iterator[Any]) -> AbstractLibrary:
-    kind = entry.kind(("custom", "polynomial", "variables", *_PAIRS, *_PARAMETRIC))
+    kind = entry.kind(("custom", "polynomial", "variables", "terms", *_PAIRS, *_PARAMETRIC))
     if kind == "custom":
         return _restore(next(custom, None), entry, variables)
     if kind in _PAIRS:
         return _PAIRS[kind](*(_read(entry.entry(k), variables, custom) for k in ("left", "right")))
+    if kind == "terms":
+        return _read_terms(entry, variables)
     chosen = entry.get("variables", list, None)
     try:
         if kind == "polynomial":
@@ -87,6 +93,39 @@ def _read(entry: Entry, variables: tuple[str, ...], custom: Iterator[Any]) -> Ab
         raise Damaged(f"its {kind} library is invalid: {str(error).rstrip('.')}") from None
     trained = [each.array("values") for each in parameters if each.get("trainable")]
     return _with_trainable(library, trained)
+
+
+def _write_terms(library: Terms, variables: tuple[str, ...]) -> dict[str, Any]:
+    # A model without names of its own has taken the library by position.
+    names = dict(zip(library.variables or variables, map(Name, variables), strict=True))
+    table = zip(library.parameters, library.values, library.guessed, library.bounds, strict=True)
+    return {
+        "kind": "terms",
+        "terms": [write(substitute(node, names)) for node in library.nodes],
+        "states": library.n_states,
+        "parameters": [
+            {"name": name, "value": encode(value), "guessed": guessed, "bounds": encode(bounds)}
+            for name, value, guessed, bounds in table
+        ],
+    }
+
+
+def _read_terms(entry: Entry, variables: tuple[str, ...]) -> Terms:
+    parameters = {each.get("name", str): each for each in entry.entries("parameters")}
+    values = {name: each.numpy("value") for name, each in parameters.items()}
+    bounds = {name: each.numpy("bounds", (2,)).tolist() for name, each in parameters.items()}
+    guessed = [name for name, each in parameters.items() if each.get("guessed", bool)]
+    try:
+        nodes = [parse(text, variables) for text in entry.names("terms")]
+        library = Terms.of(nodes, variables, entry.get("states", int), values, bounds, guessed)
+    except ValueError as error:
+        reason = str(error).partition("\n")[0].rstrip(".")
+        raise Damaged(f"its written terms are invalid: {reason}") from None
+    runs = {value.shape for value in values.values() if value.ndim}
+    named = len(entry.entries("parameters")) == len(values) == len(library.parameters)
+    if not (nodes and named) or set(values) & set(variables) or len(runs) > 1 or (0,) in runs:
+        raise Damaged("its written terms and their parameters do not fit together")
+    return library
 
 
 def _starting_value(parameter: Entry) -> Any:

@@ -1,0 +1,116 @@
+"""A system's equations as text, and the true values of a library's named parameters."""
+
+import itertools
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._libraries import AbstractLibrary, Terms
+from .._libraries.expressions import Call, Lagged, Name, Node, Number, names_in, parse_law
+from .._libraries.expressions.evaluation import constant_value
+from .._libraries.expressions.tree import TIME, children, substitute, walk
+from .._libraries.written import is_written, written_parts
+from .._model.ode import SparseODE
+
+Values = dict[str, float]
+
+
+def written_model(text: str, parameters: Mapping[str, Any] | None) -> SparseODE:
+    """The law in `text`, with the numbers in `parameters` written in. `t` in it is time."""
+    if not isinstance(parameters, Mapping | None):
+        raise ValueError("parameters must be a dictionary by name, such as {'k': 0.5}.")
+    values = {name: _as_number(name, value) for name, value in (parameters or {}).items()}
+    law = parse_law(text, [str(name) for name in values])
+    used = names_in(*law.terms, *law.definitions.values())
+    needed = [name for name in used if name not in (*law.states, TIME)]
+    if missing := [name for name in needed if name not in values]:
+        raise ValueError(
+            f"The equations have no value for {missing}. Give each in parameters=, or an equation "
+            "if it is a state."
+        )
+    if unused := [name for name in values if name not in needed]:
+        raise ValueError(f"{unused} are not parameters of the equations, which have {needed}.")
+    law = parse_law(text, [], values)
+    timed = TIME in names_in(*law.terms)
+    library = Terms.of(law.terms, law.states + (TIME,) * timed, len(law.states), {})
+    return SparseODE(library, law.coefficients, names=law.states, inputs="time" if timed else None)
+
+
+def with_true_values(library: AbstractLibrary, model: Any) -> AbstractLibrary:
+    """A bound `library` whose named parameters have the values that make its terms `model`'s.
+
+    `x/(K + x)` takes `K` from a true term such as `2*y*x/(x + 0.3)`. A parameter that nothing
+    matches keeps its value.
+    """
+
+    def corrected(part: Any) -> Any:
+        if not is_written(part) or not part.parameters:
+            return part
+        found = _matched(part, _true_parts(model, part.variables))
+        return part.with_values({name: np.float64(value) for name, value in found.items()})
+
+    if not any(part.parameters for part in written_parts(library)):
+        return library
+    return jax.tree.map(corrected, library, is_leaf=is_written)
+
+
+def _as_number(name: str, value: Any) -> float:
+    number = np.asarray(value).item() if getattr(value, "shape", None) == () else value
+    if not isinstance(number, numbers.Real) or not math.isfinite(number):
+        raise ValueError(f"The parameter {name!r} must be a finite number, not {value!r}.")
+    return float(number)
+
+
+def _true_parts(model: Any, variables: Sequence[str]) -> list[Node]:
+    """Every part of the model's written terms, in numbers and `variables`."""
+    nodes = []
+    for part in written_parts(model):
+        values = zip(part.parameters, part.of_run(0).values, strict=True)
+        mapping: dict[str, Node] = {name: Number(float(value)) for name, value in values}
+        mapping.update(zip(part.variables or (), map(Name, variables), strict=False))
+        nodes += [substitute(node, mapping) for node in part.nodes]
+    return list(dict.fromkeys(node for node, _ in walk(*nodes)))
+
+
+def _matched(library: Terms, parts: list[Node]) -> Values:
+    """Whole terms are matched first, then smaller parts. Each true part serves once."""
+    found: Values = {}
+    parameters = set(library.parameters)
+    for pattern, _ in sorted(walk(*library.nodes), key=lambda pair: pair[1]):
+        names = set(names_in(pattern))
+        if names <= parameters or names & parameters <= set(found):
+            continue
+        for part in parts:
+            if (values := _match(pattern, part, parameters, found)) is not None:
+                found = values
+                parts = [each for each in parts if each != part]
+                break
+    return found
+
+
+def _match(pattern: Node, node: Node, parameters: set[str], found: Values) -> Values | None:
+    """`found` with the values that turn `pattern` into `node`, if there are any."""
+    value = constant_value(node)
+    match pattern, node:
+        case Name(name), _ if name in parameters:
+            same = value is not None and found.get(name, value) == value
+            return {**found, name: value or 0.0} if same else None
+        case Call("neg", (inner,)), _ if value is not None:
+            return _match(inner, Number(-value), parameters, found)
+        case Call(function, arguments), Call(other, _) if function == other:
+            orders = itertools.permutations(arguments) if function in "+*" else [arguments]
+        case Lagged(name, delay), Lagged(other, _) if name == other:
+            orders = [(delay,)]
+        case _:
+            return found if pattern == node else None
+    for order in orders:
+        values: Values | None = found
+        for part, target in zip(order, children(node), strict=True):
+            values = None if values is None else _match(part, target, parameters, values)
+        if values is not None:
+            return values
+    return None
