@@ -92,7 +92,7 @@ class Written:
         rest = tidy(substitute(rest, rounded))
         if isinstance(rest, Call) and rest.function == "neg":
             scale, rest = -scale, rest.arguments[0]
-        return scale, written_term(rest, self.variables, {})
+        return scale, Term() if rest == ONE else Term.of(Written(rest, self.variables, {}))
 
     def least_precedence(self, power: int, alone: bool) -> int:
         """How tightly its text must bind to go without brackets in a term."""
@@ -162,7 +162,8 @@ class Term:
         scale, rest = self.filled(TRAINED_DIGITS)
         text = rest.factors_text(names, TRAINED_DIGITS)
         trained = any(factor.known for factor in self.written)
-        if scale == 1 and not (trained and not rest.written):
+        # `a*x` must not take the name of `x` while `a` is one.
+        if scale == 1 and not any(each.known and each.is_constant for each in self.written):
             return text
         number = f"{scale:.{TRAINED_DIGITS if trained else FIXED_DIGITS}g}"
         return rest.times(number, f"({text})" if rest.is_sum else text)
@@ -201,6 +202,8 @@ def written_term(node: Node, variables: Sequence[str], values: Mapping[str, Any]
     match node:
         case Name(name) if name in variables:
             return Term.of(Variable(variables.index(name)))
+        case Call("neg", (inner,)):
+            return written_term(Call("*", (Number(-1.0), inner)), variables, values)
         case Call("*", (left, right)):
             return written_term(left, variables, values) * written_term(right, variables, values)
         case Call("^", (base, Number(power))) if power >= 1 and float(power).is_integer():

@@ -27,7 +27,7 @@ from .expressions.tokens import LONGEST_TEXT, shown
 from .expressions.tree import TIME
 from .terms import Term, written_term
 
-Limits = Mapping[str, Sequence[float | None]]
+Limits = Mapping[str, Sequence[Scalar | None]]
 
 _OPEN = (-math.inf, math.inf)
 
@@ -70,7 +70,7 @@ class Terms(AbstractSymbolicLibrary):
                 raise ValueError(f"The guess for {name!r} must be one finite number.")
         self.texts, self.nodes, self.variables, self.n_states = texts, nodes, None, 0
         self.parameters, self.values, self.guessed, self.bounds = _table(
-            [*values, *limits], values, limits, values
+            [*values, *limits], values, _with_dead_times(limits, nodes), values
         )
         for name, value, (low, high) in zip(self.parameters, self.values, self.bounds, strict=True):
             if is_concrete(value) and not low <= float(value) <= high:
@@ -96,12 +96,9 @@ class Terms(AbstractSymbolicLibrary):
             bounds: By name. A parameter that is a dead time is also at least zero.
             guessed: The names of the parameters whose values the user chose.
         """
-        limits = {name: _as_bounds(name, pair) for name, pair in (bounds or {}).items()}
         for lag in lags_in(*nodes):
             _check_lag(lag, variables, n_states)
-            if isinstance(lag.delay, Name):
-                low, high = limits.get(lag.delay.name, _OPEN)
-                limits[lag.delay.name] = max(low, 0.0), high
+        limits = _with_dead_times(bounds or {}, nodes)
         names = [*values, *(name for name in names_in(*nodes) if name not in variables)]
         table = _table(names, {k: _as_value(k, v) for k, v in values.items()}, limits, guessed)
         texts = tuple(map(write, nodes))
@@ -268,6 +265,15 @@ def _table(
         for name, pair in zip(names, limits, strict=True)
     )
     return names, numbers, tuple(name in guessed for name in names), limits
+
+
+def _with_dead_times(bounds: Mapping[str, Any], nodes: Sequence[Node]) -> Limits:
+    limits = {name: _as_bounds(name, pair) for name, pair in bounds.items()}
+    for lag in lags_in(*nodes):
+        if isinstance(lag.delay, Name):
+            low, high = limits.get(lag.delay.name, _OPEN)
+            limits[lag.delay.name] = max(low, 0.0), high
+    return limits
 
 
 def starting_value(low: float, high: float) -> float:

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from .._base.arguments import as_numbers
 from .._data.checks import check_count, check_data_size, check_library_size
 from .._data.problem import as_library
-from .._libraries import AbstractLibrary
+from .._libraries import AbstractLibrary, bind
 from .._methods.base import AbstractMethod
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import MIN_SAMPLES, Problem
@@ -22,6 +22,7 @@ from .._methods.thresholded import AbstractThresholded
 from .._model.ode import SparseODE
 from .._systems.system import System
 from .._systems.truth import true_coefficients
+from .._systems.written import with_true_values
 from .outline import CASE_AXES, Outline
 from .trial import Case, Forecast
 
@@ -49,6 +50,7 @@ def design(
             "axis then replaces its threshold."
         )
     library = as_library(library, len(system.variables))
+    library = bind(library, system.variables, len(system.names))
 
     samplings = itertools.product(*(axes.get(axis, [None]) for axis in CASE_AXES[1:]))
     sampled = [resample(system, *sampling) for sampling in samplings]
@@ -58,7 +60,7 @@ def design(
     outline = Outline(
         system=str(system.name),
         names=tuple(map(str, system.names)),
-        terms=library.terms(system.variables),
+        terms=with_true_values(library, system.model).terms(system.variables),
         axes=axes,
         trials=trials,
         truth=None if truth is None else tuple(map(tuple, truth.tolist())),

@@ -12,7 +12,7 @@ import numpy as np
 from .evaluation import split_number, undefined_part
 from .parser import DEEPEST, TOO_DEEP, Parser
 from .tokens import Token, error_at, shown, tokens_of
-from .tree import PRECEDENCE, TIME, Call, Name, Node, Number, addends, names_in, substitute, walk
+from .tree import PRECEDENCE, TIME, Name, Node, Number, addends, names_in, substitute, walk
 from .writing import write
 
 HIGHEST_ORDER = 4

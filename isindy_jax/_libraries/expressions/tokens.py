@@ -41,7 +41,7 @@ def tokens_of(text: str) -> list[Token]:
 
 def is_plain(name: str) -> bool:
     """Whether `name` is read as one name without backticks."""
-    return bool(name) and _end_of_name(name, 0) == len(name)
+    return name[:1].isidentifier() and _end_of_name(name, 0) == len(name)
 
 
 def error_at(text: str, place: int, message: str) -> ValueError:
@@ -75,7 +75,8 @@ def _scan(text: str) -> Iterator[Token]:
         elif match := _QUOTED.match(text, place):
             end = match.end()
             yield Token("quoted", match[1].replace("``", "`") + match[2], place)
-        elif (end := _end_of_name(text, place)) > place:
+        elif text[place].isidentifier():
+            end = _end_of_name(text, place)
             yield Token("name", text[place:end], place)
         elif (sign := "**" if text.startswith("**", place) else text[place]) in _SIGNS:
             end = place + len(sign)
@@ -89,14 +90,11 @@ def _scan(text: str) -> Iterator[Token]:
 
 
 def _end_of_name(text: str, start: int) -> int:
-    def continues(place: int) -> bool:
-        character = text[place : place + 1]
-        return character not in ("", *_SIGNS) and ("_" + character).isidentifier()
-
-    if not text[start].isidentifier():
-        return start
     end = start + 1
-    while continues(end) or (text.startswith(".", end) and continues(end + 1)):
+    # A dot belongs to a name if more of the name follows it.
+    while character := text[end : end + 2].removeprefix(".")[:1]:
+        if character in _SIGNS or not ("_" + character).isidentifier():
+            break
         end += 1
     while text.startswith("'", end):
         end += 1
