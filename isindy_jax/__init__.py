@@ -8,6 +8,7 @@ from ._base import precision as _precision
 from ._base.status import Status
 from ._data.constraints import Bound, Conserve, Equality, Fix, Forbid, Require, Restrict
 from ._data.files import read
+from ._identify.calibrate import calibrate
 from ._identify.fit import fit
 from ._identify.learn import learn
 from ._identify.refine import Refinement, refine
@@ -75,6 +76,7 @@ __all__ = [
     "Terms",
     "Trigonometric",
     "add_noise",
+    "calibrate",
     "cumulative_trapezoid",
     "fit",
     "learn",

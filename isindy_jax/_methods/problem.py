@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import is_concrete, namespace
+from .._base.arrays import is_concrete, namespace, to_device
 from .._compile.programs import call_compiled
 from .._compile.sizes import ROOMY, pad, padded_size
 from .._libraries import AbstractLibrary, Terms
@@ -148,13 +148,28 @@ class Problem(eqx.Module):
             return _readings(self, jnp.asarray(states))
         padded = self.padded()
         found = call_compiled(_readings, padded, pad(states, len(padded.t)), brief=True)
-        return np.asarray(found)[: len(states)]
+        return namespace(found).asarray(found)[: len(states)]
 
     def at(self, table: Any) -> "Problem":
         """The same problem with other values `(run, parameter)` of its `unknowns`."""
         if self.unknowns is None:
             return self
         return dataclasses.replace(self, library=self.unknowns.placed(self.library, table))
+
+    def fitted(self, estimate: Any) -> "Problem":
+        """With the `estimate`'s parameters and starts, which a later fit then tries first."""
+        problem, xp = self, namespace(self, estimate)
+        if self.unknowns is not None:
+            problem = self.at(xp.asarray(estimate.parameters.values))
+            problem = eqx.tree_at(
+                lambda p: (p.library, p.unknowns.guessed),
+                problem,
+                jax.device_put((problem.library, np.ones(len(self.unknowns.names), bool))),
+            )
+        if self.law is None:
+            return problem
+        starts = xp.where(np.array(self.law.free), estimate.initial_conditions, self.law.starts)
+        return eqx.tree_at(lambda p: p.law.starts, problem, to_device(starts))
 
     @property
     def n_inputs(self) -> int:
