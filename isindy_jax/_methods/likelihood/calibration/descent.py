@@ -23,7 +23,7 @@ from .table import Columns, coefficients_of, with_table
 # Far more than a fit that makes progress needs.
 _MOST_ROUNDS = 300
 
-# The slack falls from one to its last value in this many steps, each once a gain in χ² is below one.
+# The slack falls from one to its last value in this many steps.
 _ANNEALINGS = 4
 
 # A step this short, as a share of each value, needs no test of its χ².
@@ -105,7 +105,7 @@ def first_progress(setting: Setting, attempts: Attempt, pulled: Int[Array, ""]) 
         bar=never,
         damping=jnp.ones_like(never),
         resolution=Resolution(zero, zero, linked, linked, doubt, doubt > 0, no, no),
-        gained=never[0],
+        gained=jnp.zeros_like(never[0]),
         last=never[0],
         reshapings=zero + _RESHAPINGS,
         rounds=zero,
