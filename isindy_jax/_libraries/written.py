@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, final
 
@@ -113,6 +114,9 @@ class Terms(AbstractSymbolicLibrary):
             n_states=n_states,
         )
         return library
+
+    def __repr__(self) -> str:
+        return f"Terms({', '.join(map(repr, self.texts))})"
 
     def of_run(self, run: Any) -> "Terms":
         """With one run's value of each parameter that differs by run."""
@@ -352,6 +356,8 @@ def _check_terms(
                 f"The terms use {shown(name)}, which is not among the variables, "
                 f"{list(variables)}. A velocity is one with order=2."
             )
+        if variables[0] == "x0" and re.fullmatch("[xu][0-9]+", name):
+            raise ValueError(f"The terms use {name!r}, but the variables are {list(variables)}.")
         if name.casefold() in spellings:
             raise ValueError(
                 f"The terms use {shown(name)}, but the variable is {spellings[name.casefold()]!r}. "

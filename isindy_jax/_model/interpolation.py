@@ -27,7 +27,7 @@ MARGIN = 0.5
 class AbstractCurves(eqx.Module):
     """Interpolated samples. With `holds`, they have their first value at all earlier times."""
 
-    holds: eqx.AbstractVar[bool]
+    holds: bool = eqx.field(static=True, default=False, kw_only=True)
 
 
 @final
@@ -40,7 +40,6 @@ class Interpolant(AbstractCurves):
     first: Int[Array, "*input"]
     count: Int[Array, "*input"]
     span: Float[Array, "*input 2"]
-    holds: bool = eqx.field(static=True, default=False)
 
     def _piece(self, t: Float[Array, ""]) -> Int[Array, ""]:
         """By bisection: `jnp.searchsorted` cannot keep to a part of an array."""

@@ -52,11 +52,9 @@ class _Records(AbstractCurves):
 
     tables: tuple[Array, ...]
     rows: tuple[Array, ...]
-    holds: bool = eqx.field(static=True, default=False)
 
     def of(self, run: Any) -> Any:
-        parts: Any = *self.tables, *(column[run] for column in self.rows), self.holds
-        curves = Interpolant(*parts)
+        curves = Interpolant(*self.tables, *(column[run] for column in self.rows), holds=self.holds)
         return functools.partial(evaluate_all, curves)
 
 

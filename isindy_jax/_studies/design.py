@@ -14,6 +14,7 @@ from jaxtyping import Float
 from .._base.arguments import as_numbers
 from .._data.checks import check_count, check_data_size, check_library_size
 from .._data.problem import as_library
+from .._data.unknowns import unknowns_of
 from .._libraries import AbstractLibrary, bind
 from .._methods.base import AbstractMethod
 from .._methods.likelihood import MaximumLikelihood
@@ -99,7 +100,9 @@ def _pose(system: System, library: AbstractLibrary, *, joint: bool) -> Problem:
     check_library_size(n_samples, n_states, library.size(len(system.variables)), joint=joint)
     inputs = _inputs(system, float(system.t[-1]))
     t, states = jax.device_put((system.t, system.states))
-    return Problem(t, states, library, (n_samples,), inputs, complete=True)
+    return Problem(
+        t, states, library, (n_samples,), inputs, complete=True, unknowns=unknowns_of(library)
+    )
 
 
 def _forecast(system: System, horizon: float) -> Forecast:

@@ -105,7 +105,9 @@ def _score(case: Case, estimate: Estimate) -> dict[str, Array]:
         ),
     }
     if case.forecast is not None:
-        values |= _resimulate(case.problem, case.forecast, coefficients, start)
+        problem, found = case.problem, estimate.parameters
+        problem = problem if found is None else problem.at(found.values)
+        values |= _resimulate(problem, case.forecast, coefficients, start)
     return values
 
 

@@ -95,6 +95,11 @@ def test_mistakes_are_refused(make, message):
         bind(make(), VARIABLES, 2)
 
 
+def test_a_missing_default_name_is_no_parameter():
+    with pytest.raises(ValueError, match="'x2', but the variables are"):
+        bind(ij.Terms("x1*x2"), ["x0", "x1"], 2)
+
+
 def test_a_bound_library_follows_its_names_to_other_positions():
     library = bind(bound("x/v"), ["v", "x"], 2)
     assert ij.SparseODE(library, [[1], [0]], names=["v", "x"]).to_numpy()(0, [2, 6])[0] == 3

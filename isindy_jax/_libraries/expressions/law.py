@@ -78,7 +78,7 @@ def parse_law(
     definitions = _definitions(text, statements, sides, numbers)
 
     replaced = {**numbers, **definitions}
-    rows: list[list[tuple[float, Node]]] = []
+    rows: list[Sequence[tuple[float, Node]]] = []
     for each in equations:
         rows += [[(1.0, Name(state))] for state in each.states[1:]]
         parts = [(sign, substitute(n, replaced)) for sign, n in addends(sides[each.name])]
