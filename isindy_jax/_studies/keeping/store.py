@@ -148,7 +148,9 @@ def settings_of(cases: Sequence[Case]) -> dict[str, Any]:
     problems = list({id(case.problem): case.problem for case in cases}.values())
     methods = {id(case.method): case.method for case in cases}.values()
     forecasts = [case.forecast for case in cases if case.forecast is not None]
-    return {
+    unknowns = problems[0].unknowns
+    limits = [] if unknowns is None else [unknowns.lower, unknowns.upper, unknowns.guessed]
+    return ({"bounds and guesses": list(map(_digest, limits))} if limits else {}) | {
         _EDITION: 2,
         "key": np.asarray(cases[0].key).tolist(),
         "precision": str(problems[0].y.dtype),
