@@ -104,6 +104,11 @@ def iterate(setting: Setting, point: Point) -> Outcome:
     return _outcome(setting, *repeat(lambda carry: carry[0].going, one_round, start))
 
 
+def blank_outcome(setting: Setting, point: Point) -> Outcome:
+    """In the shape of what `iterate` returns. This is a driver of stages."""
+    return _outcome(setting, *_first_progress(setting, point))
+
+
 @stage(optimised_from=LITTLE_OF_A_FIT)
 def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]:
     one, no, linked = jnp.ones((), int), jnp.zeros((), bool), setting.record.sampling.linked

@@ -1,6 +1,7 @@
 """Moving between arrays over channels, over functions and over states.
 
-A function of order `n` has `n` states: itself, and then its derivatives. A channel is any one state.
+A function of order `n` has `n` states: itself, and then its derivatives.
+A channel is any one state.
 """
 
 from collections.abc import Sequence

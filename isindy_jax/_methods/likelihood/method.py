@@ -1,7 +1,7 @@
 """`MaximumLikelihood`: its options, and the path from a `Problem` to an `Estimate`."""
 
 import dataclasses
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,23 +12,28 @@ from ..._base.arrays import held_fixed, is_concrete
 from ..._base.status import Status, flag
 from ..._base.types import Vector
 from ..._compile.kernels import one_at_a_time
-from ..._compile.stages import stage
+from ..._compile.stages import rarely, stage
 from ..._steps.spline import PenalizedSpline
 from ..base import AbstractMethod, Estimate
 from ..problem import LITTLE_OF_A_FIT, Problem, Restrictions
 from ..smoothed import smoothed
-from . import prior
+from . import hidden, prior
+from .attempts import best_of
 from .contest import alternatives
 from .derivative import converged
 from .gauss_newton import Point, Setting
-from .iteration import Outcome, iterate
+from .iteration import Outcome, blank_outcome, iterate
 from .layout import depths
 from .noise import NoiseModel
 from .record import as_record
 from .relations import related_states
+from .resonance import is_rough, resonant
 from .sampling import Sampling, even_times
 
 _NOISE_KINDS = ("auto", "constant", "proportional")
+
+# Several anchors can give one model in different units. This much an attempt keeps the first.
+_TIE = 0.05
 
 
 @final
@@ -81,20 +86,75 @@ class MaximumLikelihood(AbstractMethod):
     def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
         t, sampling = even_times(problem)
         fixed = held_fixed(dataclasses.replace(problem, t=t))
-        states, std = smoothed(PenalizedSpline(), fixed, prepared)
-        parts, start = _begin(self, problem, states, std, sampling)
-        setting = Setting(problem, *parts)
-        return _conclude(setting, one_at_a_time(iterate, setting, start))
+        # A hidden state starts from a slope, so it takes one more derivative.
+        spline = smoothed(PenalizedSpline(), fixed, prepared, problem.order + (problem.hidden > 0))
+        if problem.n_states > problem.y.shape[-1]:
+            spline = one_at_a_time(_first_guess, spline, fixed, sampling)
+        given = self, problem, *spline, sampling
+        if not problem.hidden:
+            parts, start, _ = _begin(*given, None)
+            setting = Setting(problem, *parts)
+            return _conclude(setting, one_at_a_time(iterate, setting, start), None)
+        number, outcome = one_at_a_time(_best_attempt, *given)
+        parts, _, cost = _begin(*given, number)
+        return _conclude(Setting(problem, *parts), outcome, cost)
+
+
+def _first_guess(spline: tuple, problem: Problem, sampling: Sampling) -> tuple:
+    return rarely(is_rough(problem), resonant, spline, problem, sampling)
+
+
+def _best_attempt(method: MaximumLikelihood, problem: Problem, *guess: Any) -> tuple:
+    """The number of the anchors that give the best fit, and that fit. This is a driver."""
+
+    def attempt(number: Array) -> tuple[Array, tuple]:
+        parts, start, cost = _begin(method, problem, *guess, number)
+        outcome = iterate(Setting(problem, *parts), start)
+        return _standing(outcome.summary.score, cost, number), (number, outcome)
+
+    count, first = _attempts(problem)
+    parts, start, _ = _begin(method, problem, *guess, first)
+    return best_of(count, attempt, (first, blank_outcome(Setting(problem, *parts), start)))
+
+
+def _restrictions(problem: Problem) -> Restrictions:
+    return problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _attempts(problem: Problem) -> tuple[Array, Array]:
+    count = hidden.allowed(problem, _restrictions(problem)).sum()
+    return count, jnp.zeros_like(count)
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _standing(score: Array, cost: Array, number: Array) -> Array:
+
+    return score + cost + _TIE * number
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
 def _begin(
-    method: MaximumLikelihood, problem: Problem, states: Array, std: Array, sampling: Sampling
-) -> tuple[tuple, Point]:
-    """The rest of a `Setting`, and a start from a smoothing spline and no dynamics."""
-    if problem.order > 1:
+    method: MaximumLikelihood,
+    problem: Problem,
+    curves: Array,
+    std: Array,
+    sampling: Sampling,
+    number: Array | None,
+) -> tuple[tuple, Point, Array | None]:
+    """The rest of a `Setting`, a start with no dynamics, and what this attempt's anchors cost.
+
+    `curves` holds each smoothed channel, followed by its derivatives.
+    """
+    given = restrictions = _restrictions(problem)
+    states, coefficients, cost = curves, given.fixed, None
+    if (depth := curves.shape[1] // len(std)) > 1:
         unit = held_fixed(jnp.where(sampling.uneven, sampling.pace, 1))
-        states = states / unit[:, None] ** depths(problem.orders)
+        states = curves / unit[:, None] ** depths([depth] * len(std))
+    if number is not None:
+        anchors = hidden.chosen(problem, given, number)
+        restrictions = hidden.anchored(problem, given, anchors)
+        states, coefficients = hidden.guessed(held_fixed(problem), given, anchors, states)
     record = as_record(problem, states, sampling)
     known = method.noise_std
     known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
@@ -103,24 +163,24 @@ def _begin(
         known, form, method.outliers, tuple(problem.measured.tolist()), problem.orders
     )
     first = noise.first(record, states, std)
-    restrictions = problem.restrictions or Restrictions.none(problem.n_states, problem.n_terms)
     odds = prior.prior(
         problem,
         record.observed.sum(),
         restrictions.free.sum(),
         held_fixed(noise.relative(record, states, first)),
     )
+    if number is not None:
+        odds, cost = hidden.paid_for(problem, record, odds, given, restrictions)
     degrees = jnp.asarray(prior.degrees(problem).ravel())
     precise = (known is None) & (
         first.level <= noise.least_level(record, states, first) * 1.01
     ).all()
-    return (record, noise, restrictions, degrees, odds, precise), Point(
-        states, restrictions.fixed, first
-    )
+    parts = record, noise, restrictions, degrees, odds, precise
+    return parts, Point(states, coefficients, first), cost
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
-def _conclude(setting: Setting, outcome: Outcome) -> Estimate:
+def _conclude(setting: Setting, outcome: Outcome, cost: Array | None) -> Estimate:
     problem = setting.problem
     point, summary = converged(setting, outcome)
     related = one_at_a_time(related_states, setting, outcome.point)
@@ -143,7 +203,7 @@ def _conclude(setting: Setting, outcome: Outcome) -> Estimate:
         uncertainty=summary.uncertainty,
         alternatives=others,
         collinear=collinear & setting.restrictions.free,
-        score=summary.score,
+        score=summary.score if cost is None else summary.score + cost,
         restarts=~jnp.roll(outcome.choices.resolution.linked, 1),
         noise_parts=summary.noise_parts,
         process_noise=outcome.process_noise,
