@@ -37,7 +37,12 @@ _LEAST_DAMPING = 0.1
 
 
 class Outcome(NamedTuple):
-    """The converged fit. `inflation` is the samples per independent observation."""
+    """The converged fit.
+
+    Attributes:
+        inflation: The samples per independent observation.
+        hope: The best score in sight, which is all there is of a fit that was stopped early.
+    """
 
     point: Point
     choices: Choices
@@ -47,6 +52,7 @@ class Outcome(NamedTuple):
     process_noise: Float[Array, ""]
     converged: Bool[Array, ""]
     misfit: Bool[Array, ""]
+    hope: Float[Array, ""]
 
 
 class _Progress(NamedTuple):
@@ -81,8 +87,8 @@ class _Trial(NamedTuple):
     correlation: Correlation
 
 
-def iterate(setting: Setting, point: Point) -> Outcome:
-    """Select the terms and converge, from a first guess. This is a driver of stages."""
+def iterate(setting: Setting, point: Point, rounds: Array | None = None) -> Outcome:
+    """Select the terms and converge, or stop after so many `rounds`. This is a driver of stages."""
 
     def one_round(carry: tuple[_Progress, Summary]) -> tuple[_Progress, Summary]:
         before, summary = carry
@@ -94,6 +100,7 @@ def iterate(setting: Setting, point: Point) -> Outcome:
         ranking, own_score = _search(this.selection, plan.current.support, effort)
         step, after, trial = _advance(setting, before, resolution, this, ranking, own_score)
         after = choose(trial.due, lambda: _judge(setting, after, this, step, trial), lambda: after)
+        after = after if rounds is None else after._replace(going=_within(after, rounds))
         return after, choose(
             after.done,
             lambda: _summarise(setting, after.plan, this, step),
@@ -102,6 +109,11 @@ def iterate(setting: Setting, point: Point) -> Outcome:
 
     start = _first_progress(setting, point)
     return _outcome(setting, *repeat(lambda carry: carry[0].going, one_round, start))
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _within(progress: _Progress, rounds: Array) -> Array:
+    return progress.going & (progress.plan.total < rounds)
 
 
 def blank_outcome(setting: Setting, point: Point) -> Outcome:
@@ -278,6 +290,7 @@ def _outcome(setting: Setting, progress: _Progress, summary: Summary) -> Outcome
         jnp.where(is_exact(setting, plan.current), 0, plan.current.slack),
         plan.converged,
         plan.misfit,
+        jnp.minimum(plan.fallback.score, plan.standing.incumbent.score),
     )
 
 

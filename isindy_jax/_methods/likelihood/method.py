@@ -18,22 +18,20 @@ from ..base import AbstractMethod, Estimate
 from ..problem import LITTLE_OF_A_FIT, Problem, Restrictions
 from ..smoothed import smoothed
 from . import hidden, prior
-from .attempts import best_of
+from .calibration import calibrated
 from .contest import alternatives
 from .derivative import converged
 from .gauss_newton import Point, Setting
-from .iteration import Outcome, blank_outcome, iterate
+from .iteration import Outcome, iterate
 from .layout import depths
 from .noise import NoiseModel
 from .record import as_record
 from .relations import related_states
 from .resonance import is_rough, resonant
 from .sampling import Sampling, even_times
+from .tournament import best_start
 
 _NOISE_KINDS = ("auto", "constant", "proportional")
-
-# Several anchors can give one model in different units. This much an attempt keeps the first.
-_TIE = 0.05
 
 
 @final
@@ -84,6 +82,8 @@ class MaximumLikelihood(AbstractMethod):
         return PenalizedSpline().prepare(even_times(problem)[0]) if shared else None
 
     def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
+        if problem.law is not None:
+            return calibrated(self, problem)
         t, sampling = even_times(problem)
         fixed = held_fixed(dataclasses.replace(problem, t=t))
         # A hidden state starts from a slope, so it takes one more derivative.
@@ -107,14 +107,11 @@ def _first_guess(spline: tuple, problem: Problem, sampling: Sampling) -> tuple:
 def _best_attempt(method: MaximumLikelihood, problem: Problem, *guess: Any) -> tuple:
     """The number of the anchors that give the best fit, and that fit. This is a driver."""
 
-    def attempt(number: Array) -> tuple[Array, tuple]:
-        parts, start, cost = _begin(method, problem, *guess, number)
-        outcome = iterate(Setting(problem, *parts), start)
-        return _standing(outcome.summary.score, cost, number), (number, outcome)
+    def start(number: Array) -> tuple[Setting, Point, Any]:
+        parts, point, cost = _begin(method, problem, *guess, number)
+        return Setting(problem, *parts), point, cost
 
-    count, first = _attempts(problem)
-    parts, start, _ = _begin(method, problem, *guess, first)
-    return best_of(count, attempt, (first, blank_outcome(Setting(problem, *parts), start)))
+    return best_start(_attempts(problem), start)
 
 
 def _restrictions(problem: Problem) -> Restrictions:
@@ -122,15 +119,9 @@ def _restrictions(problem: Problem) -> Restrictions:
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
-def _attempts(problem: Problem) -> tuple[Array, Array]:
-    count = hidden.allowed(problem, _restrictions(problem)).sum()
-    return count, jnp.zeros_like(count)
-
-
-@stage(optimised_from=LITTLE_OF_A_FIT)
-def _standing(score: Array, cost: Array, number: Array) -> Array:
-
-    return score + cost + _TIE * number
+def _attempts(problem: Problem) -> Array:
+    allowed = hidden.allowed(problem, _restrictions(problem))
+    return jnp.arange(len(allowed)) < allowed.sum()
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
