@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.arrays import to_device
 from .._base.types import Scalar
-from .._libraries import AbstractLibrary
+from .._libraries import AbstractLibrary, term_position
 from .._methods.problem import Restrictions
 from .names import position
 
@@ -26,7 +26,8 @@ class Ledger:
     """Collects the constraints of one fit.
 
     It starts with the kinematic equations of each function whose order is above one. That has one
-    equation left to constrain, which answers to `x`, `x'` and `x''` alike.
+    equation left to constrain, which answers to `x`, `x'` and `x''` alike. With the `library`,
+    a term also answers to its text as `Terms` would take it.
     """
 
     def __init__(
@@ -35,7 +36,9 @@ class Ledger:
         inputs: tuple[str, ...],
         terms: tuple[str, ...],
         orders: tuple[int, ...],
+        library: AbstractLibrary | None = None,
     ) -> None:
+        self._library = library
         self.states, self.variables, self.terms = states, states + inputs, terms
         self._rows = np.repeat(np.cumsum(orders) - 1, orders).tolist()
         shape = (len(states), len(terms))
@@ -55,6 +58,11 @@ class Ledger:
 
     def term(self, name: str) -> int:
         """A term's position."""
+        if self._library is not None and isinstance(name, str) and name not in self.terms:
+            found = term_position(self._library, self.variables, name)
+            # A product of plain variables has one spelling, that of `fit.terms`.
+            if found is not None and self._library.symbolic(self.variables)[found].written:
+                return found
         return position(name, self.terms, "term")
 
     def equation(self, name: str) -> int:

@@ -21,9 +21,11 @@ from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
 from .._methods.run import fitter, run_method
 from .._model.ode import SparseODE
+from .._model.run_inputs import of_run
 from .._model.simulation import SolverOptions, simulate_each
 from .forecast import Forecaster
-from .intervals import Intervals, by_term, tail
+from .intervals import Intervals, by_term, parameter_ends, tail
+from .parameters import by_name, in_use, with_parameters
 from .resampling import Resampler, separate
 
 if TYPE_CHECKING:
@@ -68,6 +70,12 @@ class Bootstrap(eqx.Module):
     _model: SparseODE
     _problem: Problem
     _clock: Clock | None = eqx.field(static=True)
+    _table: Float[Array, "draw row parameter"] | None = None
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """Each draw's values of the fit's parameters. NaN where a draw left out their terms."""
+        return by_name(self._model, self._problem, self._in_use())
 
     @property
     def failed(self) -> int:
@@ -82,9 +90,15 @@ class Bootstrap(eqx.Module):
     def intervals(self, level: float = 0.95) -> Intervals:
         """Percentile intervals. A term counts as zero in the draws that leave it out."""
         ends = [tail(level), 1 - tail(level)]
+        table = self._in_use()
+        if table is not None:
+            # A parameter that no draw has gets NaN, without NumPy's warning.
+            never = np.isnan(table).all(axis=0)
+            table = np.where(never, np.nan, np.nanquantile(np.where(never, 0, table), ends, axis=0))
         return Intervals.of(
             np.quantile(self._good(self.coefficients), ends, axis=0),
             np.quantile(self._good(self.initial_conditions), ends, axis=0),
+            by_name(self._model, self._problem, table),
         )
 
     def forecast(
@@ -104,7 +118,18 @@ class Bootstrap(eqx.Module):
         starts = self._good(self.initial_conditions)[:, run]
         times, origin = (np.asarray(each, float)[None] for each in (forecaster.t, forecaster.start))
         drawn = self._good(self.coefficients)
-        paths, _ = simulate_each(forecaster.model, starts, times, origin, drawn, **options)
+        model, unknowns = forecaster.model, self._problem.unknowns
+        if self._table is None or unknowns is None:
+            paths, _ = simulate_each(model, starts, times, origin, drawn, **options)
+        else:
+            paths = np.empty((len(starts), times.shape[1], starts.shape[1]))
+            for k, table in enumerate(self._good(self._table)):
+                library = jax.device_put(unknowns.placed(self._model.library, table))
+                library = of_run(library, run % len(self._problem.runs))
+                own, rows = eqx.tree_at(lambda m: m.library, model, library), slice(k, k + 1)
+                paths[k] = simulate_each(own, starts[rows], times, origin, drawn[rows], **options)[
+                    0
+                ]
         lost = ~np.isfinite(paths)
         below, above = (np.sort(np.where(lost, end, paths), axis=0) for end in (-np.inf, np.inf))
         edge, middle = int(share * (len(paths) - 1)), len(paths) // 2
@@ -114,16 +139,33 @@ class Bootstrap(eqx.Module):
         return Band(*curves, diverged=int(lost.any(axis=(1, 2)).sum()))
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
-        """A DataFrame with a row per term that the fit or any draw selects."""
+        """A DataFrame with a row per term that the fit or any draw selects, and per parameter."""
         fitted, inclusion = np.asarray(self._model.coefficients), np.asarray(self.inclusion)
-        low, high = np.asarray(self.intervals(level).coefficients)
+        intervals = self.intervals(level)
+        low, high = np.asarray(intervals.coefficients)
         columns = {"coefficient": fitted, "inclusion": inclusion, "low": low, "high": high}
-        return by_term(self._model, (inclusion > 0) | (fitted != 0), columns)
+        table = by_term(self._model, (inclusion > 0) | (fitted != 0), columns)
+        model, problem, drawn = self._model, self._problem, self._in_use()
+        if drawn is None or problem.unknowns is None:
+            return with_parameters(table, problem, {"value": {}})
+        values = problem.unknowns.table(model.library, drawn.shape[1])
+        named = {"value": by_name(model, problem, values)}
+        if problem.law is None:
+            named["inclusion"] = by_name(
+                model, problem, np.isfinite(self._good(drawn)).mean(axis=0)
+            )
+        return with_parameters(table, problem, named | parameter_ends(intervals))
 
     def __repr__(self) -> str:
         return f"Bootstrap(draws={len(self.status)}, failed={self.failed})"
 
-    def _good(self, draws: Array) -> np.ndarray:
+    def _in_use(self) -> np.ndarray | None:
+        if self._table is None:
+            return None
+        used = in_use(self._model, self._problem, self.coefficients)
+        return np.where(used[..., None, :], np.asarray(self._table), np.nan)
+
+    def _good(self, draws: Array | np.ndarray) -> np.ndarray:
         return np.asarray(draws)[~has_failed(self.status)]
 
 
@@ -150,8 +192,8 @@ def bootstrap(
     refits = _refits_in_turn if on_cpu() else _refits_in_chunks
     chunks = list(refits(method, problem, source, draws))
     results = (to_device(np.concatenate(parts)[:draws]) for parts in zip(*chunks, strict=True))
-    coefficients, initial_conditions, status = results
-    result = Bootstrap(coefficients, initial_conditions, status, model, problem, clock)
+    coefficients, initial_conditions, status, *table = results
+    result = Bootstrap(coefficients, initial_conditions, status, model, problem, clock, *table)
     if result.failed == draws:
         raise ValueError(
             "Every draw failed: the library is not finite on resampled data. Remove the terms "
@@ -165,8 +207,9 @@ def _draw(source: tuple[Resampler, Array, str], number: Any) -> Float[Array, "ti
     return resampler(jax.random.fold_in(jax.random.wrap_key_data(key, impl=kind), number))
 
 
-def _kept(estimate: Estimate) -> tuple[Array, Array, Array]:
-    return estimate.coefficients, estimate.initial_conditions, estimate.status
+def _kept(estimate: Estimate) -> tuple[Array, ...]:
+    table = () if estimate.parameters is None else (estimate.parameters.values,)
+    return estimate.coefficients, estimate.initial_conditions, estimate.status, *table
 
 
 def _refits_in_turn(
@@ -188,12 +231,12 @@ def _refits_in_chunks(
     for first in range(0, draws, size):
         numbers = first + np.arange(size, dtype=np.int32)
         found = call_compiled(_refit_chunk, method, padded, source, numbers)
-        coefficients, starts, status = map(np.asarray, found)
-        yield [coefficients, starts[:, : len(problem.runs)], status]
+        coefficients, starts, status, *table = map(np.asarray, found)
+        yield [coefficients, starts[:, : len(problem.runs)], status, *table]
 
 
 def _refit_chunk(method: AbstractMethod, problem: Problem, source: tuple, numbers: Array) -> tuple:
-    def refit(number: Array) -> tuple[Array, Array, Array]:
+    def refit(number: Array) -> tuple[Array, ...]:
         y = _draw(source, number)[: len(problem.t)]
         y = problem.timeline.masked(jnp.pad(y, ((0, len(problem.t) - len(y)), (0, 0))), jnp.nan)
         return _kept(run_method(method, dataclasses.replace(problem, y=y)))

@@ -31,7 +31,8 @@ from . import printout
 from .agreement import OwnSimulation, simulate_own
 from .bootstrap import Bootstrap, bootstrap
 from .forecast import Forecaster
-from .intervals import Intervals, by_term, normal_theory_intervals
+from .intervals import Intervals, by_term, normal_theory_intervals, parameter_ends
+from .parameters import by_name, with_parameters
 from .saved import Parts, save
 from .score import Score, score
 from .warnings import Diagnosis, diagnose
@@ -73,6 +74,21 @@ class Fit(eqx.Module):
     def terms(self) -> tuple[str, ...]:
         """The name of each column of `coefficients`."""
         return self.model.terms
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The estimated parameters inside the terms, by name. One `per_run` has a run axis.
+
+        Those of terms that the search left out are omitted, except in a batch or a transform.
+        """
+        found = self.estimate.parameters
+        return by_name(self.model, self.problem, found and found.values)
+
+    @property
+    def parameter_errors(self) -> dict[str, Array]:
+        """The standard errors of `parameters`: infinite where the data say nothing of a value."""
+        found = self.estimate.parameters
+        return by_name(self.model, self.problem, found and found.errors)
 
     @property
     def initial_condition(self) -> Float[Array, "... state"]:
@@ -145,13 +161,14 @@ class Fit(eqx.Module):
         return self._diagnosis().notes
 
     def intervals(self, level: float = 0.95) -> Intervals:
-        """Confidence intervals of the coefficients and initial condition, given the terms."""
+        """Confidence intervals of the coefficients, parameters and start, given the terms."""
         if self.estimate.uncertainty is None:
             raise ValueError(
                 f"This fit by {type(self.method).__name__} has no standard errors. "
                 "Use fit.bootstrap(key).intervals(), or the default method."
             )
-        return normal_theory_intervals(self.estimate, self.estimate.uncertainty, level)
+        parts = self.model, self.estimate, self.problem, self.estimate.uncertainty
+        return normal_theory_intervals(*parts, level)
 
     @with_usage("The call is fit.simulate(t, initial_condition=x0).")
     def simulate(
@@ -167,7 +184,7 @@ class Fit(eqx.Module):
 
         Args:
             t: Times to return the state at, by default the run's own.
-            run: Whose initial condition and inputs to use.
+            run: Whose initial condition, inputs and parameters to use.
             initial_condition: Another state to start from. It applies at `t[0]`.
             inputs: Other inputs, as `fit` takes them. Samples are taken to be at `t`.
             **options: The solver, tolerances and step limit, as for `simulate`.
@@ -189,11 +206,11 @@ class Fit(eqx.Module):
         """Compare re-simulated trajectories with data: the fitted data, or held-out `t` and `y`.
 
         Held-out data takes the forms that `fit` takes, and only its initial condition is
-        estimated. The simulation restarts from the data about every `horizon` units of time:
-        by default never, unless the model is chaotic.
+        estimated, with any `per_run` parameters. The simulation restarts from the data about
+        every `horizon` units of time: by default never, unless the model is chaotic.
         """
         self._check_readable("score")
-        return score(self.model, self.estimate, self.problem, self.clock, t, y, inputs, horizon)
+        return score(self._parts(), t, y, inputs, horizon)
 
     def bootstrap(self, key: Key, draws: Integer = 200) -> Bootstrap:
         """Fit `draws` resampled copies of the data again, selecting the terms anew each time."""
@@ -223,18 +240,25 @@ class Fit(eqx.Module):
         return self.model.to_frame()
 
     def summary(self, level: float = 0.95) -> "pd.DataFrame":
-        """A DataFrame with a row per selected term: coefficient, standard error and interval."""
+        """A DataFrame with a row per selected term: coefficient, standard error and interval.
+
+        The parameters follow. For a known law there are only those, each with its `value`.
+        """
         self._check_readable("summary")
         columns = {"coefficient": self.coefficients}
+        named = {"value": self.parameters}
         if self.standard_errors is not None:
-            low, high = self.intervals(level).coefficients
+            intervals = self.intervals(level)
+            low, high = intervals.coefficients
+            named |= {"standard_error": self.parameter_errors, **parameter_ends(intervals)}
             columns |= {"standard_error": self.standard_errors, "low": low, "high": high}
-        return by_term(self.model, np.asarray(self.coefficients) != 0, columns)
+        table = by_term(self.model, np.asarray(self.coefficients) != 0, columns)
+        return with_parameters(table, self.problem, named)
 
     def save(self, path: FilePath) -> None:
         """Write the fit as JSON, atomically. `load` reads it back."""
         self._check_readable("save")
-        save(Parts(self.model, self.estimate, self.problem, self.method, self.clock), path)
+        save(self._parts(), path)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.status) or not is_concrete(self):
@@ -253,6 +277,9 @@ class Fit(eqx.Module):
         """Notebooks prefer this to LaTeX, which has no room for the warnings."""
         latex = self._repr_latex_()
         return latex and f"{latex}\n\n{printout.as_code(self._details())}"
+
+    def _parts(self) -> Parts:
+        return Parts(self.model, self.estimate, self.problem, self.method, self.clock)
 
     def _details(self) -> str:
         """What is printed below the equations."""

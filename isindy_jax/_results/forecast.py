@@ -6,7 +6,7 @@ from typing import Any, final
 
 import numpy as np
 
-from .._base.arrays import is_concrete, take
+from .._base.arrays import is_concrete, take, to_device
 from .._data.clock import Clock
 from .._data.containers import stated_unit
 from .._data.runs import read_times, stated_clock
@@ -14,7 +14,7 @@ from .._methods.problem import Problem
 from .._model.inputs import as_inputs
 from .._model.labels import check_indexes
 from .._model.ode import SparseODE
-from .._model.run_inputs import driven, input_names, with_inputs
+from .._model.run_inputs import driven, input_names, of_run, with_inputs
 from .._model.simulation import Simulation, simulate
 
 # A time this little before the run's start, as a share of its first step, is the start.
@@ -24,7 +24,7 @@ _ROUNDING = 1e-6
 @final
 @dataclasses.dataclass(frozen=True)
 class Forecaster:
-    """A model with the right inputs, the times asked for, and the time its run started."""
+    """A model with the right inputs and parameters, the times asked for, and the run's start."""
 
     model: SparseODE
     t: Any
@@ -36,6 +36,7 @@ class Forecaster:
     ) -> "Forecaster":
         """Resolve the arguments of `Fit.simulate`."""
         own = take(problem.t, run_slice(problem, run))
+        run %= len(problem.runs)
         t = own if t is None else read_times(t, clock)
         if not len(t):
             raise ValueError("t is empty: give at least one time.")
@@ -49,7 +50,8 @@ class Forecaster:
             return Forecaster(driven(model, problem.inputs, run), t, start)
         stated_clock([stated_unit(inputs)], clock)
         check_indexes(inputs, t, lambda index: read_times(index, clock))
-        return Forecaster(with_inputs(model, as_inputs(inputs, t, input_names(model))), t, start)
+        inputs = as_inputs(inputs, t, input_names(model))
+        return Forecaster(with_inputs(of_run(model, run), inputs), t, start)
 
     def from_state(self, state: Any, **options: Any) -> Simulation:
         """Start from `state` at the first time asked for."""
@@ -60,6 +62,19 @@ class Forecaster:
         if "t0" not in options:
             self.check_start()
         return simulate(self.model, state, self.t, **{"t0": self.start} | options)
+
+    def observe(self, problem: Problem, simulation: Simulation) -> np.ndarray:
+        """What `problem`'s channels would read along a simulation of this model."""
+        ts, ys = simulation.ts, np.asarray(simulation.ys)
+        along = dataclasses.replace(
+            problem,
+            t=ts,
+            y=to_device(np.zeros((len(ts), problem.y.shape[1]), ys.dtype)),
+            library=self.model.library,
+            run_lengths=(len(ts),),
+            inputs=() if self.model.inputs is None else (self.model.inputs,),
+        )
+        return np.asarray(along.observe(ys))
 
     def check_start(self) -> None:
         """Refuse times that do not lead away from the run's start, or that the inputs lack."""

@@ -9,22 +9,30 @@ from jaxtyping import Array, Float
 
 from .._base.arrays import is_concrete, to_device
 from .._methods.base import Estimate, Uncertainty
+from .._methods.problem import Problem
 from .._model.ode import SparseODE
+from .parameters import by_name
 
 
 @final
 class Intervals(eqx.Module):
-    """Lower and upper ends, stacked on the first axis: `low, high = intervals.coefficients`."""
+    """Lower and upper ends, stacked on the first axis: `low, high = intervals.coefficients`.
+
+    `parameters` has those of each parameter, by name.
+    """
 
     coefficients: Float[Array, "2 *batch state term"]
     initial_condition: Float[Array, "2 ... state"]
+    parameters: dict[str, Float[Array, "2 ..."]] = eqx.field(default_factory=dict)
 
     @staticmethod
-    def of(coefficients: np.ndarray, initial_conditions: np.ndarray) -> "Intervals":
+    def of(
+        coefficients: np.ndarray, initial_conditions: np.ndarray, parameters: dict[str, Array]
+    ) -> "Intervals":
         """From ends that have a run axis, which a single run loses."""
         if initial_conditions.shape[-2] == 1:
             initial_conditions = initial_conditions[..., 0, :]
-        return Intervals(to_device(coefficients), to_device(initial_conditions))
+        return Intervals(to_device(coefficients), to_device(initial_conditions), parameters)
 
 
 def tail(level: Any) -> float:
@@ -34,25 +42,49 @@ def tail(level: Any) -> float:
     return (1 - float(level)) / 2
 
 
-def normal_theory_intervals(estimate: Estimate, uncertainty: Uncertainty, level: Any) -> Intervals:
-    """Estimate plus and minus a quantile of Student's t times the standard error."""
+def half_widths(uncertainty: Uncertainty, level: Any, errors: Any) -> np.ndarray:
+    """A quantile of Student's t times `errors`, which have two axes after those of a batch."""
     from scipy.special import stdtrit
 
+    quantile = np.asarray(stdtrit(np.asarray(uncertainty.degrees_of_freedom), 1 - tail(level)))
+    return quantile[..., None, None] * np.asarray(errors)
+
+
+def normal_theory_intervals(
+    model: SparseODE, estimate: Estimate, problem: Problem, uncertainty: Uncertainty, level: Any
+) -> Intervals:
+    """Each estimate plus and minus its half width, cut off at its bounds."""
     if not is_concrete(estimate):
         raise ValueError(
             "Intervals need known values. Return the fit from jit or vmap and ask there, or use "
             "fit.standard_errors."
         )
-    quantile = np.asarray(stdtrit(np.asarray(uncertainty.degrees_of_freedom), 1 - tail(level)))
 
-    def ends(value: Array, error: Array) -> np.ndarray:
-        half_width = quantile[..., None, None] * np.asarray(error)
-        return np.stack([np.asarray(value) - half_width, np.asarray(value) + half_width])
+    def ends(value: Array, error: Array, limits: Any) -> np.ndarray:
+        half_width = half_widths(uncertainty, level, error)
+        both = np.stack([np.asarray(value) - half_width, np.asarray(value) + half_width])
+        if limits is None:
+            return both
+        return both.clip(*(np.asarray(end)[..., None, :] for end in (limits.lower, limits.upper)))
 
+    coefficients = ends(estimate.coefficients, uncertainty.coefficients, None)
+    if (rules := problem.restrictions) is not None and rules.bounds is not None:
+        coefficients = coefficients.clip(*np.moveaxis(np.asarray(rules.bounds), -3, 0))
+    found = estimate.parameters
     return Intervals.of(
-        ends(estimate.coefficients, uncertainty.coefficients),
-        ends(estimate.initial_conditions, uncertainty.initial_conditions),
+        coefficients,
+        ends(estimate.initial_conditions, uncertainty.initial_conditions, problem.law),
+        by_name(model, problem, found and ends(found.values, found.errors, problem.unknowns)),
     )
+
+
+def parameter_ends(intervals: Intervals) -> dict[str, dict[str, Any]]:
+    """The columns `low` and `high` of a table of parameters."""
+    ends = intervals.parameters.items()
+    return {
+        key: {name: np.asarray(both)[side] for name, both in ends}
+        for side, key in enumerate(("low", "high"))
+    }
 
 
 def by_term(model: SparseODE, shown: np.ndarray, columns: Mapping[str, Any]) -> Any:

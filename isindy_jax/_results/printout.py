@@ -9,13 +9,14 @@ import numpy as np
 from .._base.status import Status, has_failed
 from .._base.terminal import printable
 from .._data.clock import Clock
+from .._libraries.expressions import names_in
+from .._libraries.terms import Term, Variable
 from .._methods.base import Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
 from .agreement import Agreement, OwnSimulation, later_restarts, simulate_own
+from .estimates import MAX_RUNS_SHOWN, Estimates
 
-# More initial conditions than this would push the warnings off the screen.
-_MAX_RUNS_SHOWN = 8
 _NOTEBOOK_WIDTH = 96
 
 
@@ -26,13 +27,13 @@ def details(
     clock: Clock | None,
     own: OwnSimulation | None = None,
 ) -> list[str]:
-    """The initial conditions, the noise, how well the simulation does and the unit of time."""
-    if own is None:
-        inputs = problem.inputs[0] if problem.inputs else None
-        model = SparseODE(problem.library, estimate.coefficients, names=names, inputs=inputs)
-        own = simulate_own(model, estimate, problem)
+    """The parameters, the starts, the noise, how well the simulation does and the unit of time."""
+    inputs = problem.inputs[0] if problem.inputs else None
+    model = SparseODE(problem.library, estimate.coefficients, names=names, inputs=inputs)
+    own, found = own or simulate_own(model, estimate, problem), Estimates(model, estimate, problem)
     channels = problem.channels(names)
-    lines = [*_initial_conditions(names, estimate, problem), _noise(channels, estimate)]
+    lines = [*found.lines(), *_initial_conditions(names, estimate, problem, found)]
+    lines += [*found.determined(), *_hidden(model, estimate, problem), _noise(channels, estimate)]
     if estimate.process_noise is not None and np.asarray(estimate.process_noise) > 0:
         cause = "seems driven by process noise, or obeys no law in the library"
         cause = "is chaotic, and was fitted with process noise" if own.chaotic else cause
@@ -42,10 +43,10 @@ def details(
         )
     lines.append(f"Simulation {_explains(channels, own.whole)}")
     if (later := later_restarts(estimate, problem)).size:
-        more = f" and {len(later) - _MAX_RUNS_SHOWN} more" * (len(later) > _MAX_RUNS_SHOWN)
+        more = f" and {len(later) - MAX_RUNS_SHOWN} more" * (len(later) > MAX_RUNS_SHOWN)
         causes = "a gap or a step in an input" if problem.inputs else "a gap"
         t = np.asarray(problem.t)
-        times = t[later[:_MAX_RUNS_SHOWN]]
+        times = t[later[:MAX_RUNS_SHOWN]]
         lines.append(
             f"The fit starts afresh after {causes}, at t = "
             f"{', '.join(moment(float(time), t, len(str(len(t))) + 1) for time in times)}{more}"
@@ -74,22 +75,56 @@ def _number(value: float, digits: int) -> str:
     return f"{value:.{digits}g}" if np.isfinite(value) else "unknown"
 
 
-def _initial_conditions(names: tuple[str, ...], estimate: Estimate, problem: Problem) -> list[str]:
+def _initial_conditions(
+    names: tuple[str, ...], estimate: Estimate, problem: Problem, found: Estimates
+) -> list[str]:
     t, values = np.asarray(problem.t), np.asarray(estimate.initial_conditions)
     uncertainty = estimate.uncertainty
     errors = None if uncertainty is None else np.asarray(uncertainty.initial_conditions)
     runs, lines = problem.runs, []
-    for number, run in enumerate(runs[:_MAX_RUNS_SHOWN]):
+    for number, run in enumerate(runs[:MAX_RUNS_SHOWN]):
         entries = [f"{n} = {_number(x, 4)}" for n, x in zip(names, values[number], strict=True)]
-        if errors is not None:
+        if errors is not None and problem.law is not None:
+            entries = [found.start(number, state) for state in range(len(names))]
+        elif errors is not None:
             pairs = zip(entries, errors[number], strict=True)
             entries = [f"{entry} +/- {_number(error, 2)}" for entry, error in pairs]
         which = f" of run {number}" if len(runs) > 1 else ""
         start = moment(float(t[run.start]), t[run])
         lines.append(f"Initial condition{which} at t = {start}: {', '.join(entries)}")
-    if len(runs) > _MAX_RUNS_SHOWN:
-        lines.append(f"... and {len(runs) - _MAX_RUNS_SHOWN} more runs")
+    if len(runs) > MAX_RUNS_SHOWN:
+        lines.append(f"... and {len(runs) - MAX_RUNS_SHOWN} more runs")
     return lines
+
+
+def _hidden(model: SparseODE, estimate: Estimate, problem: Problem) -> list[str]:
+    """For each hidden state of a search, the convention that fixes its scale and offset."""
+    if not problem.hidden:
+        return []
+    pinned = np.asarray(model.coefficients) == 1
+    if estimate.uncertainty is not None:
+        pinned &= np.asarray(estimate.uncertainty.coefficients) == 0
+    terms, lines = model.library.symbolic(model.variables), []
+    free = np.ones_like(pinned) if problem.restrictions is None else problem.restrictions.free
+    places = [(i, j) for i, j in np.argwhere(pinned & np.asarray(free)) if i in problem.dynamic]
+    for state in range(problem.n_states - problem.hidden, problem.n_states):
+        name = model.names[state]
+        own = [(i, j) for i, j in places if i != state and _holds(terms[j], state, name)]
+        text = f"{name} is hidden, so it is known only up to its scale and offset"
+        if own:
+            # Of two hidden states, each may be a factor of the other's term.
+            row, column = min(own, key=lambda place: terms[place[1]].degree)
+            text += (
+                f": it is scaled so that {model.terms[column]} has the coefficient 1 in "
+                f"{model.names[row]}', and its offset is the one that needs the fewest terms"
+            )
+        lines.append(text)
+    return lines
+
+
+def _holds(term: Term, state: int, name: str) -> bool:
+    inside = names_in(*(factor.node for factor in term.written))
+    return Variable(state) in dict(term.powers) or name in inside
 
 
 def _noise(channels: tuple[str, ...], estimate: Estimate) -> str:

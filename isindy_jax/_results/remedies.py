@@ -1,6 +1,7 @@
 """What the shape of a record says is likeliest to mend a model that does not follow it."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from .printout import moment
 LOWER_DEGREE = "Try a lower degree, or another kind of law."
 _RICHER = (
     "The library may lack a term: try a higher degree, trigonometric terms, an input or a state "
-    "that is not yet in the model."
+    "that is not yet in the model, with hidden= if it was not measured."
 )
 # A change between two samples is a jump if it is this many times the nearby ones, and this share
 # of the state's range.
@@ -30,10 +31,13 @@ def remedy(model: SparseODE, problem: Problem, thresholded: bool, unstable: bool
             "starts there, give it as a run of its own, and if something acted on the system, "
             "give that as an input."
         )
+    if problem.law is not None:
+        return for_law(model, problem)
     if problem.n_states == 1 and not problem.inputs and _turns(problem):
         return (
             f"{model.names[0]} both rises and falls, which no first-order law of one state can: "
-            "try order=2, or add the input or the state that drives it."
+            "try order=2, or add the input or the state that drives it, with hidden= if it was "
+            "not measured."
         )
     if unstable and is_nonlinear(model):
         return LOWER_DEGREE
@@ -43,6 +47,24 @@ def remedy(model: SparseODE, problem: Problem, thresholded: bool, unstable: bool
     if len(problem.runs) > 1:
         advice += "If the runs differ in a condition, give it as an input or fit each alone. "
     return advice + _RICHER
+
+
+def for_law(model: SparseODE, problem: Problem) -> str:
+    """What to try when a known law does not follow the data."""
+    law: Any = problem.law
+    if problem.n_states == 1 and law.measured == (0,) and not problem.inputs and _turns(problem):
+        return (
+            f"{model.names[0]} both rises and falls, which no first-order law of one state can: "
+            "add the input or the state that drives it."
+        )
+    advice = "The search may have missed the best values: give guess= or bounds=. "
+    if not all(law.free):
+        advice += "Check the starts that were given, and their time. "
+    elif problem.n_states > np.sum(problem.measured >= 0):
+        advice += "Give start= for a state that was not measured. "
+    if len(problem.runs) > 1:
+        advice += "If a parameter differs between the runs, name it in per_run=. "
+    return advice + "Otherwise the data follow another law."
 
 
 def is_map(values: np.ndarray, problem: Problem) -> bool:

@@ -25,6 +25,7 @@ from .._methods.problem import MIN_SAMPLES, Problem
 from .._methods.run import run_compiled
 from .._methods.smoothed import smoothed_data
 from .._methods.thresholded import AbstractThresholded
+from .parameters import differ_by_run
 
 # Nearer to one, the recoloured noise would wander like a random walk.
 _MAX_CORRELATION = 0.97
@@ -132,6 +133,10 @@ def separate(
 def _about_trajectory(estimate: Estimate, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     y, signal = np.asarray(problem.y), np.asarray(problem.observe(np.asarray(estimate.states)))
     fitted = np.count_nonzero(np.asarray(estimate.coefficients)) + estimate.initial_conditions.size
+    if problem.law is not None:
+        fitted = sum(problem.law.free) * len(problem.runs)
+    if (unknowns := problem.unknowns) is not None:
+        fitted += sum(len(problem.runs) if own else 1 for own in differ_by_run(unknowns))
     count = np.isfinite(y).sum()
     return signal, (y - signal) * np.sqrt(count / max(count - fitted, 1))
 

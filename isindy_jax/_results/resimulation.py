@@ -99,41 +99,61 @@ class Resimulator:
         ]
         return np.concatenate(firsts).round().astype(int)
 
-    def best_paths(self, firsts: np.ndarray, starts: np.ndarray, free: np.ndarray) -> Paths:
-        """With the starts of the `free` segments fitted, by damped Gauss-Newton steps."""
+    def best_paths(
+        self,
+        firsts: np.ndarray,
+        starts: np.ndarray,
+        free: np.ndarray,
+        share: float = 1.0,
+        rounds: int = _ROUNDS,
+    ) -> Paths:
+        """With the starts of the `free` segments fitted to that first `share` of each.
+
+        The steps are Gauss-Newton's, shortened where they fail.
+        """
         best = self.paths(firsts, starts)
         if not free.any():
             return best
-        starts, damping = starts.copy(), np.ones((len(firsts), 1))
-        for _ in range(_ROUNDS):
-            costs = self._costs(best)
-            steps, gains = self._gauss_newton(best, self._nudged(firsts, starts))
-            if not (free & (gains > _LEAST_GAIN * costs)).any():
+        law, damping = self.problem.law, np.ones((len(firsts), 1))
+        limits = (-np.inf, np.inf) if law is None else np.array([law.lower, law.upper])
+        starts = starts.copy()
+        for _ in range(rounds):
+            costs = self.costs(best, share)
+            steps, gains = self._gauss_newton(best, self._nudged(firsts, starts), share)
+            if not (free & (damping[:, 0] * gains > _LEAST_GAIN * costs)).any():
                 break
-            trials = starts + free[:, None] * damping * steps
+            trials = np.clip(starts + free[:, None] * damping * steps, *limits)
             tried = self.paths(firsts, trials)
-            better = self._costs(tried) < costs
-            starts[better], damping = trials[better], np.where(better[:, None], 1, damping / 2)
+            better = self.costs(tried, share) < costs
+            starts[better] = trials[better]
+            damping = np.where(better[:, None], np.minimum(2 * damping, 1), damping / 2)
             best = best.replacing(better, tried)
         return best
+
+    def costs(self, paths: Paths, share: float = 1.0) -> np.ndarray:
+        """Each segment's sum of squares over its first `share`; infinite if it stops before."""
+        with np.errstate(over="ignore"):
+            squares = (self._errors(paths.states, paths.firsts, share) ** 2).sum(axis=1)
+            sums = np.add.reduceat(squares, paths.firsts)
+        return np.where(np.isnan(sums) | ((paths.status != 0) & (share == 1)), np.inf, sums)
 
     def _nudged(self, firsts: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """States `(state, time, state)` from the starts nudged in each state."""
         nudges = _NUDGE * np.diag(self.scale)
         return np.stack([self.paths(firsts, starts + nudge).states for nudge in nudges])
 
-    def _errors(self, states: np.ndarray) -> np.ndarray:
-        return np.where(np.isnan(self.y), 0, self.observe(states) - self.y) / self.ranges
+    def _errors(self, states: np.ndarray, firsts: np.ndarray, share: float) -> np.ndarray:
+        lengths = np.diff(firsts, append=len(self.t))
+        ends = np.repeat(firsts + np.maximum(share * lengths, _MIN_SAMPLES), lengths)
+        ignored = np.isnan(self.y) | (np.arange(len(self.t)) >= ends)[:, None]
+        return np.where(ignored, 0, self.observe(states) - self.y) / self.ranges
 
-    def _costs(self, paths: Paths) -> np.ndarray:
-        with np.errstate(over="ignore"):
-            sums = np.add.reduceat((self._errors(paths.states) ** 2).sum(axis=1), paths.firsts)
-        return np.where(paths.status == 0, sums, np.inf)
-
-    def _gauss_newton(self, paths: Paths, nudged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _gauss_newton(
+        self, paths: Paths, nudged: np.ndarray, share: float
+    ) -> tuple[np.ndarray, np.ndarray]:
         """For each segment, the step of its start and the fall in its cost that this promises."""
-        errors = self._errors(paths.states)
-        slopes = (self._errors(nudged) - errors) / _NUDGE
+        errors = self._errors(paths.states, paths.firsts, share)
+        slopes = (self._errors(nudged, paths.firsts, share) - errors) / _NUDGE
         steps, gains = np.zeros((len(paths.firsts), len(nudged))), np.zeros(len(paths.firsts))
         for k, rows in enumerate(np.split(np.arange(len(self.t)), paths.firsts[1:])):
             jacobian = slopes[:, rows].reshape(len(nudged), -1).T.astype(float)

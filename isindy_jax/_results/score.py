@@ -9,15 +9,12 @@ import numpy as np
 
 from .._base.status import Status, has_failed
 from .._base.terminal import printable
-from .._data.clock import Clock
 from .._data.problem import pose_for
 from .._data.runs import read_runs
-from .._methods.base import Estimate
-from .._methods.problem import Problem
-from .._methods.smoothed import smoothed_data
-from .._model.ode import SparseODE
+from .held_out import first_guess, search_starts, with_own_parameters
 from .integrator import BOUNDLESS
 from .resimulation import Resimulator, unexplained
+from .saved import Parts
 
 
 @final
@@ -54,29 +51,26 @@ class Score:
         return printable(f"{r2} over {pieces} {self.horizon:.4g}; RMS error: {errors}")
 
 
-def score(
-    model: SparseODE,
-    estimate: Estimate,
-    problem: Problem,
-    clock: Clock | None,
-    t: Any,
-    y: Any,
-    inputs: Any,
-    horizon: Any,
-) -> Score:
+def score(fit: Parts, t: Any, y: Any, inputs: Any, horizon: Any) -> Score:
     """Score the fitted data, or held-out data if any is given."""
+    model, estimate, problem, method, clock = fit
     if horizon is not None and not (isinstance(horizon, numbers.Real) and float(horizon) > 0):
         raise ValueError(f"horizon must be a positive length of time, not {horizon!r}.")
     if has_failed(estimate.status):
         raise ValueError(f"There is no model to score. {Status.INVALID_DATA.messages[0]}")
-    channels = problem.channels(model.names)
-    states, starts = np.asarray(estimate.states), np.asarray(estimate.initial_conditions)
+    channels, fitted = problem.channels(model.names), np.asarray(estimate.states)
+    states, starts = fitted, np.asarray(estimate.initial_conditions)
+    unseen = np.zeros(problem.n_states, bool)
     if held_out := t is not None or y is not None:
         runs, _ = read_runs(t, y, inputs, clock, fitted=True)
-        problem = pose_for(model, runs, problem.order)
-        # The fitted states follow, so that the states' ranges take in both.
-        states = np.concatenate([smoothed_data(problem)[0], states])
+        problem = pose_for(model, runs, like=problem)
+        if problem.unknowns is not None and any(problem.unknowns.per_run):
+            model, problem, states = with_own_parameters(model, problem, method)
+        else:
+            states, unseen = first_guess(problem, starts[0])
         starts = states[[run.start for run in problem.runs]]
+        # The fitted states follow, so that the states' ranges take in both.
+        states = np.concatenate([states, fitted])
     elif inputs is not None:
         raise ValueError("inputs belong to held-out data: pass its t and y too.")
 
@@ -88,7 +82,11 @@ def score(
     firsts = record.segments(horizons)
     run = np.searchsorted(record.run_firsts, firsts, "right") - 1
     free = held_out | (horizons < record.spans(record.run_firsts))[run]
-    paths = record.best_paths(firsts, np.where(free[:, None], states[firsts], starts[run]), free)
+    starts = np.where(free[:, None], states[firsts], starts[run])
+    if unseen.any():
+        paths = search_starts(record, firsts, starts, unseen, fitted)
+    else:
+        paths = record.best_paths(firsts, starts, free)
 
     error, shares = unexplained(record.y, record.observe(paths.states))
     shares = shares[~np.isnan(shares)]

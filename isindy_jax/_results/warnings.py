@@ -11,6 +11,7 @@ from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
 from .agreement import POOR, SLIGHT, OwnSimulation
+from .estimates import Estimates, bound_reached, listed
 from .missing_terms import misfit_states
 from .outliers import find_outliers
 from .printout import moment, percent
@@ -23,6 +24,16 @@ _MOST_NAMED = 8
 _LITTLE = 0.5
 # Less than this share of the runs, or of the noise's variance, is a minor matter.
 _MINOR = 0.1
+
+
+# What a status means when the terms are not in question.
+_FOR_A_LAW = {
+    Status.NOT_CONVERGED: "The estimate did not converge. Give guess= or bounds=, or fix a value.",
+    Status.COARSE_SAMPLING: (
+        "The law moves too fast to be followed between some of the samples. Check for a rate that "
+        "has run away, and give it bounds=, or sample more densely."
+    ),
+}
 
 
 class Diagnosis(NamedTuple):
@@ -65,6 +76,7 @@ class _Examination:
         self.status = Status(int(np.asarray(estimate.status)))
         self.thresholded = hasattr(method, "threshold")
         self.channels = problem.channels(model.names)
+        self.known, self.estimates = problem.law is not None, Estimates(model, estimate, problem)
 
     def findings(self) -> Iterator[_Finding]:
         """The most serious first. What merely follows from an earlier finding is left out."""
@@ -83,6 +95,7 @@ class _Examination:
                 empty,
                 poor,
                 self._reported(Status.NOT_CONVERGED),
+                self._undetermined(),
                 stand_in,
                 None if failed else self._blow_up(),
                 self._rivals(explained=Status.COLLINEAR in self.status),
@@ -90,17 +103,48 @@ class _Examination:
                 self._outliers(failed),
                 None if failed or stand_in else self._misfit(),
                 self._reported(Status.COARSE_SAMPLING),
+                self._on_bounds(),
             ),
         )
 
     def _reported(self, bit: Status) -> _Finding | None:
-        return _Finding(bit.messages[0]) if bit in self.status else None
+        text = (self.known and _FOR_A_LAW.get(bit)) or bit.messages[0]
+        return _Finding(text) if bit in self.status else None
+
+    def _undetermined(self) -> _Finding | None:
+        if not (names := self.estimates.lost_names()):
+            return None
+        combinations = list(self.estimates.combinations)
+        only = f", only {listed(combinations)}" * bool(combinations)
+        known = "a value or a start that you know" if self.known else "a value that you know"
+        return _Finding(
+            f"The data cannot determine {listed(names)}{only}. Other values than those in the "
+            f"equations fit as well. Put in {known}, or measure more states or conditions."
+        )
+
+    def _on_bounds(self) -> _Finding | None:
+        held = [f"{name} sits on a bound" for name in self.estimates.on_bounds()]
+        if (rules := self.problem.restrictions) is not None and rules.bounds is not None:
+            bounds, values = np.asarray(rules.bounds), np.asarray(self.model.coefficients)
+            for row, column in np.argwhere((values != 0) | np.asarray(rules.required)):
+                if side := bound_reached(values[row, column], 0, *bounds[:, row, column]):
+                    held.append(
+                        f"the coefficient of {self._terms([column])} in {self._equations([row])} "
+                        f"sits on its {side} bound, {values[row, column]:g}"
+                    )
+        if not held:
+            return None
+        return _Finding(
+            f"The data would go beyond what is allowed: {'; '.join(held)}. That value comes from "
+            "the bound, and is not an estimate.",
+            serious=False,
+        )
 
     def _remedy(self, unstable: bool = False) -> str:
         return remedy(self.model, self.problem, self.thresholded, unstable)
 
     def _empty(self) -> _Finding | None:
-        if self.problem.law is not None:
+        if self.known:
             return None
         order, rules = self.problem.order, self.problem.restrictions
         rows = self.problem.dynamic[: len(self.channels)]
@@ -108,8 +152,8 @@ class _Examination:
         asked = True if rules is None else np.asarray(rules.free)[rows].any(axis=1)
         if not (channels := np.flatnonzero(bare & asked)).size:
             return None
-        listed = self._equations(rows[channels])
-        text = "The model is empty" if bare.all() else f"The equation of {listed} is empty"
+        named = self._equations(rows[channels])
+        text = "The model is empty" if bare.all() else f"The equation of {named} is empty"
         y = np.asarray(self.problem.y)
         if any(is_map(y[:, channel], self.problem) for channel in channels):
             return _Finding(
@@ -145,9 +189,10 @@ class _Examination:
                 f"The simulation cannot go on {where}, where a term is infinite or undefined. "
                 "Define the terms for every value that the states may reach."
             )
+        advice = "try bounds= on its rates" if self.known else "try a smaller library"
         return _Finding(
             f"The simulation ran out of steps {where}, so the model is unchecked from there. It "
-            "moves far faster than the data: try a smaller library, or denser samples."
+            f"moves far faster than the data: {advice}, or denser samples."
         )
 
     def _poor(self) -> _Finding | None:
@@ -158,16 +203,16 @@ class _Examination:
         shares = np.nan_to_num(judged.shares, nan=1)
         if (poor := np.flatnonzero(judged.missed > POOR)).size:
             segments = ", even in short segments" * own.chaotic
-            listed = ", ".join(f"{percent(shares[k])} of {self.channels[k]}" for k in poor)
+            named = ", ".join(f"{percent(shares[k])} of {self.channels[k]}" for k in poor)
             if self.thresholded and not (own.chaotic or self._lacks_terms()):
                 return _Finding(
-                    f"The simulation drifts from the data, and explains {listed}, though the "
+                    f"The simulation drifts from the data, and explains {named}, though the "
                     "equations hold over short times. Try ij.refine(fit), or the default method.",
                     serious=bool(shares[poor].min() < _LITTLE),
                 )
             driven = "Unless the system is driven at random, the model is wrong. "
             return _Finding(
-                f"The model is poor: its simulation explains {listed}{segments}. "
+                f"The model is poor: its simulation explains {named}{segments}. "
                 + driven * bool(np.asarray(self.estimate.process_noise or 0) > 0)
                 + self._remedy(unstable=bool(shares.min() < 0))
             )
@@ -186,7 +231,7 @@ class _Examination:
         return None
 
     def _stand_in(self) -> _Finding | None:
-        if self.problem.law is not None:
+        if self.known:
             return None
         model, fairest = self.model, self.own.fairest
         arguments = model, self.estimate, self.problem, fairest.paths
@@ -207,9 +252,8 @@ class _Examination:
         if found:
             advice = f"One that the data favour is {examples}. Add such terms to the library."
         if Status.MISFIT in self.status and not any(each.suffices for each in found):
-            advice += (
-                " A state may be missing too" + ": try order=2" * (len(model.names) == 1) + "."
-            )
+            either = "order=2 or " * (len(model.names) == 1)
+            advice += f" A state may be missing too: try {either}hidden=."
         return _Finding(
             f"The polynomial in {self._equations(rows)} is probably standing in for another kind "
             f"of law, and will not hold beyond the data. {advice}"
@@ -220,10 +264,11 @@ class _Examination:
             return None
         replayed = any(inputs.records for inputs in self.problem.inputs)
         advice = "The data grow faster than any exponential, so this may be real."
+        otherwise = "Do not forecast that far with these values." if self.known else LOWER_DEGREE
         return _Finding(
             f"The model blows up {self._at(found.time, found.run, found.runs)}, "
             f"within one more record's length{' of the same inputs' * replayed}. "
-            + (advice if found.foreseen else LOWER_DEGREE),
+            + (advice if found.foreseen else otherwise),
             serious=found.runs >= _MINOR * len(self.problem.runs),
         )
 
@@ -244,8 +289,8 @@ class _Examination:
                 elif gained or lost:
                     changes.append(f"{name}' with{'out' if lost else ''} [{gained or lost}]")
             descriptions.append(" and ".join(changes))
-        if listed := "; ".join(dict.fromkeys(filter(None, descriptions))):
-            return _Finding(f"{Status.AMBIGUOUS.messages[0]} Rival terms: {listed}.")
+        if named := "; ".join(dict.fromkeys(filter(None, descriptions))):
+            return _Finding(f"{Status.AMBIGUOUS.messages[0]} Rival terms: {named}.")
         return None if explained else self._reported(Status.AMBIGUOUS)
 
     def _collinear(self) -> _Finding | None:

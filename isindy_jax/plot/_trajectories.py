@@ -15,7 +15,7 @@ from .._model.simulation import Simulation
 from .._results.agreement import later_restarts
 from .._results.bootstrap import Bootstrap
 from .._results.fit import Fit
-from .._results.forecast import run_slice
+from .._results.forecast import Forecaster, run_slice
 from . import _style as style
 
 Panels: TypeAlias = Axes | np.ndarray | Sequence[Axes | np.ndarray | Sequence[Axes]]
@@ -106,6 +106,15 @@ def panels(fit: Fit) -> tuple[tuple[str, ...], np.ndarray]:
     return (*fit.names, *own), np.where(measured < 0, places, measured)
 
 
+def _hidden(fit: Fit) -> list[int]:
+    """The functions that no channel is, not even by one of their derivatives."""
+    problem = fit.problem
+    spans = (
+        range(end + 1 - n, end + 1) for end, n in zip(problem.dynamic, problem.orders, strict=True)
+    )
+    return [span[0] for span in spans if not np.isin(span, problem.measured).any()]
+
+
 def trajectories(
     fit: Fit,
     t: Times | None = None,
@@ -118,29 +127,30 @@ def trajectories(
 ) -> np.ndarray:
     """The data, the denoised states and the re-simulation, on one axes per state.
 
-    `t`, `run` and `inputs` are `Fit.simulate`'s: later times give a forecast. A `bootstrap` adds
-    a band that holds the share `level` of its draws.
+    A measured expression of the states has one more. `t`, `run` and `inputs` are
+    `Fit.simulate`'s: later times give a forecast. A `bootstrap` adds a band to each state that
+    holds the share `level` of its draws.
     """
     data = _Run.of(fit, run)
     if t is None:
         t = data.fine_times() if inputs is None else data.t
     simulated = fit.simulate(t, run=run, inputs=inputs)
     ts, ys = np.asarray(simulated.ts), np.asarray(simulated.ys)
+    if (derived := fit.problem.measured < 0).any():
+        forecaster = Forecaster.of(fit.model, fit.problem, fit.clock, t, run, inputs)
+        ys = np.hstack([ys, forecaster.observe(fit.problem, simulated)[:, derived]])
     band = bootstrap and bootstrap.forecast(t, level=level, run=run, inputs=inputs)
-    axes = style.stacked_axes(ax, len(data.names))
+    axes, hidden = style.stacked_axes(ax, len(data.names)), _hidden(fit)
     for state, (one, name) in enumerate(zip(axes, data.names, strict=True)):
         entries = {
             "data": style.dots(one, data.t, data.observed[:, state]),
             "denoised": one.plot(*data.curve(data.t, data.states[:, state]), **_DENOISED)[0],
+            "simulated": one.plot(ts, ys[:, state], **_SIMULATED)[0],
         }
-        if state >= len(fit.names):
-            style.label(one, ylabel=name)
-            continue
-        entries["simulated"] = one.plot(ts, ys[:, state], **_SIMULATED)[0]
         # A forecast may rightly leave the data's range; only a failed one is cut off.
         if int(simulated.status) or (band and band.diverged):
             one.set_ylim(data.limits(state))
-        if band:
+        if band and state < len(fit.names):
             ends = np.array([band.low, band.high])[..., state]
             if band.diverged:
                 # An unbounded band fills the axes; matplotlib would leave it out.
@@ -149,7 +159,7 @@ def trajectories(
                 ts, *ends, color=style.VERMILION, alpha=0.25, linewidth=0
             )
         data.scale_time(one)
-        style.label(one, ylabel=name)
+        style.label(one, ylabel=name + " (hidden)" * (state in hidden))
         if state == 0:
             style.legend(one, entries, above=True)
     style.label(axes[-1], xlabel=time_label(fit))
@@ -230,7 +240,7 @@ def time_label(fit: Fit) -> str:
 
 
 def overview(fit: Fit, *, run: Integer = 0, ax: Panels | None = None) -> np.ndarray:
-    """`trajectories` beside `residuals`, on axes of shape `(state, 2)`."""
+    """`trajectories` beside `residuals`, on axes of shape `(panel, 2)`."""
     names, measured = panels(fit)
     count = len(names)
     if ax is None:

@@ -12,17 +12,19 @@ from ..._base.arrays import to_device
 from ..._base.files import atomic_write
 from ..._data.clock import UNIT_NAMES, Clock
 from ..._methods.base import AbstractMethod, Alternatives, Estimate, Uncertainty
-from ..._methods.problem import Problem, Restrictions
+from ..._methods.problem import HIGHEST_ORDER, Problem, Restrictions
 from ..._model.ode import SparseODE
 from . import inputs
 from .libraries import read_library, write_library
 from .methods import read_method, write_method
+from .unknowns import read_law, read_parameters, write_law, write_parameters
 from .values import Damaged, Entry, encode, probe_rows
 
 FORMAT = "isindy-jax fit"
 # Raise this with any change that an earlier release would misread, and keep reading the old one.
 # Version 2 adds the form of the noise, and allows repeated times and runs of one sample.
-VERSION = 2
+# Version 3 adds hidden states, orders 3 and 4, known laws, parameters and bounds.
+VERSION = 3
 
 
 class Parts(NamedTuple):
@@ -104,6 +106,7 @@ def write_fit(fit: Parts) -> dict[str, Any]:
         "states": list(model.names),
         "inputs": list(model.variables[len(model.names) :]),
         "coefficients": encode(model.coefficients),
+        "parameters": write_parameters(problem, estimate.parameters),
         "initial_conditions": encode(estimate.initial_conditions),
         "noise_std": encode(estimate.noise_std),
         "noise_parts": encode(estimate.noise_parts),
@@ -111,6 +114,8 @@ def write_fit(fit: Parts) -> dict[str, Any]:
         "status": encode(estimate.status),
         "score": _scalar(estimate.score),
         "order": problem.order,
+        "hidden": problem.hidden,
+        "law": write_law(problem.law),
         "time": fit.clock and {"unit": fit.clock.unit, "origin": fit.clock.origin},
         "library": write_library(model.library, model.variables, _points(fit)),
         "method": write_method(fit.method),
@@ -135,6 +140,7 @@ def write_fit(fit: Parts) -> dict[str, Any]:
             "fixed": encode(rules.fixed),
             "matrix": encode(rules.matrix),
             "values": encode(rules.values),
+            "bounds": encode(rules.bounds),
         },
         "complete": problem.complete,
         "runs": [
@@ -170,11 +176,21 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
     names, input_names = entry.names("states"), entry.names("inputs")
     variables, terms = names + input_names, entry.names("terms")
     order, runs = entry.get("order", int), entry.entries("runs")
-    if order not in (1, 2) or not names or len(names) % order or not runs:
+    version = entry.get("version", int)
+    hidden = entry.get("hidden", int) if version > 2 else 0
+    known, estimates = (
+        entry.entry(key) if version > 2 and entry.has(key) else None
+        for key in ("law", "parameters")
+    )
+    if (
+        not (1 <= order <= HIGHEST_ORDER and 0 <= hidden < len(names) and runs)
+        or (len(names) - hidden) % order
+        or (known and (order, hidden) != (1, 0))
+    ):
         raise Damaged("its order, states and runs do not fit together")
     if len(set(variables)) < len(variables):
         raise Damaged("the names of its states and inputs repeat")
-    shape, channels = (len(names), len(terms)), len(names) // order
+    shape = len(names), len(terms)
 
     times = [run.numpy("t", (-1,)) for run in runs]
     if not all(len(t) and np.isfinite(t).all() and (np.diff(t) >= 0).all() for t in times):
@@ -202,19 +218,24 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
     except ValueError:
         raise Damaged("its library does not fit its coefficients") from None
 
+    law = known and read_law(known, model, len(runs))
+    channels = len(law.channels) if law else (len(names) - hidden) // order
     y = joined("y", channels)
     problem = Problem(
         t=to_device(np.concatenate(times)),
         y=y,
-        library=library,
+        library=model.library,
         run_lengths=tuple(map(len, times)),
         inputs=signals,
         restrictions=_restrictions(entry, shape),
         order=order,
         complete=entry.get("complete", bool) and not np.isnan(np.asarray(y)).any(),
+        hidden=hidden,
+        law=law,
     )
+    problem, parameters = read_parameters(estimates, problem)
     starts = (len(runs), len(names))
-    has_forms = entry.get("version", int) > 1
+    has_forms = version > 1
     has_restarts = has_forms or "restarts" in entry
     estimate = Estimate(
         coefficients=model.coefficients,
@@ -229,6 +250,7 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
         restarts=entry.optional("restarts", y.shape[:1], bool) if has_restarts else None,
         noise_parts=entry.optional("noise_parts", (channels, 2)) if has_forms else None,
         process_noise=_read_scalar(entry, "process_noise") if has_forms else None,
+        parameters=parameters,
     )
     return Parts(model, estimate, problem, read_method(entry.entry("method")), _clock(entry))
 
@@ -248,6 +270,7 @@ def _restrictions(entry: Entry, shape: tuple[int, int]) -> Restrictions | None:
         fixed=rules.array("fixed", shape),
         matrix=rules.array("matrix", (len(values), *shape)),
         values=values,
+        bounds=rules.optional("bounds", (2, *shape)) if entry.get("version") > 2 else None,
     )
 
 
