@@ -1,6 +1,7 @@
 """The commands' arguments. The work is in a module for each, imported when it runs."""
 
 import gc
+import inspect
 from typing import Annotated, Any
 
 import typer
@@ -18,12 +19,16 @@ app = typer.Typer(
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 _COLUMNS, _FILE, _MODEL, _OUTPUT = "Columns", "Unusual files", "Model", "Output"
+_LAW = "The law (repeat a flag, or put commas between its items)"
 
 
 def _option(flag: str, value: str, text: str, panel: str | None = None, **more: Any) -> Any:
     return typer.Option(flag, metavar=value, help=text, rich_help_panel=panel, **more)
 
 
+File = Annotated[
+    str, typer.Argument(help="Text, xlsx, MATLAB, R, Parquet or NumPy; - for standard input.")
+]
 Degree = Annotated[
     int | None,
     _option("--degree", "N", "Of the polynomial terms: 3, or 2 above four variables.", _MODEL),
@@ -31,6 +36,10 @@ Degree = Annotated[
 NoBias = Annotated[bool, _option("--no-bias", "", "Leave out the constant term.", _MODEL)]
 Trig = Annotated[
     str | None, _option("--trig", "W,...", "Add sin(W x) and cos(W x) for each W.", _MODEL)
+]
+Term = Annotated[
+    list[str] | None,
+    _option("--term", "TEXT", "Add a term, such as x/(K + x); repeatable.", _MODEL),
 ]
 Json = Annotated[bool, _option("--json", "", "Print one JSON object.", _OUTPUT)]
 Plot = Annotated[
@@ -85,19 +94,14 @@ class _Reading(TyperCommand):
         return super().parse_args(ctx, [*joined, *others, *args[end:]])
 
 
-@app.command(cls=_Reading)
-def fit(
-    context: typer.Context,
-    file: Annotated[
-        str,
-        typer.Argument(help="Text, xlsx, MATLAB, R, Parquet or NumPy; - for standard input."),
-    ],
+def _measurement_flags(
     time: Annotated[
         str | None,
         _option("--time", "COL", "The time column: a name, or a number from 1.", _COLUMNS),
     ] = None,
     states: Annotated[
-        str | None, _option("--states", "A,B", "By default, all other numeric columns.", _COLUMNS)
+        str | None,
+        _option("--states", "A,B", "The measured columns, if not the default.", _COLUMNS),
     ] = None,
     inputs: Annotated[
         str | None, _option("--inputs", "U,V", "Known inputs; 'time' is time itself.", _COLUMNS)
@@ -115,16 +119,6 @@ def fit(
     ] = None,
     dt: Annotated[
         float | None, _option("--dt", "STEP", "Between rows, if no column is time.", _COLUMNS)
-    ] = None,
-    degree: Degree = None,
-    no_bias: NoBias = False,
-    trig: Trig = None,
-    order: Annotated[
-        int, _option("--order", "N", "2 if the states are positions of a second-order law.", _MODEL)
-    ] = 1,
-    threshold: Annotated[
-        str | None,
-        _option("--threshold", "X,...", "Use the paper's method; one, or one per state.", _MODEL),
     ] = None,
     outliers: Annotated[bool, _option("--outliers", "", "Discount gross errors.", _MODEL)] = False,
     noise: Annotated[
@@ -166,14 +160,76 @@ def fit(
     ] = None,
     no_cache: NoCache = False,
 ) -> None:
+    """Its signature declares the flags of every command that fits the data in a file."""
+
+
+def _fits_a_file(command: Any) -> Any:
+    """Add `_measurement_flags` to a command, whose own flags follow those for the columns."""
+    shared = inspect.signature(_measurement_flags).parameters
+    *own, _ = inspect.signature(command).parameters.values()
+    flags, split = list(shared.values()), list(shared).index("outliers")
+    needed = [each for each in own if each.default is each.empty]
+    every = [*needed, *flags[:split], *own[len(needed) :], *flags[split:]]
+    command.__signature__ = inspect.Signature(every)
+    return app.command(cls=_Reading)(command)
+
+
+@_fits_a_file
+def fit(
+    context: typer.Context,
+    file: File,
+    degree: Degree = None,
+    no_bias: NoBias = False,
+    trig: Trig = None,
+    term: Term = None,
+    order: Annotated[
+        int, _option("--order", "N", "Of the equations, 1 to 4: 2 for measured positions.", _MODEL)
+    ] = 1,
+    hidden: Annotated[
+        str | None, _option("--hidden", "A,B", "Names for states that were not measured.", _MODEL)
+    ] = None,
+    threshold: Annotated[
+        str | None,
+        _option("--threshold", "X,...", "Use the paper's method; one, or one per state.", _MODEL),
+    ] = None,
+    **_: Any,
+) -> None:
     """Find the equations behind the measurements in a file."""
     _run("fit", context)
+
+
+@_fits_a_file
+def calibrate(
+    context: typer.Context,
+    file: File,
+    equations: Annotated[
+        str, typer.Argument(help="Such as \"S' = -b*S*I; I' = b*S*I - g*I; in_bed = I\".")
+    ],
+    start: Annotated[
+        list[str] | None, _option("--start", "S=760", "A state's known first value.", _LAW)
+    ] = None,
+    start_time: Annotated[
+        str | None, _option("--start-time", "T", "If the runs start before their samples.", _LAW)
+    ] = None,
+    guess: Annotated[
+        list[str] | None, _option("--guess", "K=200", "A value to try first.", _LAW)
+    ] = None,
+    bounds: Annotated[
+        list[str] | None, _option("--bounds", "K=LOW:HIGH", "Either end may be left out.", _LAW)
+    ] = None,
+    per_run: Annotated[
+        list[str] | None, _option("--per-run", "K", "A parameter that differs by run.", _LAW)
+    ] = None,
+    **_: Any,
+) -> None:
+    """Estimate the parameters of a known law from the measurements in a file."""
+    _run("calibrate", context)
 
 
 @app.command()
 def simulate(
     context: typer.Context,
-    model: Annotated[str, typer.Argument(help="A fit saved by 'isindy fit --save'.")],
+    model: Annotated[str, typer.Argument(help="A fit that fit or calibrate has saved.")],
     start: Annotated[
         str | None, _option("--start", "T", "The first time or date; by default the data's.")
     ] = None,
@@ -230,6 +286,7 @@ def sweep(
     degree: Degree = None,
     no_bias: NoBias = False,
     trig: Trig = None,
+    term: Term = None,
     threshold: Annotated[
         str | None,
         _option("--threshold", "X,...", "Use the paper's method, at each threshold.", _MODEL),

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -20,12 +21,22 @@ _AS_FLAGS = {
     "Remove them, or fit with MaximumLikelihood(outliers=True)": "Remove them, or use --outliers",
     "a lower degree": "a lower --degree",
     "order=2": "--order 2",
+    "with hidden=": "with --hidden",
+    "hidden=.": "--hidden.",
+    "guess= or bounds=": "--guess or --bounds",
+    "it bounds=": "it --bounds",
+    "try bounds=": "try --bounds",
+    "Give start=": "Give --start",
+    "in per_run=": "in --per-run",
+    "Pass inputs='time'": "Give --inputs time",
+    "t0 is ": "--start-time is ",
     (
         ", except under jit, vmap or grad, or if a solver is given: there, pass "
         "solver=diffrax.KenCarp5()"
     ): "",
     "pass initial_condition=": "give --initial-condition",
 }
+_POINTER = re.compile(r"\n {4}.*\n +\^\Z")
 # A spreadsheet would run a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -63,7 +74,10 @@ def warn(text: str) -> None:
 
 
 def fail(text: str) -> None:
-    note(f"Error: {with_flags(text)}")
+    """A line break is shown as text, except before a quoted equation and the caret under it."""
+    message, *pointer = text.rsplit("\n", 2) if _POINTER.search(text) else [text]
+    for line in (f"Error: {with_flags(message)}", *pointer):
+        note(line)
 
 
 def with_flags(text: str) -> str:

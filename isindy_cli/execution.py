@@ -22,7 +22,7 @@ PIPE_CLOSED = 141
 
 
 def execute(command: str, arguments: Mapping[str, Any]) -> int:
-    """Run `fit`, `simulate` or `sweep` with its parsed arguments, and return the exit code."""
+    """Run a command with its parsed arguments, and return the exit code."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

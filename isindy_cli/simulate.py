@@ -72,7 +72,7 @@ def run(options: Any) -> int:
     return STOPPED_EARLY if status else 0
 
 
-def _time(text: str, flag: str, clock: Clock | None) -> float:
+def read_time(text: str, flag: str, clock: Clock | None) -> float:
     """A number, or for a fit of dates a date as well."""
     with contextlib.suppress(ValueError):
         return float(text)
@@ -91,8 +91,8 @@ def _times(options: Any, own: np.ndarray, clock: Clock | None) -> np.ndarray:
     """The times `own`, unless the flags ask for others."""
     if options.start is None and options.end is None and options.step is None:
         return np.unique(own)
-    start = float(own[0]) if options.start is None else _time(options.start, "--start", clock)
-    end = float(own[-1]) if options.end is None else _time(options.end, "--end", clock)
+    start = float(own[0]) if options.start is None else read_time(options.start, "--start", clock)
+    end = float(own[-1]) if options.end is None else read_time(options.end, "--end", clock)
     step = options.step
     if step is None:
         if len(steps := np.diff(np.unique(own))) == 0:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arguments import as_count, as_key
 from .._base.arrays import take, to_device
@@ -23,6 +23,7 @@ from .._methods.run import fitter, run_method
 from .._model.ode import SparseODE
 from .._model.run_inputs import of_run
 from .._model.simulation import SolverOptions, simulate_each
+from .estimates import Estimates
 from .forecast import Forecaster
 from .intervals import Intervals, by_term, parameter_ends, tail
 from .parameters import by_name, in_use, with_parameters
@@ -71,6 +72,7 @@ class Bootstrap(eqx.Module):
     _problem: Problem
     _clock: Clock | None = eqx.field(static=True)
     _table: Float[Array, "draw row parameter"] | None = None
+    _lost: Bool[Array, "row unknown"] | None = None
 
     @property
     def parameters(self) -> dict[str, Array]:
@@ -88,16 +90,24 @@ class Bootstrap(eqx.Module):
         return to_device(np.mean(self._good(self.coefficients) != 0, axis=0))
 
     def intervals(self, level: float = 0.95) -> Intervals:
-        """Percentile intervals. A term counts as zero in the draws that leave it out."""
+        """Percentile intervals. A term counts as zero in the draws that leave it out.
+
+        They are infinite for a value that the data cannot determine, which no refit moves.
+        """
         ends = [tail(level), 1 - tail(level)]
-        table = self._in_use()
+        table, starts = self._in_use(), np.quantile(self._good(self.initial_conditions), ends, 0)
         if table is not None:
             # A parameter that no draw has gets NaN, without NumPy's warning.
             never = np.isnan(table).all(axis=0)
             table = np.where(never, np.nan, np.nanquantile(np.where(never, 0, table), ends, axis=0))
+        if table is not None and self._lost is not None:
+            lost, anything = np.asarray(self._lost), np.array([-np.inf, np.inf])[:, None, None]
+            table = np.where(lost[:, : table.shape[-1]], anything, table)
+            if self._problem.law is not None:
+                starts = np.where(lost[:, table.shape[-1] :], anything, starts)
         return Intervals.of(
             np.quantile(self._good(self.coefficients), ends, axis=0),
-            np.quantile(self._good(self.initial_conditions), ends, axis=0),
+            starts,
             by_name(self._model, self._problem, table),
         )
 
@@ -193,6 +203,7 @@ def bootstrap(
     chunks = list(refits(method, problem, source, draws))
     results = (to_device(np.concatenate(parts)[:draws]) for parts in zip(*chunks, strict=True))
     coefficients, initial_conditions, status, *table = results
+    table += [to_device(Estimates(model, estimate, problem).lost)] * len(table)
     result = Bootstrap(coefficients, initial_conditions, status, model, problem, clock, *table)
     if result.failed == draws:
         raise ValueError(

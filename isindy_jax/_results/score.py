@@ -64,6 +64,7 @@ def score(fit: Parts, t: Any, y: Any, inputs: Any, horizon: Any) -> Score:
     if held_out := t is not None or y is not None:
         runs, _ = read_runs(t, y, inputs, clock, fitted=True)
         problem = pose_for(model, runs, like=problem)
+        problem = dataclasses.replace(problem, restrictions=fit.problem.restrictions)
         if problem.unknowns is not None and any(problem.unknowns.per_run):
             model, problem, states = with_own_parameters(model, problem, method)
         else:
