@@ -167,7 +167,7 @@ def test_sweep_matches_the_library_and_resumes(tmp_path):
         ("fit data.csv --states mould", "no column 'mould'"),
         ("fit data.csv --threshold abc", "--threshold takes numbers"),
         ("fit data.csv --threshold 1 --outliers", "--outliers is for the default method"),
-        ("fit data.csv --order 3", "--order"),
+        ("fit data.csv --order 5", "--order"),
         ("fit data.csv --noise loud", "auto, constant, proportional"),
         ("fit data.csv --noise constant --proportional-noise", "contradicts"),
         ("fit data.csv --noise constant --threshold 1", "--noise is for the default method"),
@@ -178,6 +178,15 @@ def test_sweep_matches_the_library_and_resumes(tmp_path):
         ("fit absent.csv --save nowhere/fit.json", "cannot write"),
         ("fit absent.csv --plot figure.docx", ".png"),
         ("fit absent.csv --plot .", "folder"),
+        ("fit data.csv --term yeast/(K+", "\n    yeast/(K+\n"),
+        ("fit data.csv --hidden yeast", "yeast"),
+        ("calibrate data.csv n'=r*n", "none of the states"),
+        ("calibrate data.csv yeast'=r*yeast --guess r", "--guess takes a name and a value"),
+        ("calibrate data.csv yeast'=r*yeast --guess r=1,r=2", "gives 'r' twice"),
+        ("calibrate data.csv yeast'=r*yeast --bounds r=0", "--bounds takes a range"),
+        ("calibrate data.csv yeast'=r*yeast --guess r=2 --bounds r=:1", "outside its bounds"),
+        ("calibrate data.csv yeast'=r*yeast --per-run r,q", "no parameter 'q'"),
+        ("calibrate data.csv yeast'=r*yeast --start-time 3", "--start-time is 3, after"),
         ("simulate data.csv", "not a saved fit"),
         ("simulate fit.json --end=-1", "--end"),
         ("simulate fit.json --step 1e-12", "rows"),
@@ -297,3 +306,33 @@ def test_inputs_in_another_unit_of_time_are_refused(tmp_path):
     result = isindy("simulate", tmp_path / "fit.json", "--inputs", tmp_path / "u.csv")
     assert result.exit_code == 2
     assert "in minutes, but the model's are in seconds" in result.stderr
+
+
+def test_calibrate_takes_the_columns_roles_from_the_law_and_simulate_runs_its_fit(
+    tmp_path, monkeypatch
+):
+    saved, calls = ROOT / "tests" / "results" / "fit-format-3.json", []
+    fit = ij.load(saved)
+
+    def calibrate(*arguments, **options):
+        calls.append(options)
+        return fit
+
+    monkeypatch.setattr("isindy_cli.calibrate.calibrate", calibrate)
+    t, y = np.asarray(fit.problem.t), np.asarray(fit.problem.y)[:, 0]
+    table = pd.DataFrame({"run": np.repeat([0, 1], 20), "t": t, "spare": y**2, "glow": y, "u": t})
+    law = "a' = -k*a; b' = k*a - (m + n)*b + g*u; glow = p*b"
+    flags = "--start b=min(a,1),a=4,6 --guess k=1 --guess m=2 --bounds g=0:,p=:9 --per-run k --json"
+    found = strict_json(isindy("calibrate", "-", law, *flags.split(), stdin=table.to_csv()))
+    (given,) = calls
+    assert (given["names"], list(given["inputs"])) == (("glow",), ["u"])
+    assert given["start"] == {"b": "min(a,1)", "a": [4, 6]}
+    assert given["guess"] == {"k": [1], "m": [2]}
+    assert (given["bounds"], given["per_run"]) == ({"g": (0, None), "p": (None, 9)}, ["k"])
+    low, high = found["parameter_intervals"]["k"]
+    assert low[1] < found["parameters"]["k"][1] < high[1]
+    assert found["parameter_errors"]["m"] is None
+    assert "m" in found["not_determined"]
+
+    path = strict_json(isindy("simulate", saved, "--run", 1, "--json"))
+    assert_allclose(found["parameters"]["p"] * np.array(path["y"])[:, 1], y[20:], atol=0.1)

@@ -16,6 +16,7 @@ from isindy_jax._methods.base import AbstractMethod, Alternatives, Estimate, Unc
 # Each must open for ever: never regenerate them. The first was written by release 0.1.0.
 FORMAT_1 = Path(__file__).with_name("fit-format-1.json")
 FORMAT_2 = FORMAT_1.with_name("fit-format-2.json")
+FORMAT_3 = FORMAT_1.with_name("fit-format-3.json")
 T = np.linspace(0, 2, 9)
 Y = np.column_stack([np.exp(-T), np.cos(T)])
 
@@ -85,6 +86,7 @@ def plain():
         {"inputs": {"u": np.where(T == 1, np.nan, T**2), "t": "time"}},
         {"order": 2, "library": ij.Trigonometric([1, 0.1], variables=[0])},
         {"constraints": [ij.Fix("x0", "1", 1 / 3), ij.Require("x1", "x0")]},
+        {"constraints": [ij.Bound("x0", "1", upper=1 / 3)], "hidden": ["h"], "order": 3},
         {"constraints": [ij.Conserve({"x0": 1, "x1": 0.1})]},
         {
             "library": ij.Polynomial(2, bias=False, variables=[1]) * ij.Exponential([-0.3])
@@ -92,7 +94,7 @@ def plain():
             + ij.Saturation([2 / 3], trainable=True)
         },
     ],
-    ids=["runs", "inputs", "order", "constraints", "equalities", "libraries"],
+    ids=["runs", "inputs", "order", "constraints", "layout", "equalities", "libraries"],
 )
 def test_a_round_trip_is_exact(options, path):
     fit = make(**options)
@@ -170,7 +172,7 @@ def test_damaged_foreign_and_newer_files(plain, path):
     for content, message in [
         (text[: len(text) // 2], "cut short"),
         (text.replace("0.25", "0.26"), "checksum"),
-        (text.replace('"version": 2', '"version": 3'), "newer.*Upgrade"),
+        (text.replace('"version": 3', '"version": 4'), "newer.*Upgrade"),
         ("", "not a saved fit"),
         ("[1]", "not a saved fit"),
         ("[" * 100_000, "damaged"),
@@ -182,7 +184,7 @@ def test_damaged_foreign_and_newer_files(plain, path):
     assert_identical(ij.load(path), plain)
 
 
-@pytest.mark.parametrize("source", [FORMAT_1, FORMAT_2], ids=["1", "2"])
+@pytest.mark.parametrize("source", [FORMAT_1, FORMAT_2, FORMAT_3], ids=["1", "2", "3"])
 def test_without_a_checksum_any_wrong_entry_is_still_reported(source, path):
     def broken(node):
         """Copies of `node` with one entry, at any depth, removed or replaced."""
@@ -213,6 +215,35 @@ def test_format_1_opens():
     assert [int(np.isnan(run).sum()) for run in fit.residuals] == [1, 0]
     assert 0 < fit.standard_errors[1, fit.terms.index("x")] < 0.05
     assert fit.estimate.noise_parts is None and fit.estimate.process_noise is None
+
+
+def test_format_3_opens_and_is_saved_again_exactly(path):
+    """The calibrated fit that `test_parameters.py` describes."""
+    fit = ij.load(FORMAT_3)
+    assert_allclose(fit.parameters["k"], [1, 2], rtol=0.1)
+    fit.save(path)
+    assert_identical(ij.load(path), fit)
+
+
+@pytest.mark.parametrize(
+    ("entry", "key", "value"),
+    [
+        ("law", "orders", [2, 1]),
+        ("law", "readings", ["p*nothing"]),
+        ("law", "readings", ["__import__('os')"]),
+        ("law", "formulas", [None]),
+        ("law", "channels", ["glow", "glow"]),
+        ("parameters", "names", ["k", "m", "n", "g", "q"]),
+        ("parameters", "values", [[1] * 5] * 2),
+    ],
+)
+def test_a_law_that_does_not_fit_together_is_damaged(entry, key, value, path):
+    content = json.loads(FORMAT_3.read_text())
+    del content["checksum"]
+    content[entry][key] = value
+    path.write_text(json.dumps(content))
+    with pytest.raises(ValueError, match="damaged"):
+        ij.load(path)
 
 
 def test_format_2_opens():
