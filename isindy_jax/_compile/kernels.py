@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.custom_batching
+from jax.flatten_util import ravel_pytree
 
 from .devices import on_cpu
 from .stages import is_rehearsing
@@ -60,6 +61,17 @@ def single_kernel(function: Callable) -> Callable:
         return marked(*args) if on_cpu() and _marker() else function(*args)
 
     return wrapped
+
+
+def packed_kernel(function: Callable, *args: Any) -> Any:
+    """`single_kernel(function)(*args)`, for a function that may not use all of its arguments.
+
+    JAX 0.10's compiler aborts the process on a kernel with an unused one, so they go as one array.
+    """
+    if not (on_cpu() and _marker()):
+        return function(*args)
+    flat, unravel = ravel_pytree(args)
+    return single_kernel(lambda flat: function(*unravel(flat)))(flat)
 
 
 def one_at_a_time(function: Callable, *args: Any) -> Any:

@@ -15,7 +15,7 @@ from ..flow import Flow, Resolution, flow, resolve
 from ..plan import CONVERGED_STEP, last_slack, where
 from ..stiff import with_stiff_intervals
 from ..whiteness import Structure, lag_one, structure
-from .observer import Attempt
+from .exploration import Attempt
 from .quadratic import LEAST_DAMPING, Move, adapted, conditional_errors, step
 from .rounds import Round, Setting, Weighting, extended, linearise, noise_variance
 from .table import Columns, coefficients_of, with_table

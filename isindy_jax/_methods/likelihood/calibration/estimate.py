@@ -28,7 +28,7 @@ from ..sampling import Sampling, even_times
 from ..stiff import with_stiff_intervals
 from .descent import CUT, Progress, damped_step, descend, first_progress, residual_structure
 from .guesses import Guesses, Outline, guesses
-from .observer import BATCH, SPARES, Attempt, Finalists, explore
+from .exploration import BATCH, SPARES, Attempt, Finalists, explore
 from .quadratic import LEAST_DAMPING, conditional_errors, covariance
 from .rounds import (
     Round,
@@ -95,7 +95,7 @@ def _begin(
     known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
     form = "constant" if method.noise == "auto" and known is not None else method.noise
     noise = NoiseModel(known, form, method.outliers, tuple(layout.measured.tolist()), layout.orders)
-    return (record, noise), jnp.where(finalists.near, 1, 2)
+    return (record, noise), jnp.where(finalists.white, 1, 2)
 
 
 def _converge(setting: Setting, attempts: Attempt, count: Array) -> Progress:

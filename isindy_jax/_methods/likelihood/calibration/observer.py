@@ -1,8 +1,8 @@
-"""Many starts at once, each improved by simulating the law with an observer.
+"""Simulating a law for many tables at once, each pulled towards the measurements.
 
-The simulation is pulled towards the measurements at every sample. It then keeps the data's phase
-and carries hidden states along, so its errors have few local minima even where a free simulation's
-have many (synchronisation; Abarbanel et al., 2009). Each start then goes on without the pull.
+A simulation that is pulled at every sample keeps the data's phase and carries the hidden states
+along. Its errors have few local minima even where a free simulation's have many (synchronisation;
+Abarbanel et al., 2009).
 """
 
 import functools
@@ -11,45 +11,29 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from ...._compile.kernels import packed_kernel
+from ...._libraries.expressions import Name, evaluate
 from ...breaks import within
 from ...problem import Problem
 from ..layout import placed
-from ..record import noise_floor
-from .guesses import Guesses, Outline
-from .quadratic import adapted, grams, step
-from .table import Columns, law_of, readings, with_table
-
-# Starts that are improved side by side, and the spare guesses of each for when a simulation fails.
-BATCH, SPARES = 8, 4
+from .table import law_of, with_table
 
 # Runge-Kutta steps beyond one to a sample, which a sparse record needs.
 _EXTRA_STEPS = 200
 
-# An error is forgotten this many times as fast as the data cross their spread.
-_PULL = 1.5
-
-# With the pull and then without: the most rounds, and the gain in χ² that is not worth another.
-_ROUNDS, _SETTLED = np.array([25, 20]), np.array([0.1, 0.01])
-
-# The first damping, for each observation: steps of a factor of e or so while nothing fits.
-_FIRST_DAMPING = 0.03
-
-# Two starts have found one optimum if their χ² are this near, and that many confirm it.
-SAME_SCORE, _CONFIRMATIONS = 0.5, 3
-
-# What each negative parameter must gain in χ²: two standard errors. A guess wins any tie.
-_NEGATIVE, _NOT_GUESSED = 4.0, 0.1
-
-# A fit is near the noise if its χ² is within this many standard deviations of a smoother's.
-_CHANCE = 3.0
-
 
 class Grid(NamedTuple):
-    """Runge-Kutta steps through all the runs. `firsts` are the steps that begin at a sample."""
+    """Runge-Kutta steps through all the runs.
+
+    Attributes:
+        row: The sample at or before each step.
+        firsts: The step that begins at each sample.
+    """
 
     row: Int[Array, " step"]
+    run: Int[Array, " step"]
     t: Float[Array, " step"]
     width: Float[Array, " step"]
     firsts: Int[Array, " time"]
@@ -64,189 +48,97 @@ class Grid(NamedTuple):
         firsts, index = jnp.append(0, ends[:-1]), jnp.arange(size)
         row = jnp.minimum(jnp.searchsorted(ends, index, side="right"), len(steps) - 1)
         width = (steps / jnp.maximum(ends - firsts, 1))[row]
-        return Grid(row, problem.t[row] + (index - firsts[row]) * width, width, firsts)
+        t = problem.t[row] + (index - firsts[row]) * width
+        return Grid(row, jnp.asarray(problem.timeline.run)[row], t, width, firsts)
+
+    def signals(self, problem: Problem) -> Float[Array, "step 3 row"]:
+        """The inputs and the library's extra rows, at each step's start, middle and end."""
+
+        def at(share: Array) -> Array:
+            t = self.t + within(share * self.width, self.width)
+            return problem.variables(t, jnp.zeros((0, len(t)), t.dtype), self.run, self.width).T
+
+        return jax.vmap(at, out_axes=1)(jnp.array([0, 0.5, 1], self.t.dtype))
 
 
-class Attempt(NamedTuple):
-    """`scores` are on the scale of χ², and pooled over the runs that are fitted together."""
+def simulate(
+    problem: Problem,
+    grid: Grid,
+    inputs: Float[Array, "step 3 input"],
+    tables: Float[Array, "batch run column"],
+    pulls: Float[Array, "batch channel"],
+) -> tuple[Float[Array, "batch time state"], Float[Array, "batch time state column"]]:
+    """The states at the samples, before each is pulled that share of the way, and their slopes.
 
-    table: Float[Array, "*batch run column"]
-    states: Float[Array, "*batch time state"]
-    scores: Float[Array, "*batch run"]
-
-
-class Finalists(NamedTuple):
-    """The best attempt without the pull, and the best with it, along the first axis.
-
-    Attributes:
-        rival: The best other optimum without the pull.
-        near: Whether the first fits about as well as a smoother does.
+    The batch is the last axis of every array in the loop, which makes it five times as fast.
     """
-
-    attempts: Attempt
-    near: Bool[Array, ""]
-
-
-def explore(problem: Problem, outline: Outline, guesses: Guesses) -> Finalists:
-    """Improve batches of guesses until a good optimum is confirmed, or none is left."""
-    columns, grid, run = Columns.of(problem), Grid.of(problem), problem.timeline.run
-    batches = jax.tree.map(
-        lambda part: part.reshape(SPARES, -1, BATCH, *part.shape[1:]).transpose(1, 2, 0, 3, 4),
-        guesses,
-    )
-    seen = ~jnp.isnan(problem.y)
-    counts = columns.pooled(_by_run(problem, seen.astype(problem.y.dtype)))
-    noise = (outline.noise / outline.spread) ** 2 + noise_floor(counts.dtype) ** 2
-    expected = columns.pooled(_by_run(problem, seen * noise))
-    enough = counts * jnp.log(expected) + _CHANCE * jnp.sqrt(2 * counts)
-    improve = jax.vmap(functools.partial(_improve, problem, outline, grid, counts), out_axes=1)
-
-    def one_batch(carry: tuple) -> tuple:
-        number, best, merits, hits = carry
-        found = improve(jax.tree.map(lambda part: part[number], batches))
-        negative = (found.table[..., : columns.named] < 0) & (columns.upper[: columns.named] > 0)
-        later = (number * BATCH + jnp.arange(BATCH) > 0)[:, None]
-        prices = _NEGATIVE * negative.sum(axis=-1)
-        prices = prices if columns.own.all() else prices.mean(axis=-1, keepdims=True)
-        theirs = jnp.concatenate([merits[:, None], found.scores + prices + _NOT_GUESSED * later], 1)
-        every = jax.tree.map(lambda a, b: jnp.concatenate([a[:, None], b], 1), best, found)
-        winners = jnp.argmin(theirs, axis=1)
-
-        def pick(values: Array, rows: Array) -> Array:
-            return jnp.take_along_axis(values, rows[:, None, :, None], axis=1)[:, 0]
-
-        scores = pick(every.scores[..., None], winners)[..., 0]
-        best = Attempt(pick(every.table, winners), pick(every.states, winners[:, run]), scores)
-        same = jnp.abs(every.scores[0] - scores[0]) < SAME_SCORE
-        return number + 1, best, theirs.min(axis=1), hits * same[0] + same[1:].sum(axis=0)
-
-    def is_near(best: Attempt) -> Array:
-        return best.scores[0] < enough
-
-    def going(carry: tuple) -> Array:
-        number, best, _, hits = carry
-        return (number < len(batches.tables)) & ~(is_near(best) & (hits >= _CONFIRMATIONS)).all()
-
-    nothing = jnp.full((2, len(counts)), jnp.inf, counts.dtype)
-    states = jnp.full((2, len(run), problem.n_states), jnp.nan, counts.dtype)
-    blank = Attempt(jnp.stack([guesses.tables[0]] * 2), states, nothing)
-    start = jnp.zeros((), int), blank, nothing, jnp.zeros(len(counts), int)
-    best = jax.lax.while_loop(going, one_batch, start)[1]
-    return Finalists(best, is_near(best).all())
-
-
-class _Descent(NamedTuple):
-    """`kept` is the best so far of this `phase`, and `pulled` what the first phase ended on."""
-
-    phase: Int[Array, ""]
-    rounds: Int[Array, ""]
-    trial: Float[Array, "run column"]
-    scale: Float[Array, "run column"]
-    damping: Float[Array, " run"]
-    gram: Float[Array, "run extended extended"]
-    kept: Attempt
-    pulled: Attempt
-
-
-def _improve(
-    problem: Problem, outline: Outline, grid: Grid, counts: Array, guesses: Guesses
-) -> Attempt:
-    """Levenberg's method from the first of `guesses` that can be simulated."""
-    columns, run = Columns.of(problem), problem.timeline.run
-    pull, floor = -jnp.expm1(-_PULL * outline.pace), counts * noise_floor(counts.dtype) ** 2
-
-    def one_round(now: _Descent) -> _Descent:
-        def errors(shift: Array) -> tuple[Array, tuple[Array, Array]]:
-            moved, starts = with_table(problem, now.trial + shift)
-            states = _simulate(moved, starts, grid, pull * (now.phase == 0))
-            misses = (readings(moved, states) - jnp.nan_to_num(problem.y)) / outline.spread
-            misses = jnp.where(jnp.isnan(problem.y), 0, misses)
-            return misses, (misses, states)
-
-        slopes, (misses, states) = jax.jacfwd(errors, has_aux=True)(jnp.zeros_like(now.trial[0]))
-        gram = grams(problem.timeline, jnp.concatenate([slopes, misses[..., None]], axis=-1))
-        # A sum of squares that is not finite anywhere fails its run.
-        squares = columns.pooled(gram[:, -1, -1] + 0 * gram.sum(axis=(1, 2))) + floor
-        scores = counts * jnp.log(squares)
-        better = scores < now.kept.scores
-        gram = jnp.where(better[:, None, None], gram * (counts / squares)[:, None, None], now.gram)
-        kept = Attempt(
-            jnp.where(better[:, None], now.trial, now.kept.table),
-            jnp.where(better[run, None], states, now.kept.states),
-            jnp.where(better, scores, now.kept.scores),
-        )
-        failed, rounds = kept.scores == jnp.inf, now.rounds + 1
-        damping = jnp.where(failed, now.damping, adapted(now.damping, better))
-        move = step(columns, gram, kept.table, now.scale, damping)
-        spare = failed & (now.phase == 0) & (rounds < SPARES)
-        trial, scale = (
-            jnp.where(spare[:, None], fresh[rounds % SPARES], own)
-            for fresh, own in zip(guesses, (move.table, now.scale), strict=True)
-        )
-        settled = ~(spare | (move.gain > jnp.asarray(_SETTLED)[now.phase])).any()
-        over = settled | (rounds >= jnp.asarray(_ROUNDS)[now.phase])
-        onward = _Descent(now.phase, rounds, trial, scale, damping, gram, kept, now.pulled)
-        released = onward._replace(
-            phase=now.phase + 1,
-            rounds=0 * rounds,
-            trial=kept.table,
-            damping=jnp.ones_like(damping),
-            gram=0 * gram,
-            kept=kept._replace(scores=jnp.where(now.phase == 0, jnp.inf, kept.scores)),
-            pulled=_where(now.phase == 0, kept, now.pulled),
-        )
-        return _where(over, released, onward)
-
-    table, zero = guesses.tables[0], jnp.zeros((), int)
-    states = jnp.zeros((len(run), problem.n_states), table.dtype)
-    blank = Attempt(table, states, jnp.full_like(counts, jnp.inf))
-    gram = jnp.zeros((len(table), *[table.shape[1] + 1] * 2), table.dtype)
-    first = _Descent(
-        zero, zero, table, guesses.scales[0], _FIRST_DAMPING * counts, gram, blank, blank
-    )
-    last = jax.lax.while_loop(lambda now: now.phase < 2, one_round, first)
-    return jax.tree.map(lambda *parts: jnp.stack(parts), last.kept, last.pulled)
-
-
-def _simulate(problem: Problem, starts: Array, grid: Grid, pull: Array) -> Array:
-    """The states at the samples, before each is moved the share `pull` towards its data."""
     size, timeline = problem.n_states, problem.timeline
-    direct, run = np.flatnonzero(problem.measured >= 0), jnp.asarray(timeline.run)[grid.row]
-    begins = grid.firsts[grid.row] == jnp.arange(len(run))
-    fresh = begins & (jnp.asarray(timeline.starts)[run] == grid.row)
+    direct = np.flatnonzero(problem.measured >= 0)
+    begins = grid.firsts[grid.row] == jnp.arange(len(grid.row))
+    fresh = begins & (jnp.asarray(timeline.starts)[grid.run] == grid.row)
     y = problem.y[grid.row][:, direct]
-    gains = jnp.where(begins[:, None] & ~jnp.isnan(y), pull[direct], 0)
-    gains, y = (placed(part, problem.measured[direct], size) for part in (gains, jnp.nan_to_num(y)))
+    seen, y, pulls = (
+        placed(part, problem.measured[direct], size)
+        for part in (begins[:, None] & ~jnp.isnan(y), jnp.nan_to_num(y), pulls[:, direct])
+    )
 
-    def others(share: Array) -> Array:
-        t = grid.t + within(share * grid.width, grid.width)
-        return problem.variables(t, jnp.zeros((0, len(t)), t.dtype), run, grid.width).T
+    def given(table: Array, shift: Array) -> tuple[tuple, tuple]:
+        moved, starts = with_table(problem, table + shift)
+        extras = list(jnp.moveaxis(grid.signals(moved), -1, 0)[problem.n_inputs :])
+        return ((jax.tree.leaves(moved.library), starts, extras),) * 2
 
-    def advance(x: Array, row: tuple) -> tuple[Array, Array]:
-        fresh, start, gain, y, h, known = row
-
-        def field(x: Array, node: int) -> Array:
-            terms, rates = problem.library(jnp.concatenate([x, known[node]])), [0 * h] * size
-            for state, term, weight in law_of(problem).addends:
-                rates[state] = rates[state] + weight * terms[term]
-            return jnp.stack(rates)
-
-        seen = jnp.where(fresh, start, x)
-        x = seen + gain * (y - seen)
-        first = field(x, 0)
-        second = field(x + h / 2 * first, 1)
-        third = field(x + h / 2 * second, 1)
-        return x + h / 6 * (first + 2 * (second + third) + field(x + h * third, 2)), seen
-
-    known = jax.vmap(others, out_axes=1)(jnp.array([0, 0.5, 1], starts.dtype))
-    rows = fresh, starts[run], gains, y, grid.width, known
-    states = jax.lax.scan(advance, starts[0], rows)[1]
-    return timeline.held(states[jnp.minimum(grid.firsts, len(run) - 1)])
+    with_slopes = jax.vmap(jax.jacfwd(given, 1, has_aux=True), (0, None), -1)
+    slopes, values = with_slopes(tables, jnp.zeros_like(tables[0, 0]))
+    rows = fresh, grid.run, seen, y, grid.width, list(jnp.moveaxis(inputs, -1, 0))
+    cross = functools.partial(_cross, jax.tree.structure(problem.library), law_of(problem).addends)
+    found = packed_kernel(cross, rows, pulls.T, values, slopes)
+    steps = timeline.held(jnp.minimum(grid.firsts, len(grid.row) - 1))
+    states, slopes = (jnp.moveaxis(jnp.stack(part, axis=1)[steps], -1, 0) for part in found)
+    return states, slopes
 
 
-def _by_run(problem: Problem, values: Array) -> Float[Array, " run"]:
-    return problem.timeline.per_run(values.sum(axis=1))
+def _cross(
+    structure: Any, addends: tuple, rows: tuple, pulls: Array, values: Any, slopes: Any
+) -> Any:
+    """All the steps. `values` are the parameters, the starts and the extra rows."""
+
+    def step(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
+        (fresh, run, seen, y, h, inputs), extras = row
+
+        def advance(pull: Array, x: list[Array], parameters: Any, start: Array, extra: list) -> Any:
+            def rates(node: int, share: float, along: list[Array]) -> list[Array]:
+                moved = [a + share * h * b for a, b in zip(x, along, strict=True)] if share else x
+                signals = [row[node] for row in (*inputs, *extra)]
+                terms = _each(jax.tree.unflatten(structure, parameters), [*moved, *signals])
+                found = [jnp.zeros_like(h)] * len(x)
+                for state, term, weight in addends:
+                    found[state] = found[state] + weight * terms[term]
+                return found
+
+            before = [jnp.where(fresh, start[i], value) for i, value in enumerate(x)]
+            x = [value + seen[i] * pull[i] * (y[i] - value) for i, value in enumerate(before)]
+            stages = [rates(0, 0, x)]
+            for node, share in (1, 0.5), (1, 0.5), (2, 1):
+                stages.append(rates(node, share, stages[-1]))
+            sums = (a + 2 * (b + c) + d for a, b, c, d in zip(*stages, strict=True))
+            return [value + h / 6 * total for value, total in zip(x, sums, strict=True)], before
+
+        def with_slope(pull: Array, point: tuple, tangent: tuple) -> Any:
+            return jax.jvp(functools.partial(advance, pull), point, tangent)
+
+        point, tangent = (
+            (x, part[0], part[1][run], extra)
+            for x, part, extra in zip(carry, (values, slopes), extras, strict=True)
+        )
+        batched = jax.vmap(jax.vmap(with_slope, -1), (None, None, -2), (None, 0))
+        (after, before), (slope_after, slope_before) = batched(pulls, point, tangent)
+        return (after, slope_after), (before, slope_before)
+
+    first = list(values[1][0]), list(slopes[1][0])
+    return jax.lax.scan(step, first, (rows, (values[2], slopes[2])))[1]
 
 
-def _where(condition: Array, yes: Any, no: Any) -> Any:
-    return jax.tree.map(functools.partial(jnp.where, condition), yes, no)
+def _each(terms: Any, rows: list[Array]) -> list[Array]:
+    known: Any = dict(zip(map(Name, terms.parameters), terms.values, strict=True))
+    known.update(zip([*map(Name, terms.variables), *terms._extra_leaves()], rows, strict=True))
+    return [evaluate(node, jnp, known.__getitem__) for node in terms.nodes]

@@ -1,0 +1,1 @@
+"""`calibrate` on known laws with no guesses, beside SciPy's `least_squares`."""
