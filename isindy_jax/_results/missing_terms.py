@@ -97,4 +97,5 @@ def _slopes(
 
         return field(x), jax.jacfwd(field)(x) ** 2 @ noise**2
 
-    return jax.lax.map(at, (states, problem.inputs_at(problem.input_times)), batch_size=_BLOCK)
+    others = problem.variables(problem.input_times, states.T)[states.shape[1] :].T
+    return jax.lax.map(at, (states, others), batch_size=_BLOCK)

@@ -125,9 +125,9 @@ class _Examination:
     def _on_bounds(self) -> _Finding | None:
         held = [f"{name} sits on a bound" for name in self.estimates.on_bounds()]
         if (rules := self.problem.restrictions) is not None and rules.bounds is not None:
-            bounds, values = np.asarray(rules.bounds), np.asarray(self.model.coefficients)
+            bounds, values = (np.asarray(a, float) for a in (rules.bounds, self.model.coefficients))
             for row, column in np.argwhere((values != 0) | np.asarray(rules.required)):
-                if side := bound_reached(values[row, column], 0, *bounds[:, row, column]):
+                if side := bound_reached(values[row, column], 0.0, *bounds[:, row, column]):
                     held.append(
                         f"the coefficient of {self._terms([column])} in {self._equations([row])} "
                         f"sits on its {side} bound, {values[row, column]:g}"
