@@ -1,18 +1,22 @@
 """`fit`: from measurements to a model."""
 
 import warnings
+from typing import Any
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from .._base.arguments import with_usage
 from .._base.arrays import is_concrete
 from .._base.status import has_failed
 from .._base.types import InputsByRun, Integer, Names, Observations, TimesOrTable
 from .._compile.programs import call_compiled
+from .._data.clock import Clock
 from .._data.constraints import Constraints
 from .._data.problem import pose
 from .._libraries import AbstractLibrary, Polynomial
 from .._methods.base import AbstractMethod
+from .._methods.guesses import STARTS, sought
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
 from .._methods.run import nonfinite_terms, run_compiled
@@ -49,7 +53,7 @@ def fit(
         y: Observations of shape `(time,)` or `(time, state)`, a DataFrame, a dict of columns, or
             a list of these for several runs. NaN or a mask marks a missing value.
         library: The candidate terms. The default is `Polynomial(3)` up to four states and inputs,
-            and `Polynomial(2)` above.
+            and `Polynomial(2)` above. The parameters inside any `Terms` are estimated too.
         method: By default `MaximumLikelihood()`.
         names: One per column of `y`. By default the column names, or `x0`, `x1`, ...
         inputs: Known signals that the terms may use: samples at `t`, one number, a function of
@@ -65,31 +69,53 @@ def fit(
     Raises:
         ValueError: For input that cannot be fitted, naming the cause and the remedy.
     """
-    method = MaximumLikelihood() if method is None else method
-    if not isinstance(method, AbstractMethod):
-        raise ValueError(
-            f"method must be a method such as ISINDy(0.1) or MaximumLikelihood(), not {method!r}."
-        )
+    method = as_method(method)
     joint = isinstance(method, MaximumLikelihood)
     problem, states, clock = pose(
         t, y, library, names, inputs, order, constraints, joint=joint, hidden=hidden
     )
     method.check(problem)
+    if problem.unknowns is not None and not joint:
+        raise ValueError(
+            f"{type(method).__name__} cannot estimate the parameters inside the terms, "
+            f"{list(problem.unknowns.names)}. Write numbers in their place, or use learn."
+        )
+    return solved(method, problem, states, clock)
+
+
+def as_method(method: Any) -> AbstractMethod:
+    if method is not None and not isinstance(method, AbstractMethod):
+        raise ValueError(
+            f"method must be a method such as ISINDy(0.1) or MaximumLikelihood(), not {method!r}."
+        )
+    return MaximumLikelihood() if method is None else method
+
+
+def solved(
+    method: AbstractMethod,
+    problem: Problem,
+    states: tuple[str, ...],
+    clock: Clock | None,
+    starts: int = STARTS,
+    key: PRNGKeyArray | None = None,
+) -> Fit:
+    """The fit of a problem that `method` has accepted. `starts` and `key` are for its unknowns."""
     if problem.y.dtype == np.float32:
         warnings.warn(
             "Fitting in float32, which is too coarse to select terms reliably. "
             "Set JAX_ENABLE_X64=1, or leave it unset.",
-            stacklevel=3,
+            stacklevel=4,
         )
     first_inputs = problem.inputs[0] if problem.inputs else None
-    variables = states + (first_inputs.names if first_inputs else ())
-    _check_library(problem, variables)
-    estimate = run_compiled(method, problem)
+    posed = problem if problem.unknowns is None else sought(problem, starts, key)
+    _check_library(posed, states + (first_inputs.names if first_inputs else ()))
+    estimate = run_compiled(method, posed)
     if is_concrete(estimate) and has_failed(estimate.status):
         raise ValueError(
             f"{type(method).__name__} found no finite estimate. Check that the inputs are finite "
             "and that the library stays finite near the data, or rescale very large values."
         )
+    problem = problem.fitted(estimate)
     model = SparseODE(problem.library, estimate.coefficients, names=states, inputs=first_inputs)
     return Fit(model, estimate, problem, method, clock)
 

@@ -12,16 +12,16 @@ from jaxtyping import Array
 from ..._linalg.fixed_point import fixed_point_tangents
 from .flow import flow
 from .gauss_newton import Point, Setting, begin_round
-from .iteration import Outcome
+from .outcome import Outcome
 from .stiff import with_stiff_intervals
 from .summary import Summary, summarise
 
-# The states, the coefficients and the noise levels. The form of the noise is held fixed.
-_Unknowns = tuple[Array, Array, Array]
+# The states, the coefficients, the noise levels and the parameters. The noise's form is held fixed.
+_Unknowns = tuple[Array, Array, Array, Array | None]
 
 
 def _unknowns(point: Point) -> _Unknowns:
-    return point.states, point.coefficients, point.noise.level
+    return point.states, point.coefficients, point.noise.level, point.parameters
 
 
 @eqx.filter_custom_jvp
@@ -36,9 +36,9 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
     support = outcome.choices.support
 
     def one_round(setting: Setting, unknowns: _Unknowns) -> tuple[_Unknowns, Summary]:
-        point = Point(*unknowns[:2], outcome.point.noise._replace(level=unknowns[2]))
+        point = Point(*unknowns[:2], outcome.point.noise._replace(level=unknowns[2]), unknowns[3])
         resolution = outcome.choices.resolution
-        where = setting.problem, point.coefficients, point.states, setting.record
+        where = setting.at(point), point.coefficients, point.states, setting.record
         explicit = flow(*where, resolution, reversible=True)
         crossed = jax.lax.cond(
             resolution.stiff.any(),
@@ -48,16 +48,18 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
         this = begin_round(setting, point, outcome.choices, crossed)
         # At the fixed point the step is zero whatever the Gram matrix, whose derivative costs
         # more than all the rest. Only the summary, which the iteration leaves out, needs it.
-        held = this.selection.with_slope(this.linearised.slope())
-        step = this.advance(setting, support, held.solve(support)[0])
+        step = this.advance(setting, support, this.with_adjoint_slope().solve(support))
         summary = summarise(setting, this, step, support, outcome.inflation, outcome.misfit)
         return _unknowns(step.point), summary
 
     # In units of their errors, states, coefficients and levels weigh alike in the iteration.
-    # A coefficient that has no error cannot move, and takes no part.
+    # What has no error, or no finite one, cannot move and takes no part.
     relative = setting.noise.relative(setting.record, outcome.point.states, outcome.point.noise)
     errors, found = outcome.summary.uncertainty.coefficients, _unknowns(outcome.point)
-    units = setting.record.spread * relative.mean(), errors, found[2]
+    inner = outcome.summary.parameters and outcome.summary.parameters.errors[0]
+    inner = None if inner is None else jnp.where(inner < jnp.inf, inner, 0)
+    units = setting.record.spread * relative.mean(), errors, found[2], inner
     tangent, summary = fixed_point_tangents(one_round, setting, found, units, tangents[0])
     noise = jax.tree.map(jnp.zeros_like, outcome.point.noise)._replace(level=tangent[2])
-    return converged(setting, outcome), (Point(tangent[0], tangent[1], noise), summary)
+    changes = Point(*tangent[:2], noise, tangent[3]), summary.with_parameters(tangent[3])
+    return converged(setting, outcome), changes

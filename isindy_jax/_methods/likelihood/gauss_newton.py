@@ -1,19 +1,23 @@
 """One Gauss-Newton round: linearise about a point, then move states, coefficients and noise."""
 
+import dataclasses
 from typing import NamedTuple, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..problem import Problem, Restrictions
 from .flow import Flow, Resolution
+from .joint import Joint, as_joint
 from .linearised import Linearised, linearise
 from .noise import Noise, NoiseModel
 from .prior import Prior
 from .record import Record
 from .selection import Selection, as_selection
+from .term_shapes import shapes
 
 # One round does not believe that the noise variance falls below this share of its last value:
 # a linearisation promises more than it keeps, and terms would be chosen to fit its own error.
@@ -36,6 +40,10 @@ class Setting(eqx.Module):
     degrees: Int[Array, " column"]
     prior: Prior
     precise: Bool[Array, ""]
+
+    def at(self, point: "Point") -> Problem:
+        """The problem, with the point's values of the parameters inside its terms."""
+        return self.problem if point.parameters is None else self.problem.at(point.parameters[None])
 
 
 class Point(NamedTuple):
@@ -98,6 +106,7 @@ class Round(eqx.Module):
         determinant: What the slack and the cuts cost, as part of `offset`.
         offset: What completes `selection`'s scores, so that they compare across rounds.
         counts: Observations in each channel, less those spent on starting its pieces.
+        joint: The columns of the parameters inside the terms, if there are any.
     """
 
     point: Point
@@ -106,17 +115,46 @@ class Round(eqx.Module):
     determinant: Float[Array, ""]
     offset: Float[Array, ""]
     counts: Float[Array, " channel"]
+    joint: Joint | None
+
+    def metric(self) -> tuple[Float[Array, "unknown unknown"], Float[Array, " unknown"]]:
+        """The Gram matrix of the coefficients and parameters, and what scaled its columns."""
+        if self.joint is None:
+            return self.selection.subsets.gram, self.selection.lengths
+        lengths = jnp.concatenate([self.selection.lengths, self.joint.lengths])
+        return self.joint.whole(self.selection), lengths
+
+    def solve(self, support: Bool[Array, " column"]) -> Float[Array, " unknown"]:
+        """A support's scaled coefficients, followed by the scaled shifts of the parameters."""
+        if self.joint is None:
+            return self.selection.solve(support)[0]
+        return jnp.concatenate(self.joint.solve(self.selection, support)[:2])
+
+    def with_adjoint_slope(self) -> "Round":
+        """The same round, whose derivative needs none of the Gram matrix."""
+        slope, size = self.linearised.slope(), self.selection.lengths.size
+        joint = self.joint and self.joint.with_slope(slope[size:])
+        return dataclasses.replace(
+            self, selection=self.selection.with_slope(slope[:size]), joint=joint
+        )
 
     def freedom(self, setting: Setting, support: Array) -> Float[Array, " channel"]:
         spent = jnp.maximum(support.sum() - len(setting.restrictions.values), 0)
+        if self.joint is not None:
+            spent += self.joint.active(self.selection, support).sum()
         return jnp.maximum(self.counts - spent / len(self.counts), 1)
 
     def advance(self, setting: Setting, support: Array, values: Array) -> Step:
-        """Step to these scaled coefficients, and to the states and noise that go with them."""
+        """Step to `values`, as from `solve`, and to the states and noise that go with them."""
         record, noise, linear, old = setting.record, setting.noise, self.linearised, self.point
-        coefficients = self.selection.coefficients(values)
-        defects = linear.defects + linear.flow.response(coefficients - old.coefficients)
-        correction, innovations = linear.solve(linear.residuals, defects)
+        centre = self.selection.subsets.centre
+        coefficients = self.selection.coefficients(values[: centre.size])
+        move, parameters, change = values[: centre.size] - centre, None, None
+        if self.joint is not None:
+            move = jnp.concatenate([move, shift := values[centre.size :]])
+            parameters = self.joint.moved(old.parameters, shift, setting.problem.unknowns)
+            change = parameters - old.parameters
+        correction, innovations = linear.after(coefficients - old.coefficients, change)
         innovations = noise.channels(innovations)
         wanted = old.states + correction
         # A state that was not measured may lie beyond all that were, and gets there step by step.
@@ -127,9 +165,8 @@ class Round(eqx.Module):
         variance = level**2 * jnp.sum(innovations**2, axis=0) / freedom
         believed = jnp.maximum(variance, _LEAST_VARIANCE * level**2)
         found = noise.estimate(record, states, believed, old.noise)
-        move = values - self.selection.subsets.centre
-        size = move @ self.selection.subsets.gram @ move + jnp.sum(linear.weight * correction**2)
-        return Step(Point(states, coefficients, found), innovations, variance, size)
+        size = move @ self.metric()[0] @ move + jnp.sum(linear.weight * correction**2)
+        return Step(Point(states, coefficients, found, parameters), innovations, variance, size)
 
 
 def begin_round(
@@ -160,8 +197,10 @@ def begin_round(
     least = jnp.max(noise.least_level(record, states, point.noise) / level) ** 2
     # Inflated noise is an allowance, not something to be estimated away again.
     least = jnp.where(jnp.any(inflation > 1), 1, jnp.maximum(least, _LEAST_VARIANCE))
+    gram = linear.gram()
+    kept = np.append(np.arange(coefficients.size), -1)
     selection = as_selection(
-        linear.gram(),
+        gram if problem.unknowns is None else gram[kept][:, kept],
         coefficients,
         setting.restrictions,
         setting.degrees,
@@ -175,4 +214,8 @@ def begin_round(
         + jnp.sum(noise.channels(record.observed) * jnp.log(relative))
         + noise.cost(record, trust, growth)
     )
-    return Round(point, linear, selection, determinant, offset, counts)
+    joint = None
+    if problem.unknowns is not None and point.parameters is not None:
+        found = shapes(problem, setting.restrictions, states, point.parameters)
+        joint = as_joint(gram, selection, point.parameters, problem.unknowns, found)
+    return Round(point, linear, selection, determinant, offset, counts, joint)

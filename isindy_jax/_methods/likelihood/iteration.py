@@ -9,16 +9,21 @@ from jaxtyping import Array, Bool, Float
 
 from ..._compile.stages import choose, rarely, repeat, stage
 from ..._linalg.derivatives import ratio
+from ..guesses import Sought
 from ..problem import LITTLE_OF_A_FIT, MOST_OF_A_FIT, PART_OF_A_FIT
 from .contest import Entrants
 from .flow import Flow, Resolution, flow, resolve
 from .gauss_newton import Candidate, Choices, Point, Round, Setting, Step, begin_round
+from .heats import Heats, Leg, after_leg, next_leg, no_heats, sign_fees
+from .joint import Joint
+from .outcome import Outcome, better_of, restated
 from .plan import SETTLED_STEP, Phase, Plan, Standing, first_plan, is_exact, where
 from .relations import exchanges, no_exchanges
 from .schedule import after_judging, leading, next_plan
 from .selection import Effort, Ranking, Selection
 from .stiff import with_stiff_intervals
 from .summary import Summary, blank_summary, summarise
+from .term_shapes import norms_at
 from .turns import Reasons, turn
 from .verdict import examine
 from .whiteness import Correlation, lag_one
@@ -36,25 +41,6 @@ _SETBACK = 0.1
 _LEAST_DAMPING = 0.1
 
 
-class Outcome(NamedTuple):
-    """The converged fit.
-
-    Attributes:
-        inflation: The samples per independent observation.
-        hope: The best score in sight, which is all there is of a fit that was stopped early.
-    """
-
-    point: Point
-    choices: Choices
-    summary: Summary
-    entrants: Entrants
-    inflation: Float[Array, ""]
-    process_noise: Float[Array, ""]
-    converged: Bool[Array, ""]
-    misfit: Bool[Array, ""]
-    hope: Float[Array, ""]
-
-
 class _Progress(NamedTuple):
     """What one round hands to the next.
 
@@ -63,15 +49,17 @@ class _Progress(NamedTuple):
         damping: The share that was taken of `move`, the last refit's step.
         done: The plan has reached its end.
         going: It has not, and there are rounds left.
+        leg: If there are parameters inside the terms.
     """
 
     plan: Plan
     resolution: Resolution
     last: Candidate
     damping: Float[Array, ""]
-    move: Float[Array, " column"]
+    move: Float[Array, " unknown"]
     done: Bool[Array, ""]
     going: Bool[Array, ""]
+    leg: Leg | None
 
 
 class _Trial(NamedTuple):
@@ -89,26 +77,45 @@ class _Trial(NamedTuple):
 
 def iterate(setting: Setting, point: Point, rounds: Array | None = None) -> Outcome:
     """Select the terms and converge, or stop after so many `rounds`. This is a driver of stages."""
+    if not isinstance(sought := setting.problem.unknowns, Sought):
+        return _outcome(setting, *_rounds(setting, _first_progress(setting, point), rounds))
+    # A refit from the fitted values then shares the programs of the rounds.
+    problem = dataclasses.replace(setting.problem, unknowns=sought.settled())
+    setting = dataclasses.replace(setting, problem=problem)
 
+    def one_leg(carry: tuple[Heats, Outcome]) -> tuple[Heats, Outcome]:
+        heats, best = carry
+        progress, summary = _rounds(setting, _next_leg(setting, sought, heats, first), rounds)
+        heats, final = _after_leg(setting, sought, heats, progress.plan)
+        return heats, choose(
+            final,
+            lambda: _better(setting, sought, best, _outcome(setting, progress, summary)),
+            lambda: best,
+        )
+
+    first = _first_progress(setting, point)
+    start = _no_heats(first[0].plan), _outcome(setting, *first)
+    return repeat(lambda carry: carry[0].going, one_leg, start)[1]
+
+
+def _rounds(
+    setting: Setting, start: tuple[_Progress, Summary], rounds: Array | None
+) -> tuple[_Progress, Summary]:
     def one_round(carry: tuple[_Progress, Summary]) -> tuple[_Progress, Summary]:
         before, summary = carry
         plan, at = before.plan, before.plan.current.point
         crossed, resolution, stiff = _integrate(setting, plan, before.resolution)
-        place = setting.problem, at.coefficients, at.states, setting.record, resolution.stiff
-        crossed = rarely(stiff, with_stiff_intervals, crossed, *place)
-        this, effort = _linearise(setting, plan, resolution, crossed)
-        ranking, own_score = _search(this.selection, plan.current.support, effort)
+        crossed = rarely(stiff, _with_stiff, crossed, setting, at, resolution)
+        this, effort = _linearise(setting, plan, before.leg, resolution, crossed)
+        ranking, own_score = _search(this.selection, this.joint, plan.current.support, effort)
         step, after, trial = _advance(setting, before, resolution, this, ranking, own_score)
         after = choose(trial.due, lambda: _judge(setting, after, this, step, trial), lambda: after)
         after = after if rounds is None else after._replace(going=_within(after, rounds))
-        return after, choose(
-            after.done,
-            lambda: _summarise(setting, after.plan, this, step),
-            lambda: summary,
+        return choose(
+            after.done, lambda: _finish(setting, after, this, step), lambda: (after, summary)
         )
 
-    start = _first_progress(setting, point)
-    return _outcome(setting, *repeat(lambda carry: carry[0].going, one_round, start))
+    return repeat(lambda carry: carry[0].going, one_round, start)
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
@@ -124,17 +131,43 @@ def blank_outcome(setting: Setting, point: Point) -> Outcome:
 @stage(optimised_from=LITTLE_OF_A_FIT)
 def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]:
     one, no, linked = jnp.ones((), int), jnp.zeros((), bool), setting.record.sampling.linked
-    doubt = jnp.zeros_like(point.states)
+    doubt, leg = jnp.zeros_like(point.states), None
+    if (unknowns := setting.problem.unknowns) is not None:
+        point = point._replace(parameters=unknowns.table(setting.problem.library)[0])
+        leg = Leg.plain(setting)
     resolution = Resolution(one, one, linked, linked, doubt, doubt > 0, no, no)
-    move = jnp.zeros(point.coefficients.size)
-    plan = first_plan(setting, point)
-    progress = _Progress(plan, resolution, plan.current, jnp.ones(()), move, no, ~no)
+    plan, move = first_plan(setting, point), jnp.zeros_like(_linear_unknowns(point))
+    progress = _Progress(plan, resolution, plan.current, jnp.ones(()), move, no, ~no, leg)
     return progress, blank_summary(setting)
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _no_heats(plan: Plan) -> Heats:
+    return no_heats(plan)
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _next_leg(
+    setting: Setting, sought: Sought, heats: Heats, first: tuple[_Progress, Summary]
+) -> tuple[_Progress, Summary]:
+    plan, leg = next_leg(setting, sought, heats, first[0].plan.current.point)
+    return first[0]._replace(plan=plan, leg=leg), first[1]
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _after_leg(setting: Setting, sought: Sought, heats: Heats, plan: Plan) -> tuple[Heats, Array]:
+    return after_leg(setting, sought, heats, plan), heats.number >= sought.starts
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _better(setting: Setting, sought: Sought, old: Outcome, new: Outcome) -> Outcome:
+    fees = sign_fees(setting, sought, new.point) - sign_fees(setting, sought, old.point)
+    return better_of(setting, old, new, fees)
 
 
 @stage(optimised_from=MOST_OF_A_FIT)
 def _integrate(setting: Setting, plan: Plan, last: Resolution) -> tuple[Flow, Resolution, Array]:
-    problem, record = setting.problem, setting.record
+    problem, record = setting.at(plan.current.point), setting.record
     states, coefficients, noise, _ = plan.current.point
     horizon, driven = record.sampling.horizon(-plan.total), plan.current.slack > 1
     least_noise = setting.noise.relative(record, states, noise).min()
@@ -149,20 +182,29 @@ def _integrate(setting: Setting, plan: Plan, last: Resolution) -> tuple[Flow, Re
 
 
 @stage(optimised_from=MOST_OF_A_FIT)
+def _with_stiff(explicit: Flow, setting: Setting, point: Point, resolution: Resolution) -> Flow:
+    place = setting.at(point), point.coefficients, point.states, setting.record
+    return with_stiff_intervals(explicit, *place, resolution.stiff)
+
+
+@stage(optimised_from=MOST_OF_A_FIT)
 def _linearise(
-    setting: Setting, plan: Plan, resolution: Resolution, crossed: Flow
+    setting: Setting, plan: Plan, leg: Leg | None, resolution: Resolution, crossed: Flow
 ) -> tuple[Round, Array]:
     point, support, slack = plan.current[:3]
     choices = Choices(support, slack, resolution)
-    this = begin_round(
-        setting, point, choices, crossed, prior=plan.prior(setting), inflation=plan.inflation
-    )
+    prior = plan.prior(setting) if leg is None else leg.prior(plan.prior(setting), plan)
+    this = begin_round(setting, point, choices, crossed, prior=prior, inflation=plan.inflation)
     return this, plan.effort(setting)
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
-def _search(selection: Selection, support: Array, effort: Array) -> tuple[Ranking, Array]:
-    return selection.search(support, effort)
+def _search(
+    selection: Selection, joint: Joint | None, support: Array, effort: Array
+) -> tuple[Ranking, Array]:
+    if joint is None:
+        return selection.search(support, effort)
+    return joint.search(selection, support, effort)
 
 
 @stage(optimised_from=PART_OF_A_FIT)
@@ -177,7 +219,8 @@ def _advance(
     plan, record, noise = progress.plan, setting.record, setting.noise
     before, point, support = plan.current, plan.current.point, ranking.supports[0]
     effort, shortening = plan.effort(setting), plan.phase == Phase.SHORTEN
-    step = this.advance(setting, support, ranking.values[0])
+    values = ranking.values[0] if this.joint is None else this.solve(support)
+    step = this.advance(setting, support, values)
 
     observed = noise.channels(record.observed)
     correlation = lag_one(step.innovations, observed)
@@ -193,9 +236,9 @@ def _advance(
         noise=where(shortening | (plan.total < 0), point.noise, step.point.noise)
     )
     size = step.size + _LEVEL_WEIGHT * jnp.sum(jnp.log(goal.noise.level / point.noise.level) ** 2)
-    move = (goal.coefficients - point.coefficients).ravel() * (effort == Effort.NONE)
-    damping = _damping(this.selection, progress, move)
-    moved = _between(point, goal, damping)
+    move = (_linear_unknowns(goal) - _linear_unknowns(point)) * (effort == Effort.NONE)
+    damping = _damping(this, progress, move)
+    moved = _stepped(setting, this, goal, damping)
     failure = jnp.full_like(score, jnp.inf)
     after = where(
         jnp.isfinite(score + size),
@@ -207,7 +250,7 @@ def _advance(
     merit = subsets.score(subsets.centre, before.support) + this.offset
     refitting = (plan.phase != Phase.ANNEAL) & (plan.refits > 0) & (last.score < jnp.inf)
     worse = refitting & ~(merit < last.score + _SETBACK * (subsets.count + 100))
-    back = before._replace(point=_between(last.point, point, 0.5), score=failure, step=failure)
+    back = before._replace(point=_halfway(this, last.point), score=failure, step=failure)
     after, last = where(worse, (back, last), (after, before._replace(score=merit)))
 
     earned = jnp.where(jnp.isnan(own_score + offset) | worse, failure, own_score + offset)
@@ -224,7 +267,9 @@ def _advance(
     plan = next_plan(setting, plan._replace(bare_score=bare), after)
     done = plan.phase == Phase.DONE
     going = ~done & (plan.total < _MOST_ROUNDS)
-    return step, _Progress(plan, resolution, last, damping, move, done, going), trial
+    if (leg := progress.leg) is not None:
+        going &= leg.goes_on(plan)
+    return step, _Progress(plan, resolution, last, damping, move, done, going, leg), trial
 
 
 def _judge(
@@ -272,6 +317,54 @@ def _between(start: Point, end: Point, share: Float[Array, ""] | float) -> Point
     return jax.tree.map(lambda old, new: new + (1 - share) * (old - new), start, end)
 
 
+def _linear_unknowns(point: Point) -> Float[Array, " unknown"]:
+    flat = point.coefficients.ravel()
+    return flat if point.parameters is None else jnp.concatenate([flat, point.parameters])
+
+
+def _stepped(setting: Setting, this: Round, goal: Point, share: Float[Array, ""]) -> Point:
+    """A `share` of the way to `goal`, with coefficients that allow for the terms' new sizes."""
+    start, moved = this.point, _between(this.point, goal, share)
+    if this.joint is None or moved.parameters is None:
+        return moved
+    shapes, problem = this.joint.shapes, setting.problem
+    # A term may have no value on a bound, which is then neared by halves.
+    tried = jnp.stack([moved.parameters, (moved.parameters + start.parameters) / 2])
+    norms = jax.lax.map(lambda values: norms_at(problem, start.states, values), tried)
+    short = (jnp.isfinite(shapes.norms) & ~jnp.isfinite(norms[0])).any().astype(int)
+    change = moved.parameters - start.parameters
+    coefficients = shapes.carried(start.coefficients, moved.coefficients, change, norms[short])
+    return moved._replace(coefficients=coefficients, parameters=tried[short])
+
+
+def _halfway(this: Round, earlier: Point) -> Point:
+    """Back from the round's point. A coefficient that makes up for a term's size is geometric."""
+    middle = _between(earlier, this.point, 0.5)
+    if this.joint is None:
+        return middle
+    products = earlier.coefficients * this.point.coefficients
+    means = jnp.copysign(jnp.sqrt(products), middle.coefficients)
+    geometric = this.joint.shapes.scalable & (products > 0)
+    return middle._replace(coefficients=jnp.where(geometric, means, middle.coefficients))
+
+
+def _finish(
+    setting: Setting, progress: _Progress, this: Round, step: Step
+) -> tuple[_Progress, Summary]:
+    plan = progress.plan
+    if this.joint is not None:
+        entrants = _restated(plan.standing.entrants, this)
+        progress = progress._replace(
+            plan=plan._replace(standing=plan.standing._replace(entrants=entrants))
+        )
+    return progress, _summarise(setting, plan, this, step)
+
+
+@stage(optimised_from=LITTLE_OF_A_FIT)
+def _restated(entrants: Entrants, this: Round) -> Entrants:
+    return restated(entrants, this)
+
+
 @stage(optimised_from=LITTLE_OF_A_FIT)
 def _summarise(setting: Setting, plan: Plan, this: Round, step: Step) -> Summary:
     inflation = plan.standing.verdict.structure.inflation.mean()
@@ -284,7 +377,7 @@ def _outcome(setting: Setting, progress: _Progress, summary: Summary) -> Outcome
     return Outcome(
         plan.current.point,
         Choices(plan.current.support, plan.current.slack, progress.resolution),
-        summary,
+        summary.with_parameters(plan.current.point.parameters),
         plan.standing.entrants,
         plan.standing.verdict.structure.inflation.mean(),
         jnp.where(is_exact(setting, plan.current), 0, plan.current.slack),
@@ -294,9 +387,10 @@ def _outcome(setting: Setting, progress: _Progress, summary: Summary) -> Outcome
     )
 
 
-def _damping(selection: Selection, last: _Progress, move: Array) -> Float[Array, ""]:
+def _damping(this: Round, last: _Progress, move: Array) -> Float[Array, ""]:
     """Aitken's share of a step. Gauss-Newton overshoots where the residuals are large."""
-    change = (move - last.move) * selection.lengths
-    pulled = selection.subsets.gram @ change
-    share = -last.damping * ratio(pulled @ (last.move * selection.lengths), pulled @ change)
+    gram, lengths = this.metric()
+    change = (move - last.move) * lengths
+    pulled = gram @ change
+    share = -last.damping * ratio(pulled @ (last.move * lengths), pulled @ change)
     return jnp.where(move.any() & (share > 0), jnp.clip(share, _LEAST_DAMPING, 1), 1)

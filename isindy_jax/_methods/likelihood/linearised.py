@@ -50,6 +50,15 @@ class Linearised(eqx.Module):
         errors, innovations = self.chain.smooth(-residuals[0], self._drive(residuals, defects))
         return residuals + errors, innovations
 
+    def after(
+        self, coefficients: Float[Array, "state term"], parameters: Array | None
+    ) -> tuple[Float[Array, "time state"], Float[Array, "time state"]]:
+        """`solve`, after these changes."""
+        defects = self.defects + self.flow.response(coefficients)
+        if self.flow.pushes is not None:
+            defects += self.flow.pushes @ parameters
+        return self.solve(self.residuals, defects)
+
     def shares(self) -> Float[Array, "time state"]:
         """How much of each innovation's variance is its observation's. One where there is none."""
         return _shares(self.chain, self.weight)
@@ -110,24 +119,25 @@ class Linearised(eqx.Module):
         total = jnp.zeros((columns, columns), drive.dtype)
         return jax.lax.fori_loop(0, count, accumulate, (self._first_mean(), total))[1]
 
-    def slope(self) -> Float[Array, " column"]:
+    def slope(self) -> Float[Array, " unknown"]:
         """The regressors' products with the residual, by one adjoint pass and without `gram`."""
         shape = self.residuals.shape[1], self.flow.terms.shape[-1]
 
-        def half_misfit(change: Array) -> Array:
-            innovations = self.solve(self.residuals, self.defects + self.flow.response(change))[1]
-            return jnp.sum(innovations**2) / 2
+        size = shape[0] * shape[1]
 
-        return jax.grad(half_misfit)(jnp.zeros(shape, self.residuals.dtype)).ravel()
+        def half_misfit(change: Array) -> Array:
+            return jnp.sum(self.after(change[:size].reshape(shape), change[size:])[1] ** 2) / 2
+
+        return jax.grad(half_misfit)(jnp.zeros(self._columns - 1, self.residuals.dtype))
 
     def start_variances(
-        self, timeline: Timeline, root: Float[Array, "column column"], inflation: Array
+        self, timeline: Timeline, root: Float[Array, "unknown unknown"], inflation: Array
     ) -> Float[Array, "run state"]:
-        """The variance of each run's first state, where the coefficients' covariance is rootᵀ root.
+        """The variance of each run's first state, where the unknowns' covariance is rootᵀ root.
 
         The estimate is linear in the noise, so this is a sum of squares, free of cancellation.
         `inflation` multiplies the variance of the observations and of the slack. Given the
-        coefficients the runs are independent, so one pass for each state serves them all.
+        coefficients and parameters the runs are independent, so one pass a state serves them all.
         """
         state = self.residuals.shape[1]
         starts = timeline.masked(~jnp.roll(timeline.continues, 1), False)
@@ -146,8 +156,11 @@ class Linearised(eqx.Module):
             given = timeline.per_run(noise + jnp.roll(by_defect**2 * self.slack, 1, axis=0))
             pushes = jnp.einsum("ntse,ts->nte", self.flow.carry, by_defect)
             by_coefficient = timeline.per_run(jnp.einsum("nte,ntk->tek", pushes, self.flow.terms))
-            shared = by_coefficient.reshape(len(given), -1) @ root.T
-            return inflation * given.sum(axis=1) + jnp.sum(shared**2, axis=1)
+            shared = by_coefficient.reshape(len(given), -1)
+            if self.flow.pushes is not None:
+                by_parameter = jnp.einsum("tsp,ts->tp", self.flow.pushes, by_defect)
+                shared = jnp.concatenate([shared, timeline.per_run(by_parameter)], axis=1)
+            return inflation * given.sum(axis=1) + jnp.sum((shared @ root.T) ** 2, axis=1)
 
         return jax.lax.map(variances, jnp.eye(state, dtype=root.dtype)).T
 

@@ -1,5 +1,6 @@
 """What the last round says about the estimate: its errors, the noise and the score."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,11 @@ class Summary(NamedTuple):
     contradicted: Bool[Array, ""]
     parameters: Parameters | None = None
 
+    def with_parameters(self, values: Float[Array, " parameter"] | None) -> "Summary":
+        if self.parameters is None or values is None:
+            return self
+        return self._replace(parameters=dataclasses.replace(self.parameters, values=values[None]))
+
 
 def blank_summary(setting: Setting) -> Summary:
     """NaN throughout, for a fit that never reaches its last round."""
@@ -33,7 +39,9 @@ def blank_summary(setting: Setting) -> Summary:
     coefficients = scalar + setting.restrictions.fixed
     starts = scalar + jnp.zeros((len(problem.timeline.starts), problem.n_states))
     errors, parts = Uncertainty(coefficients, starts, scalar), jnp.stack([channels] * 2, axis=1)
-    return Summary(errors, channels, parts, scalar, jnp.zeros((), bool))
+    table = problem.unknowns and scalar + problem.unknowns.table(problem.library)
+    parameters = None if table is None else Parameters(table, table)
+    return Summary(errors, channels, parts, scalar, jnp.zeros((), bool), parameters)
 
 
 def summarise(
@@ -46,14 +54,23 @@ def summarise(
 ) -> Summary:
     """`inflation` is the number of samples per independent observation."""
     selection, noise = last.selection, setting.noise
-    values, root = selection.solve(support)
+    if last.joint is None:
+        values, root = selection.solve(support)
+        score, determined = selection.subsets.score(values, support), None
+    else:
+        root, determined = last.joint.covariance_root(selection, support)
+        score = last.joint.solve(selection, support).score
     excess = step.variance / last.point.noise.level**2
     contradicted = (excess > _CONTRADICTION + _CHANCE * jnp.sqrt(2 / last.counts)).any()
     inflation = inflation * jnp.where(misfit | contradicted, jnp.maximum(excess.mean(), 1), 1)
-    root = jnp.sqrt(inflation) * root / selection.lengths
+    root = jnp.sqrt(inflation) * root / last.metric()[1]
+    errors, parameters = safe_root(jnp.sum(root**2, axis=0)), None
+    if determined is not None and step.point.parameters is not None:
+        own = jnp.where(determined, errors[support.size :], jnp.inf)
+        parameters = Parameters(step.point.parameters[None], own[None])
     freedom = last.freedom(setting, support).sum()
     uncertainty = Uncertainty(
-        safe_root(jnp.sum(root**2, axis=0)).reshape(last.point.coefficients.shape),
+        errors[: support.size].reshape(last.point.coefficients.shape),
         safe_root(last.linearised.start_variances(setting.record.timeline, root, inflation)),
         jnp.maximum(freedom / inflation, 1) if noise.known is None else freedom * jnp.inf,
     )
@@ -63,8 +80,9 @@ def summarise(
         uncertainty,
         noise.typical(setting.record, step.point.states, found),
         noise.parts(setting.record, found),
-        selection.subsets.score(values, support) + last.offset + _fixed_costs(setting, support),
+        score + last.offset + _fixed_costs(setting, support),
         contradicted,
+        parameters,
     )
 
 
