@@ -16,7 +16,9 @@ from .._base.terminal import progress_bar
 from .._base.types import InputsByRun, Integer, Observations, TimesOrTable, VectorField
 from .._data.problem import pose_for
 from .._data.runs import read_runs
-from .._methods.base import Estimate
+from .._libraries.expressions import lags_in
+from .._libraries.written import written_parts
+from .._methods.base import Estimate, Parameters
 from .._methods.problem import Problem
 from .._methods.scales import spread
 from .._methods.shooting.objective import Objective, Point
@@ -103,12 +105,13 @@ def refine(
     fit = model if isinstance(model, Fit) else None
     model = cast(Model, model if fit is None else fit.model)
     _check_arguments(model, fit, optimizer, (t, y))
+    _check_trainable(model, fit)
     steps = as_count("steps", steps)
     if t is not None:
         problem = _pose(model, fit, t, y, inputs, order)
         states, weights = smoothed_data(problem)[0], np.ones(problem.y.shape)
     elif fit is not None and y is None and inputs is None and order is None:
-        problem, (states, weights) = fit.problem, starting_point(fit)
+        problem, (states, weights) = fit.problem, _starting_point(fit)
     else:
         raise ValueError("refine needs data: refine(model, t, y). Only refine(fit) has its own.")
 
@@ -132,7 +135,7 @@ def refine(
     return Refinement(model, fit, initial, best.loss, given.loss, jnp.asarray(np.array(losses)))
 
 
-def starting_point(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def _starting_point(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """A fit's states, and weights for the residuals that follow its model of the noise."""
     problem, states = fit.problem, np.asarray(fit.estimate.states)
     if not np.isfinite(states).all():
@@ -167,18 +170,39 @@ def _check_arguments(model: Any, fit: Fit | None, optimizer: Any, data: Any) -> 
         raise ValueError(f"optimizer must be one such as optax.adam(0.01), not {optimizer!r}.")
 
 
+def _check_trainable(model: Any, fit: Fit | None) -> None:
+    """Shooting takes states of first or second order, and its optimiser knows of no bounds."""
+    parts, problem = written_parts(model), None if fit is None else fit.problem
+    refusals = {
+        "a known law": problem and problem.law is not None,
+        "hidden states": problem and problem.hidden,
+        "an order above 2": problem and problem.order > 2,
+        "a Bound": problem and problem.restrictions and problem.restrictions.bounds is not None,
+        "a dead time": any(lags_in(*part.nodes) for part in parts),
+        "bounds on its parameters": any(np.isfinite(part.bounds).any() for part in parts),
+    }
+    for what in filter(refusals.get, refusals):
+        raise ValueError(
+            f"refine cannot train a model with {what}. Use fit or calibrate, whose default method "
+            "already fits trajectories."
+        )
+
+
 def _pose(model: Any, fit: Fit | None, t: Any, y: Any, inputs: Any, order: Any) -> Problem:
     """New data as a problem. A fit brings its unit of time, order and constraints."""
     if fit is None:
         return pose_for(model, read_runs(t, y, inputs)[0], order or 1)
     runs, _ = read_runs(t, y, inputs, fit.clock, fitted=True)
     problem = pose_for(model, runs, order or fit.problem.order)
-    return dataclasses.replace(problem, restrictions=fit.problem.restrictions)
+    return dataclasses.replace(
+        problem, restrictions=fit.problem.restrictions, unknowns=fit.problem.unknowns
+    )
 
 
 def _updated(fit: Fit, model: SparseODE, objective: Objective, best: Point) -> Fit:
     """Standard errors, rivals and the score belonged to the old estimate, and are dropped."""
     problem = dataclasses.replace(objective.problem, library=model.library)
+    values = problem.unknowns and problem.unknowns.table(model.library)
     estimate = Estimate(
         model.coefficients,
         jnp.asarray(objective.initial_conditions(best)),
@@ -187,6 +211,7 @@ def _updated(fit: Fit, model: SparseODE, objective: Objective, best: Point) -> F
         fit.estimate.status & int(KEPT_STATUS),
         collinear=fit.estimate.collinear,
         restarts=jnp.asarray(objective.restarts),
+        parameters=None if values is None else Parameters(values, values * jnp.nan),
     )
     model = driven(model, problem.inputs, 0)
     return dataclasses.replace(fit, model=model, estimate=estimate, problem=problem)

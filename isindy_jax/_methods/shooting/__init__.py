@@ -1,1 +1,1 @@
-"""Training any model against data by multiple shooting, for `refine` and `learn`."""
+"""Training any model against data by multiple shooting, for `refine`."""

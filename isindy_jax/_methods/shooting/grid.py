@@ -27,10 +27,6 @@ MOST_STEPS = 20_000
 RATE_SAMPLES = 512
 
 
-class UntrainableError(ValueError):
-    """The model cannot be integrated along the data."""
-
-
 @final
 class Grid(eqx.Module):
     """Segments of equally many steps. The last before a break is padded with empty steps.
@@ -71,7 +67,7 @@ def lay_out(
         for piece in pieces
     ]
     if sum(map(np.sum, counts)) > max(MOST_STEPS, MOST_STEPS_PER_SAMPLE * len(t)):
-        raise UntrainableError(
+        raise ValueError(
             f"The model is too stiff to refine: its fastest time scale, {1 / rate:.3g}, is far "
             "below the sampling interval. Check its coefficients, or drop its fastest term."
         )

@@ -13,7 +13,7 @@ from ..._model.given_field import GivenField
 from ..breaks import breaks
 from ..problem import Problem
 from ..scales import data_rate, spread
-from .grid import SEGMENT_STEPS, Grid, UntrainableError, lay_out
+from .grid import SEGMENT_STEPS, Grid, lay_out
 from .loss import Scales, Shot, shoot
 from .parameters import Parameters
 
@@ -65,7 +65,7 @@ class Objective:
         self._spread, self._relative = spread(states), np.ones(states.shape[1])
         first = self.at(self.parameters.values, 0, starts)
         if not np.isfinite(first.loss):
-            raise UntrainableError(
+            raise ValueError(
                 f"The model diverges or is NaN within {SEGMENT_STEPS} steps of the data, so it "
                 "cannot be refined. Start from a model nearer the data, such as a fit."
             )
@@ -78,11 +78,6 @@ class Objective:
     def unit(self) -> float:
         """What turns a sum of squared residuals into a loss."""
         return float(np.exp(2 * np.mean(np.log(self._relative)))) / self.count
-
-    @property
-    def least_noise(self) -> np.ndarray:
-        """For each channel, the residual below which the solver's own error may lie."""
-        return LEAST_NOISE * self._spread[:: self.problem.order]
 
     def scales(self, stage: int) -> Scales:
         parts = (self._relative * self._spread, self._spread, self._continuity[stage])
@@ -108,19 +103,16 @@ class Objective:
         errors = self.states(point)[:, :: self.problem.order] - np.asarray(self.problem.y)
         return np.sqrt(np.nanmean((self._weights * errors) ** 2, axis=0))
 
-    def curvature(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
-        """Along `directions`: the Hessian of the loss over its value at `point`, and the slopes
-        of the initial conditions."""
-        base, start = np.asarray(point.shot.residuals), self.initial_conditions(point)
+    def curvature(self, point: Point) -> np.ndarray:
+        """Along `directions`: the Hessian of the loss over its value at `point`."""
+        base = np.asarray(point.shot.residuals)
         directions = self.parameters.directions.T
         jacobian = np.zeros((len(directions), base.size))
-        slopes = np.zeros((len(directions), *start.shape))
         for k, direction in enumerate(directions):
             near = self.at(point.values + DIFFERENCE * direction, point.stage, point.shot.starts)
             if np.isfinite(near.loss):
                 jacobian[k] = (np.asarray(near.shot.residuals) - base) / DIFFERENCE
-                slopes[k] = (self.initial_conditions(near) - start) / DIFFERENCE
-        return 2 * jacobian @ jacobian.T / max(base @ base, np.finfo(float).tiny), slopes
+        return 2 * jacobian @ jacobian.T / max(base @ base, np.finfo(float).tiny)
 
 
 @final
@@ -136,7 +128,7 @@ class Chart(eqx.Module):
 
     @staticmethod
     def about(point: Point, objective: Objective) -> "Chart":
-        curvatures, axes = np.linalg.eigh(objective.curvature(point)[0])
+        curvatures, axes = np.linalg.eigh(objective.curvature(point))
         # Adding one keeps a unit step from more than doubling a parameter that the data ignores.
         root = axes / np.sqrt(np.maximum(curvatures, 0) + 1) @ axes.T
         parameters = objective.parameters

@@ -21,7 +21,6 @@ class Parameters:
 
     Attributes:
         values: The vector for the model given.
-        is_coefficient: Which entries are coefficients of a `SparseODE`.
         directions: Columns that span the permitted changes of the entries to be rescaled, each
             of about the size of the values it changes.
         plain: Positions of the entries that are trained as they are.
@@ -41,16 +40,16 @@ class Parameters:
         nodes = jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, SparseODE))
         sparse = {id(node.coefficients) for node in nodes if isinstance(node, SparseODE)}
         marks = [np.full(leaf.shape, id(leaf) in sparse) for leaf in leaves]
-        self.is_coefficient = _join(marks) != 0
+        is_coefficient = _join(marks) != 0
         free = _join(
             [
                 _free_coefficients(leaf, order, restrictions) if mark.any() else ~mark
                 for leaf, mark in zip(leaves, marks, strict=True)
             ]
         ).astype(bool)
-        few = np.sum(~self.is_coefficient) <= MOST_RESCALED
-        rescaled = np.flatnonzero(free & (self.is_coefficient | few))
-        self.plain = np.flatnonzero(free & ~self.is_coefficient & (not few))
+        few = np.sum(~is_coefficient) <= MOST_RESCALED
+        rescaled = np.flatnonzero(free & (is_coefficient | few))
+        self.plain = np.flatnonzero(free & ~is_coefficient & (not few))
 
         self.directions = np.zeros((len(self.values), len(rescaled)))
         sizes = np.abs(self.values[rescaled])
@@ -59,7 +58,7 @@ class Parameters:
             from scipy.linalg import null_space
 
             rows = np.asarray(restrictions.matrix).reshape(len(restrictions.values), -1)
-            rows = rows @ self.directions[self.is_coefficient]
+            rows = rows @ self.directions[is_coefficient]
             lengths = np.linalg.norm(rows, axis=1, keepdims=True)
             self.directions = self.directions @ null_space(rows / np.where(lengths, lengths, 1))
 

@@ -27,8 +27,8 @@ from ..record import as_record
 from ..sampling import Sampling, even_times
 from ..stiff import with_stiff_intervals
 from .descent import CUT, Progress, damped_step, descend, first_progress, residual_structure
-from .guesses import Guesses, Outline, guesses
 from .exploration import BATCH, SPARES, Attempt, Finalists, explore
+from .guesses import Guesses, Outline, guesses
 from .quadratic import LEAST_DAMPING, conditional_errors, covariance
 from .rounds import (
     Round,
