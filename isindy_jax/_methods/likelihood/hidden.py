@@ -38,7 +38,7 @@ class Anchors(NamedTuple):
     signs: Int[Array | np.ndarray, "*attempt hidden"]
 
 
-def _powers(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def monomials(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The power of each variable in each term, and which terms have no other factor."""
     names = default_names(problem.n_states + problem.n_inputs)
     terms = problem.library.symbolic(names)
@@ -47,22 +47,21 @@ def _powers(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return np.array(powers), np.array(plain)
 
 
-def _hidden(problem: Problem) -> range:
+def hidden_states(problem: Problem) -> range:
     return range(problem.n_states - problem.hidden, problem.n_states)
 
 
 def listed(problem: Problem) -> Anchors:
     """Every choice of anchors that the library offers, simplest first."""
-    powers, plain = _powers(problem)
+    powers, plain = monomials(problem)
     degrees, signs = powers.sum(axis=0), (1,) if problem.restrictions is None else (1, -1)
     choices: list[tuple[int, tuple]] = [(0, ())]
-    for state in _hidden(problem):
+    for state in hidden_states(problem):
         linear = plain & (powers[state] == 1) & ~powers[state + 1 : problem.n_states].any(axis=0)
-        terms = np.flatnonzero(linear & (degrees <= max(2, degrees.min(where=linear, initial=99))))
         options = [(0, (0, 0, 0))] + [
             (2 * degrees[term] - (powers[row, term] > 0), (row, term, sign))
             for row in problem.dynamic[problem.dynamic < state]
-            for term in terms
+            for term in np.flatnonzero(linear)
             for sign in signs
         ]
         longer = [
@@ -82,7 +81,7 @@ def _may_follow(problem: Problem, earlier: tuple, anchor: tuple) -> bool:
         return True
     if problem.restrictions is None:
         return len(rows) == len(earlier) and anchor[0] > max(rows, default=-1)
-    first = _hidden(problem).start
+    first = hidden_states(problem).start
     return anchor[0] not in rows and (anchor[0] < first or earlier[anchor[0] - first][2] != 0)
 
 
@@ -101,8 +100,8 @@ class _Said(NamedTuple):
 
 
 def _said(problem: Problem, rules: Restrictions) -> _Said:
-    states = np.array(_hidden(problem))
-    powers, own = _powers(problem)[0][states, None], np.eye(problem.n_states, dtype=int)[states]
+    states = np.array(hidden_states(problem))
+    powers, own = monomials(problem)[0][states, None], np.eye(problem.n_states, dtype=int)[states]
     # Rescaling a hidden state multiplies each coefficient by this power of the factor.
     weights, concerns = own[..., None] - powers, (own[..., None] + powers) > 0
     tied, each = (
@@ -165,7 +164,7 @@ def guessed(
     )
     coefficients = rules.fixed
     open_scale = _said(problem, rules).scaled & rules.free[anchors.rows, anchors.terms]
-    for index, state in enumerate(_hidden(problem)):
+    for index, state in enumerate(hidden_states(problem)):
         row, term = anchors.rows[index], anchors.terms[index]
         at_one = problem.variables(problem.t, states.at[:, state].set(1).T)
         factor = values[index] * problem.library.columns(at_one)[term]
@@ -185,9 +184,9 @@ def guessed(
 
 def anchored(problem: Problem, rules: Restrictions, anchors: Anchors) -> Restrictions:
     """`rules`, with the anchors in place and the states that have none left out."""
-    absent, states = anchors.signs == 0, np.array(_hidden(problem))
+    absent, states = anchors.signs == 0, np.array(hidden_states(problem))
     own = np.eye(problem.n_states, dtype=bool)[states, :, None]
-    concerns = own | (_powers(problem)[0][states, None] > 0)
+    concerns = own | (monomials(problem)[0][states, None] > 0)
     places = jnp.zeros(concerns.shape, bool)
     places = (
         places.at[np.arange(len(states)), anchors.rows, anchors.terms].set(~absent) & rules.free
@@ -214,7 +213,7 @@ def paid_for(
     spared = len(problem.dynamic) * problem.n_terms / jnp.maximum(rules.free.sum(), 1)
     fees = jnp.where(anchors.any(axis=0), 0, prior.entry_fees)
     cost = anchors.ravel() @ (prior.penalties + jnp.log(spared)) + (prior.entry_fees - fees).sum()
-    count, first = record.timeline.n_samples, _hidden(problem).start
+    count, first = record.timeline.n_samples, hidden_states(problem).start
     absent = jnp.sum(given.free[first:].any(axis=1) & ~rules.free[first:].any(axis=1))
     pieces = count - record.sampling.linked.sum()
     return prior._replace(entry_fees=fees), cost - absent * pieces * jnp.log(count / pieces)

@@ -12,6 +12,7 @@ from .gauss_newton import Candidate, Point, Setting
 from .prior import Prior
 from .record import least_noise
 from .selection import Effort
+from .shifts import redundant
 from .verdict import Verdict
 
 _WIDE_ROUNDS = 2  # the first ones of an annealing search from several starts
@@ -32,6 +33,8 @@ _LAST_SLACK = 1e-4
 # well. Below the second the estimate is within a tenth of a standard error.
 SETTLED_STEP = 10.0
 CONVERGED_STEP = 1e-2
+
+_PROHIBITIVE = 100.0  # an observation: more than any term can gain
 
 _Tree = TypeVar("_Tree")
 
@@ -120,6 +123,10 @@ class Plan(NamedTuple):
         barred = (
             (self.phase == Phase.ANNEAL) & (ceiling > 0) & (setting.degrees[: len(fees)] > ceiling)
         )
+        if setting.problem.hidden:
+            # Far from the answer, a step along a flat direction only throws the states off.
+            flat = (self.phase == Phase.ANNEAL) & redundant(setting)
+            penalties = jnp.where(flat, _PROHIBITIVE * setting.record.observed.sum(), penalties)
         return Prior(penalties, fees * jnp.where(barred, setting.record.observed.sum(), 1))
 
     def enter(self, phase: Phase, start: Candidate) -> "Plan":

@@ -27,6 +27,7 @@ from .plan import (
     loosened,
     where,
 )
+from .shifts import shifted
 from .turns import Reasons, reasons
 
 _ANNEALING_ROUNDS = 5
@@ -40,6 +41,9 @@ _PATIENCE = 100
 
 # A first guess that proves worse than no dynamics is made again, after this many linear fits.
 _LINEAR_ROUNDS = 2
+
+# A shift of a hidden state is worth a refit if its terms cost this much less.
+_LEAST_SAVING = 1.0
 
 # Once the next squared step is expected below this, the estimate agrees with its own derivative.
 _POLISHED_STEP = 1e-13
@@ -112,9 +116,14 @@ def after_judging(
     support, coefficients, score = entrants.challenger(setting.prior, best.support)
     point = best.point._replace(coefficients=coefficients)
     challenger = best._replace(point=point, support=support).unsettled()
+    challenger = where((stepped.support == support).all(), stepped, challenger)
+    if setting.problem.hidden:
+        other = shifted(setting, best)
+        simpler = better & (other.score < best.score - _LEAST_SAVING)
+        challenger, score = where(simpler, (other, other.score), (challenger, score))
     plan = plan._replace(
         refits=jnp.zeros_like(plan.refits),
-        current=where((stepped.support == support).all(), stepped, challenger),
+        current=challenger,
         standing=Standing(best, verdict, entrants),
     )
     over = ~(score < best.score + RIVAL_SCORE) | (plan.rounds >= _SETTLING_ROUNDS)

@@ -72,6 +72,8 @@ def _record(
         jnp.nan_to_num(part + cost, nan=jnp.inf, posinf=jnp.inf)
         for part in (outcome.hope, outcome.summary.score)
     )
+    # Short of convergence, a score is only what a linearisation promises.
+    score = jnp.where(outcome.converged, score, jnp.maximum(score, table.hopes[table.number]))
     hopes = table.hopes.at[table.number].set(jnp.where(final, jnp.inf, hope))
     better = final & ((score < table.least) | (turn == heats + 1))
     least, best = where(better, (score, (table.number, outcome)), (table.least, best))
