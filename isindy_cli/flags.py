@@ -37,8 +37,8 @@ def library(options: Any, n_variables: int) -> AbstractLibrary:
         parts.append(Polynomial(degree, bias=not options.no_bias))
     if options.trig is not None:
         parts.append(Trigonometric(numbers(options.trig, "--trig")))
-    if texts := getattr(options, "term", None):
-        parts.append(Terms(*texts))
+    if options.term:
+        parts.append(Terms(*options.term))
     if not parts:
         raise ValueError(
             "--degree 0 with --no-bias leaves no term. Raise it, or add --trig or --term."
