@@ -5,6 +5,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import held_fixed
+from .._libraries import default_names
+from .._libraries.expressions import Lagged, Name, lags_in
+from .._libraries.expressions.evaluation import constant_value
+from .._libraries.expressions.tree import walk
+from .._libraries.terms import Opaque, Written
+from .._libraries.written import written_parts
 from .._linalg.derivatives import ratio
 from .problem import INSIDE, Problem
 
@@ -44,7 +50,45 @@ def breaks(problem: Problem) -> Bool[Array, " time"]:
 def _holds_a_step(problem: Problem, steps: Float[Array, " time"]) -> Bool[Array, " time"]:
     first, last = (problem.inputs_at(problem.t + within(end * steps, steps)) for end in (0, 1))
     find = jax.vmap(_steps_between_levels, (1, 1, None))
-    return find(first, last, steps > 0).any(axis=0)
+    found = find(first, last, steps > 0)
+    if not any(lags_in(*part.nodes) for part in written_parts(problem.library)):
+        return found.any(axis=0)
+    felt = [_delayed(found[index], delay, problem) for index, delay in _known_delays(problem)]
+    return jnp.stack([jnp.zeros_like(found[0]), *felt]).any(axis=0)
+
+
+def _known_delays(problem: Problem) -> list[tuple[int, float]]:
+    """Each input's position with each delay at which a term reads it.
+
+    A dead time that is estimated is left out, since a step is what tells it.
+    """
+    size, found = problem.n_states + problem.n_inputs, set()
+    terms = problem.library.symbolic(default_names(size))
+    for factor in (factor for term in terms for factor, _ in term.powers):
+        if isinstance(factor, Opaque):
+            found |= {(index, 0.0) for index in range(size)}
+        elif not isinstance(factor, Written):
+            found.add((factor.index, 0.0))
+        else:
+            for node, _ in walk(factor.node):
+                if isinstance(node, Name | Lagged) and node.name in factor.variables:
+                    delay = constant_value(node.delay) if isinstance(node, Lagged) else 0.0
+                    found.add((factor.variables.index(node.name), delay))
+    first = problem.n_states
+    return sorted((i - first, delay) for i, delay in found if i >= first and delay is not None)
+
+
+def _delayed(marked: Bool[Array, " time"], delay: float, problem: Problem) -> Bool[Array, " time"]:
+    """The intervals that overlap a marked one of their run, once that is `delay` later."""
+    if not delay:
+        return marked
+    steps, timeline = problem.steps, problem.timeline
+    clock, count = jnp.cumsum(steps) - steps, jnp.cumsum(marked) - marked
+    origin = clock[timeline.starts][timeline.run]
+    before, after = (
+        jnp.interp(jnp.maximum(clock + end * steps - delay, origin), clock, count) for end in (0, 1)
+    )
+    return after - before > INSIDE
 
 
 def _steps_between_levels(first: Array, last: Array, real: Array) -> Bool[Array, " time"]:

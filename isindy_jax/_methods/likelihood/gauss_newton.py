@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..problem import Problem, Restrictions
+from .delays import with_smooth_delays
 from .flow import Flow, Resolution
 from .joint import Joint, as_joint
 from .linearised import Linearised, linearise
@@ -42,8 +43,9 @@ class Setting(eqx.Module):
     precise: Bool[Array, ""]
 
     def at(self, point: "Point") -> Problem:
-        """The problem, with the point's values of the parameters inside its terms."""
-        return self.problem if point.parameters is None else self.problem.at(point.parameters[None])
+        """The problem to integrate, with the point's values of the parameters inside its terms."""
+        values = point.parameters
+        return with_smooth_delays(self.problem if values is None else self.problem.at(values[None]))
 
 
 class Point(NamedTuple):

@@ -12,16 +12,18 @@ from ..guesses import Sought
 from .gauss_newton import Candidate, Point, Setting
 from .plan import Phase, Plan, first_plan, where
 from .prior import Prior
-from .screening import best_draw
+from .screening import best_draws
 from .term_shapes import involvement
 
 _FINALISTS = 3
 
-# After the first heat, which starts from the guesses, they come in threes. The draws of each three
-# are screened beside no other terms, those up to linear, and all. One row here is for one three:
-# how many draws each takes the best of, and whether those may change sign.
+# The first heat starts from the guesses, and the others come in threes. Those of a three take the
+# best of the same draws: beside no other terms, beside those up to linear, and beside all.
 _COMPANIONS = np.array([-1, 1, np.iinfo(np.int32).max])
-_DRAWS, _ANY_SIGN = np.array([(512, 0), (512, 1), (16, 0), (1, 0), (16, 1), (1, 1)]).T
+
+# For each three in turn: how many draws, and whether they may change sign. Few draws give variety,
+# where the screening misleads.
+_DRAWS, _ANY_SIGN = np.array([(1024, 0), (256, 1), (16, 0), (4, 0), (16, 1), (4, 1)]).T
 
 # At poor parameters a search would drop the very terms that hold them, and they would never move.
 _FAVOURED_ROUNDS = 3
@@ -65,6 +67,7 @@ class Heats(NamedTuple):
     """`number` counts the legs that are over. The `finalists` differ in their terms or signs."""
 
     number: Int[Array, ""]
+    drawn: Float[Array, "kind parameter"]
     finalists: _Finalist
     going: Bool[Array, ""]
 
@@ -81,33 +84,39 @@ def sign_fees(setting: Setting, sought: Sought, point: Point) -> Float[Array, ""
 
 
 def no_heats(plan: Plan) -> Heats:
-    none: Any = jnp.zeros_like(plan.current.point.parameters, bool)  # pyright: ignore[reportArgumentType]
+    guesses: Any = plan.current.point.parameters
+    none = jnp.zeros_like(guesses, bool)
     nobody = _Finalist(plan.current, plan.current, plan.total, none, plan.current.score)
     finalists = jax.tree.map(lambda part: jnp.stack([part] * _FINALISTS), nobody)
-    return Heats(jnp.zeros((), int), finalists, jnp.ones((), bool))
+    return Heats(
+        jnp.zeros((), int), jnp.tile(guesses, (len(_COMPANIONS), 1)), finalists, jnp.ones((), bool)
+    )
 
 
-def next_leg(setting: Setting, sought: Sought, heats: Heats, first: Point) -> tuple[Plan, Leg]:
+def next_leg(
+    setting: Setting, sought: Sought, heats: Heats, first: Point
+) -> tuple[Heats, Plan, Leg]:
     """A heat from the `first` point with other parameters, or else the rest of a finalist's fit."""
     heat = heats.number < sought.starts
     holders = involvement(setting.problem, first.states, first.parameters).any(axis=1)
     three, kind = jnp.divmod(heats.number - 1, len(_COMPANIONS))
     count, any_sign = (jnp.asarray(part)[three % len(part)] for part in (_DRAWS, _ANY_SIGN))
-    drawn = heat & (heats.number > 0)
-    used = holders | (setting.degrees[: len(holders)] <= jnp.asarray(_COMPANIONS)[kind])
-    start = heats.number * _DRAWS.max()
-    numbers = start, start + drawn * count
-    parameters = best_draw(setting, sought, first.states, used, numbers, any_sign > 0)
-    plan = first_plan(
-        setting, first._replace(parameters=jnp.where(drawn, parameters, first.parameters))
+    used = holders | (setting.degrees[: len(holders)] <= _COMPANIONS[:, None])
+    numbers = three * _DRAWS.max(), three * _DRAWS.max() + count
+    drawn = jax.lax.cond(
+        heat & (kind == 0),
+        lambda: best_draws(setting, sought, first.states, used, numbers, any_sign > 0),
+        lambda: heats.drawn,
     )
+    plan = first_plan(setting, first._replace(parameters=drawn[kind]))
 
     best = jax.tree.map(lambda part: part[jnp.argmin(heats.finalists.score)], heats.finalists)
     final = plan.enter(Phase.SETTLE, best.current)._replace(
         fallback=best.fallback, total=best.total
     )
     # If every heat failed, an ordinary fit shows why.
-    return where(heat | (best.score == jnp.inf), plan, final), Leg(heat, holders & heat)
+    plan = where(heat | (best.score == jnp.inf), plan, final)
+    return heats._replace(drawn=drawn), plan, Leg(heat, holders & heat)
 
 
 def after_leg(setting: Setting, sought: Sought, heats: Heats, plan: Plan) -> Heats:
@@ -121,4 +130,4 @@ def after_leg(setting: Setting, sought: Sought, heats: Heats, plan: Plan) -> Hea
     entered = jax.tree.map(lambda rows, one: rows.at[row].set(one), old, new)
     struck = jnp.where(heat, old.score, old.score.at[jnp.argmin(old.score)].set(jnp.inf))
     finalists = where(heat & (score < old.score[row]), entered, old._replace(score=struck))
-    return Heats(heats.number + 1, finalists, heat | (struck < jnp.inf).any())
+    return Heats(heats.number + 1, heats.drawn, finalists, heat | (struck < jnp.inf).any())

@@ -85,7 +85,8 @@ def iterate(setting: Setting, point: Point, rounds: Array | None = None) -> Outc
 
     def one_leg(carry: tuple[Heats, Outcome]) -> tuple[Heats, Outcome]:
         heats, best = carry
-        progress, summary = _rounds(setting, _next_leg(setting, sought, heats, first), rounds)
+        heats, start = _next_leg(setting, sought, heats, first)
+        progress, summary = _rounds(setting, start, rounds)
         heats, final = _after_leg(setting, sought, heats, progress.plan)
         return heats, choose(
             final,
@@ -149,9 +150,9 @@ def _no_heats(plan: Plan) -> Heats:
 @stage(optimised_from=LITTLE_OF_A_FIT)
 def _next_leg(
     setting: Setting, sought: Sought, heats: Heats, first: tuple[_Progress, Summary]
-) -> tuple[_Progress, Summary]:
-    plan, leg = next_leg(setting, sought, heats, first[0].plan.current.point)
-    return first[0]._replace(plan=plan, leg=leg), first[1]
+) -> tuple[Heats, tuple[_Progress, Summary]]:
+    heats, plan, leg = next_leg(setting, sought, heats, first[0].plan.current.point)
+    return heats, (first[0]._replace(plan=plan, leg=leg), first[1])
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)

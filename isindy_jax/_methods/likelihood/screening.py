@@ -1,6 +1,6 @@
 """Choosing a start for the parameters among many draws, by a regression on smoothed slopes.
 
-It costs a hundredth of a round for each draw, and finds narrow optima, such as a frequency's.
+A draw costs one evaluation of the terms, so this finds narrow optima, such as a frequency's.
 """
 
 import jax
@@ -19,15 +19,15 @@ _MOST_ROWS = 1024
 _RIDGE_ROUNDINGS = 1e6
 
 
-def best_draw(
+def best_draws(
     setting: Setting,
     sought: Sought,
     states: Float[Array, "time state"],
-    used: Bool[Array, " term"],
+    used: Bool[Array, "kind term"],
     numbers: tuple[Array, Array],
     any_sign: Bool[Array, ""],
-) -> Float[Array, " parameter"]:
-    """Of the draws in a range of `numbers`, that with which the `used` terms fit best."""
+) -> Float[Array, "kind parameter"]:
+    """For each row of `used` terms, the draw in a range of `numbers` with which they fit best."""
     problem, record, rules = setting.problem, setting.record, setting.restrictions
     count, run = record.timeline.n_samples, jnp.asarray(record.timeline.run)
     rows = jnp.arange(min(len(states), _MOST_ROWS))
@@ -38,9 +38,9 @@ def best_draw(
     middle = problem.t[rows] + steps / 2, (ends[0] + ends[1]) / 2, run[rows]
     slopes = ratio(ends[1] - ends[0], steps) * weights
     ridge = _RIDGE_ROUNDINGS * jnp.finfo(states.dtype).eps
-    identity = jnp.eye(len(used), dtype=states.dtype)
+    identity = jnp.eye(used.shape[1], dtype=states.dtype)
 
-    def misfit(parameters: Array) -> Array:
+    def misfits(parameters: Array) -> Float[Array, " kind"]:
         moved = problem.at(parameters[None])
         terms = jnp.where(weights > 0, moved.library.columns(moved.variables(*middle)), 0) * weights
         targets = (slopes - rules.fixed @ terms)[problem.dynamic]
@@ -53,12 +53,20 @@ def best_draw(
             explained = jnp.sum((root @ (kept * (units @ target))) ** 2)
             return (1 + ridge) * (target @ target) - explained
 
-        left = jax.lax.map(unexplained, (targets, (rules.free & used)[problem.dynamic]))
-        return jnp.log(jnp.where(left == 0, 1, left)).sum()
+        kept = jax.lax.collapse(rules.free[problem.dynamic] & used[:, None], 0, 2)
+        left = jax.lax.map(unexplained, (jnp.tile(targets, (len(used), 1)), kept))
+        return jnp.log(jnp.where(left == 0, 1, left)).reshape(len(used), -1).sum(axis=1)
 
-    def consider(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        score = misfit(sought.draw(number, any_sign))
-        return jnp.where(score < best[1], number, best[0]), jnp.fmin(score, best[1])
+    def consider(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        # The last turns try each winner with the centres' signs, which may give the same terms.
+        (best, least), again = carry, number >= numbers[1]
+        mirror = jnp.copysign(best[jnp.maximum(number - numbers[1], 0)], sought.centres)
+        mirror = jnp.clip(mirror, sought.lower, sought.upper)
+        values = jnp.where(again, mirror, sought.draw(number, any_sign))
+        scores = misfits(values)
+        better = scores < least + again * ridge**0.5
+        return jnp.where(better[:, None], values, best), jnp.where(better, scores, least)
 
-    start = numbers[0], jnp.full((), jnp.inf, states.dtype)
-    return sought.draw(jax.lax.fori_loop(*numbers, consider, start)[0], any_sign)
+    start = jnp.tile(sought.centres, (len(used), 1)), jnp.full(len(used), jnp.inf, states.dtype)
+    stop = numbers[1] + any_sign * len(used)
+    return jax.lax.fori_loop(numbers[0], stop, consider, start)[0]
