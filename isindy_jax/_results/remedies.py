@@ -42,6 +42,8 @@ def remedy(model: SparseODE, problem: Problem, thresholded: bool, unstable: bool
     if unstable and is_nonlinear(model):
         return LOWER_DEGREE
     advice = "Compare with the default method, which needs no threshold. " * thresholded
+    if problem.restrictions is not None and problem.restrictions.bounds is not None:
+        advice += "A bound may rule out a term that the data need: compare with a fit without. "
     if problem.n_states == 1 and problem.inputs:
         advice += "A state that lags behind its input may need order=2. "
     if len(problem.runs) > 1:
