@@ -33,11 +33,13 @@ class Parameters(eqx.Module):
         errors: Standard errors, which are infinite where the data cannot determine a value.
         covariance: Of the parameters and then the run's initial condition, for a known law.
             It is huge, but finite, along what the data cannot determine.
+        rival: Other values that fit as well, far outside those errors. NaN where there are none.
     """
 
     values: Float[Array, "run parameter"]
     errors: Float[Array, "run parameter"]
     covariance: Float[Array, "run unknown unknown"] | None = None
+    rival: Float[Array, "run parameter"] | None = None
 
 
 @final

@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ...._compile.stages import rarely, repeat, stage
 from ...problem import LITTLE_OF_A_FIT, MOST_OF_A_FIT
 from ..flow import Flow, Resolution, flow, resolve
+from ..noise import Noise
 from ..plan import CONVERGED_STEP, last_slack, where
 from ..stiff import with_stiff_intervals
 from ..whiteness import Structure, lag_one, structure
 from .exploration import Attempt
 from .quadratic import LEAST_DAMPING, Move, adapted, conditional_errors, step
-from .rounds import Round, Setting, Weighting, extended, linearise, noise_variance
+from .rounds import Round, Setting, Weighting, extended, freedom, linearise, noise_variance
 from .table import Columns, coefficients_of, with_table
 
 # Far more than a fit that makes progress needs.
@@ -84,7 +85,7 @@ def first_progress(setting: Setting, attempts: Attempt, pulled: Int[Array, ""]) 
     misses = noise.channels(jnp.where(record.observed, record.values - whole, 0))
     errors = jnp.sqrt(jnp.sum(misses**2, axis=0) / noise.channels(record.observed).sum(axis=0))
     slack = jnp.where(pulled > 0, 1, last_slack(setting))
-    weighting = Weighting(whole, noise.first(record, whole, errors), slack)
+    weighting = Weighting(whole, noise.first(record, whole, errors), slack, jnp.zeros((), bool))
 
     affine, zero, no = table.shape[1] + 1, jnp.zeros((), int), jnp.zeros((), bool)
     linked, doubt, never = record.sampling.linked, 0 * states, jnp.full_like(table[:, 0], jnp.inf)
@@ -181,7 +182,7 @@ def _advance(setting: Setting, now: Progress, this: Round, resolution: Resolutio
         rounds=now.rounds + 1,
     )
     renewed = onward._replace(
-        weighting=Weighting(whole, found, slack),
+        weighting=Weighting(whole, found, slack, old.shared),
         bar=jnp.full_like(merit, jnp.inf),
         damping=jnp.full_like(damping, LEAST_DAMPING),
         gained=0 * gained,
@@ -200,23 +201,41 @@ def residual_structure(setting: Setting, this: Round) -> Structure:
 
 
 def _with_other_noise(setting: Setting, now: Progress) -> Progress:
-    """End, unless the noise has another form. A wrong law's errors are no noise, and have none."""
-    record, model, (states, noise, _) = setting.record, setting.noise, now.weighting
+    """End, unless the noise has another form, or one level would do for all the channels."""
+    old, noise = now.weighting, now.weighting.noise
+    form, left = _other_form(setting, now)
+    reshaped = (form.growth != noise.growth).any()
+    pools = ~(reshaped | old.shared | noise.growth.any()) & _levels_agree(setting, now)
+    again = now._replace(
+        weighting=old._replace(noise=form, shared=pools),
+        bar=jnp.full_like(now.bar, jnp.inf),
+        last=jnp.full_like(now.last, jnp.inf),
+        reshapings=jnp.where(pools, 0, left),
+    )
+    return where(reshaped | pools, again, now._replace(done=~now.done))
+
+
+def _other_form(setting: Setting, now: Progress) -> tuple[Noise, Int[Array, ""]]:
+    """The noise to go on with, and how often it may yet change. A wrong law's errors have none."""
+    record, model, (states, noise, *_) = setting.record, setting.noise, now.weighting
     if model.form != "auto":
-        return now._replace(done=~now.done)
+        return noise, now.reshapings
     innovations = now.kept.innovations[..., -1]
     successive = lag_one(innovations, model.channels(record.observed)).value
     weights = (1 - successive**2) / (1 + successive**2) * now.kept.shares
     weights *= model.trust(record, states, noise)
     form = model.reshaped(record, states, noise, innovations, weights)
-    reverts = noise.growth.any() & residual_structure(setting, now.kept).found
     level = model.typical(record, states, noise)
-    form = where(reverts, noise._replace(level=level, growth=jnp.zeros_like(level)), form)
-    again = now._replace(
-        weighting=now.weighting._replace(noise=form),
-        bar=jnp.full_like(now.bar, jnp.inf),
-        last=jnp.full_like(now.last, jnp.inf),
-        reshapings=jnp.where(reverts, 0, now.reshapings - 1),
-    )
-    changes = reverts | ((now.reshapings > 0) & (form.growth != noise.growth).any())
-    return where(changes, again, now._replace(done=~now.done))
+    reverts = noise.growth.any() & residual_structure(setting, now.kept).found
+    constant = noise._replace(level=level, growth=jnp.zeros_like(level))
+    form = where(reverts, constant, where(now.reshapings > 0, form, noise))
+    return form, jnp.where(reverts, 0, now.reshapings - 1)
+
+
+def _levels_agree(setting: Setting, now: Progress) -> Bool[Array, ""]:
+    """Bartlett's test, at two standard deviations. Weights from a few samples would only add noise."""
+    variances, others = now.weighting.noise.level**2, len(now.weighting.noise.level) - 1
+    left = freedom(setting, now.weighting, now.table)
+    statistic = left @ jnp.log(left @ variances / left.sum() / variances)
+    estimated = setting.noise.known is None and others > 0
+    return estimated & (statistic < others + 2 * (2 * others) ** 0.5)

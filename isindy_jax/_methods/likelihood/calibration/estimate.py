@@ -49,6 +49,9 @@ _ATTEMPTS, _LEAST_ATTEMPTS, _SAMPLES_IN_ALL = 192, 16, 500_000
 # closely than that, so that its variance is this many times its own, is not determined.
 _MIMICKED = 1e9
 
+# Values that fit as well are another optimum if they are this many standard errors away.
+_APART = 4.0
+
 
 def calibrated(method: Any, problem: Problem) -> Estimate:
     """`MaximumLikelihood.estimate`, for a problem that has a law. This is a driver of stages."""
@@ -61,7 +64,9 @@ def calibrated(method: Any, problem: Problem) -> Estimate:
     finalists = one_at_a_time(_search, problem, values, noise)
     parts, count = _begin(method, problem, finalists, sampling)
     setting = Setting(problem, *parts)
-    return _conclude(setting, one_at_a_time(_converge, setting, finalists.attempts, count))
+    return _conclude(
+        setting, one_at_a_time(_converge, setting, finalists.attempts, count), finalists.rival
+    )
 
 
 def _search(problem: Problem, values: Array, noise: Array) -> Finalists:
@@ -114,7 +119,7 @@ def _merit(setting: Setting, end: Progress) -> Float[Array, ""]:
 def _score(setting: Setting, this: Round, weighting: Weighting) -> Float[Array, ""]:
     """As a search's. A parameter costs what a linear term would in the default library."""
     problem, record, model = setting.problem, setting.record, setting.noise
-    (states, noise, _), columns = weighting, Columns.of(problem)
+    (states, noise, *_), columns = weighting, Columns.of(problem)
     trust, seen = model.trust(record, states, noise), model.channels(record.observed)
     variance = noise.level**2 * model.profile(record, states, noise.growth)
     relative = variance / jax.lax.stop_gradient(model.channels(record.spread)) ** 2
@@ -136,7 +141,7 @@ def _score(setting: Setting, this: Round, weighting: Weighting) -> Float[Array, 
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
-def _conclude(setting: Setting, end: Progress) -> Estimate:
+def _conclude(setting: Setting, end: Progress, rival: Array) -> Estimate:
     this, weighting = _at_optimum(setting, end)
     problem, record, model = setting.problem, setting.record, setting.noise
     columns, shown = Columns.of(problem), residual_structure(setting, end.kept)
@@ -163,6 +168,9 @@ def _conclude(setting: Setting, end: Progress) -> Estimate:
     noise = weighting.noise._replace(level=root(variance) if known is None else known)
     degrees = jnp.maximum(left.sum() / inflation, 1) if known is None else left.sum() * jnp.inf
     named, coefficients = columns.named, coefficients_of(problem)
+    rival = rival[:, :named]
+    apart = jnp.abs(rival - values[:, :named]) > _APART * errors[:, :named]
+    apart = apart.any(axis=1) & ~mimicked.any()
     # A law that no start could simulate has no estimate.
     values = values + 0 * end.kept.gram.sum()
     return Estimate(
@@ -171,6 +179,7 @@ def _conclude(setting: Setting, end: Progress) -> Estimate:
         states=this.states[:, : problem.n_states],
         noise_std=model.typical(record, this.states, noise),
         status=flag(~end.done, Status.NOT_CONVERGED)
+        | flag(apart.any(), Status.AMBIGUOUS)
         | flag(shown.found | contradicted, Status.MISFIT)
         | flag(end.resolution.coarse | this.cuts.any(), Status.COARSE_SAMPLING),
         uncertainty=Uncertainty(jnp.zeros_like(coefficients), errors[:, named:], degrees),
@@ -178,7 +187,9 @@ def _conclude(setting: Setting, end: Progress) -> Estimate:
         restarts=this.cuts | ~jnp.roll(record.timeline.continues, 1),
         noise_parts=model.parts(record, noise),
         process_noise=jnp.zeros_like(degrees),
-        parameters=Parameters(values[:, :named], errors[:, :named], joint),
+        parameters=Parameters(
+            values[:, :named], errors[:, :named], joint, jnp.where(apart[:, None], rival, jnp.nan)
+        ),
     )
 
 
@@ -195,7 +206,9 @@ def _(primals: tuple[Setting, Progress], tangents: tuple) -> tuple[tuple, tuple]
 
     def one_round(setting: Setting, unknowns: tuple[Array, ...]) -> tuple[tuple, tuple]:
         table, whole, level = unknowns
-        weighting = Weighting(whole, end.weighting.noise._replace(level=level), end.weighting.slack)
+        weighting = end.weighting._replace(
+            states=whole, noise=end.weighting.noise._replace(level=level)
+        )
         problem = with_table(setting.problem, table)[0]
         place = problem, coefficients_of(problem), whole[:, :size], setting.own_record
         explicit = flow(*place, resolution, reversible=True)

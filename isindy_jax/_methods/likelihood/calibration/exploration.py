@@ -8,7 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ...._linalg.derivatives import ratio
 from ...problem import Problem
+from ..contest import RIVAL_SCORE
 from ..record import noise_floor
 from .guesses import Guesses, Outline
 from .observer import Grid, simulate
@@ -54,9 +56,11 @@ class Finalists(NamedTuple):
 
     Attributes:
         white: Whether the errors of the first are white.
+        rival: Of the tables that fit as well as the first, that which is farthest from it.
     """
 
     attempts: Attempt
+    rival: Float[Array, "run column"]
     white: Bool[Array, ""]
 
 
@@ -68,6 +72,18 @@ class _Course(NamedTuple):
     grid: Grid
     inputs: Float[Array, "step 3 input"]
     counts: Float[Array, " run"]
+
+
+class _Search(NamedTuple):
+    """After so many `batches`. `merits` are the best scores with the prices of their signs."""
+
+    batches: Int[Array, ""]
+    best: Attempt
+    merits: Float[Array, "2 run"]
+    hits: Int[Array, " run"]
+    white: Bool[Array, " run"]
+    rival: Float[Array, "run column"]
+    rival_merit: Float[Array, " run"]
 
 
 class _Descent(NamedTuple):
@@ -85,7 +101,7 @@ class _Descent(NamedTuple):
 
 def explore(problem: Problem, outline: Outline, guesses: Guesses) -> Finalists:
     """Improve batches of guesses until a good optimum is confirmed, or none is left."""
-    columns, grid, run = Columns.of(problem), Grid.of(problem), problem.timeline.run
+    grid = Grid.of(problem)
     batches = jax.tree.map(
         lambda part: part.reshape(SPARES, -1, BATCH, *part.shape[1:]).transpose(1, 2, 0, 3, 4),
         guesses,
@@ -94,36 +110,52 @@ def explore(problem: Problem, outline: Outline, guesses: Guesses) -> Finalists:
     inputs = grid.signals(problem)[..., : problem.n_inputs]
     course = _Course(problem, outline, grid, inputs, counts)
 
-    def one_batch(carry: tuple) -> tuple:
-        number, best, merits, hits, _ = carry
-        found = _improve(course, jax.tree.map(lambda part: part[number], batches), best.scores)
-        negative = (found.table[..., : columns.named] < 0) & (columns.upper[: columns.named] > 0)
-        later = (number * BATCH + jnp.arange(BATCH) > 0)[:, None]
-        prices = _NEGATIVE * negative.sum(axis=-1)
-        prices = prices if columns.own.all() else prices.mean(axis=-1, keepdims=True)
-        theirs = jnp.concatenate([merits[:, None], found.scores + prices + _NOT_GUESSED * later], 1)
-        every = jax.tree.map(lambda a, b: jnp.concatenate([a[:, None], b], 1), best, found)
-        winners = jnp.argmin(theirs, axis=1)
+    def one_batch(now: _Search) -> _Search:
+        batch = jax.tree.map(lambda part: part[now.batches], batches)
+        return _including(course, now, _improve(course, batch, now.best.scores))
 
-        def pick(values: Array, rows: Array) -> Array:
-            return jnp.take_along_axis(values, rows[:, None, :, None], axis=1)[:, 0]
+    def going(now: _Search) -> Array:
+        confirmed = now.white & (now.hits >= _CONFIRMATIONS)
+        return (now.batches < len(batches.tables)) & ~confirmed.all()
 
-        scores = pick(every.scores[..., None], winners)[..., 0]
-        best = Attempt(pick(every.table, winners), pick(every.states, winners[:, run]), scores)
-        same = jnp.abs(every.scores[0] - scores[0]) < _SAME_SCORE
-        hits = hits * same[0] + same[1:].sum(axis=0)
-        return number + 1, best, theirs.min(axis=1), hits, _is_white(course, best)
+    nothing, table = jnp.full((2, len(counts)), jnp.inf, counts.dtype), guesses.tables[0]
+    states = jnp.full((2, len(problem.t), problem.n_states), jnp.nan, counts.dtype)
+    blank, none = Attempt(jnp.stack([table] * 2), states, nothing), jnp.zeros(len(counts), int)
+    first = _Search(none[0], blank, nothing, none, none > 0, table, nothing[0])
+    last = jax.lax.while_loop(going, one_batch, first)
+    return Finalists(last.best, last.rival, last.white.all())
 
-    def going(carry: tuple) -> Array:
-        number, _, _, hits, white = carry
-        return (number < len(batches.tables)) & ~(white & (hits >= _CONFIRMATIONS)).all()
 
-    nothing = jnp.full((2, len(counts)), jnp.inf, counts.dtype)
-    states = jnp.full((2, len(run), problem.n_states), jnp.nan, counts.dtype)
-    blank = Attempt(jnp.stack([guesses.tables[0]] * 2), states, nothing)
-    start = jnp.zeros((), int), blank, nothing, jnp.zeros(len(counts), int), counts < 0
-    _, best, _, _, white = jax.lax.while_loop(going, one_batch, start)
-    return Finalists(best, white.all())
+def _including(course: _Course, now: _Search, found: Attempt) -> _Search:
+    """After one more batch, whose attempts lie along the second axis."""
+    columns, run = Columns.of(course.problem), course.problem.timeline.run
+    negative = (found.table[..., : columns.named] < 0) & (columns.upper[: columns.named] > 0)
+    prices = _NEGATIVE * negative.sum(axis=-1)
+    prices = prices if columns.own.all() else prices.mean(axis=-1, keepdims=True)
+    prices += _NOT_GUESSED * (now.batches * BATCH + jnp.arange(BATCH) > 0)[:, None]
+    every, merits = jax.tree.map(
+        lambda old, new: jnp.concatenate([old[:, None], new], axis=1),
+        (now.best, now.merits),
+        (found, found.scores + prices),
+    )
+
+    def pick(values: Array, rows: Array) -> Array:
+        return jnp.take_along_axis(values, rows[..., None, :, None], axis=-3)[..., 0, :, :]
+
+    winners, least = jnp.argmin(merits, axis=1), merits.min(axis=1)
+    scores = pick(every.scores[..., None], winners)[..., 0]
+    best = Attempt(pick(every.table, winners), pick(every.states, winners[:, run]), scores)
+    same = jnp.abs(every.scores[0] - scores[0]) < _SAME_SCORE
+    hits = now.hits * same[0] + same[1:].sum(axis=0)
+
+    tables = jnp.concatenate([every.table[0], now.rival[None]])
+    merits = jnp.concatenate([merits[0], now.rival_merit[None]])
+    apart = ratio(jnp.abs(tables - best.table[0]), jnp.abs(tables) + jnp.abs(best.table[0]))
+    apart = apart[..., : columns.named].sum(axis=-1)
+    apart = apart if columns.own.all() else apart.sum(axis=-1, keepdims=True)
+    rivals = jnp.argmax(jnp.where(merits < least[0] + RIVAL_SCORE, apart, -1), axis=0)
+    rival = pick(tables, rivals), pick(merits[..., None], rivals)[:, 0]
+    return _Search(now.batches + 1, best, least, hits, _is_white(course, best), *rival)
 
 
 def _total(problem: Problem, values: Float[Array, "time channel"]) -> Float[Array, " run"]:

@@ -42,11 +42,16 @@ class Setting(eqx.Module):
 
 
 class Weighting(NamedTuple):
-    """What makes the χ² of two rounds compare: the noise, the slack, and the states they go by."""
+    """What makes the χ² of two rounds compare: the noise, the slack, and the states they go by.
+
+    Attributes:
+        shared: Whether all the channels have one noise level.
+    """
 
     states: Float[Array, "time extended"]
     noise: Noise
     slack: Float[Array, ""]
+    shared: Bool[Array, ""]
 
 
 class Round(NamedTuple):
@@ -135,7 +140,7 @@ def linearise(
         drives = product(by_state, drives).at[..., :-1].add(by_table)
         transition = _widened(product(by_state, transition), whole.shape[1])
 
-    old, (level, growth, _), share = weighting
+    old, (level, growth, _), share, _ = weighting
     variance = level**2 * noise.profile(record, old, growth)
     weight = noise.per_state(noise.trust(record, old, weighting.noise) / variance)
     slack = noise.slack(record, old, weighting.noise, share)[:, :size] + resolution.doubt
@@ -202,4 +207,5 @@ def noise_variance(
 ) -> Float[Array, " channel"]:
     """The square of the noise level that the innovations show."""
     squares = weighting.noise.level**2 * jnp.sum(innovations**2, axis=0)
-    return squares / freedom(setting, weighting, table)
+    left = freedom(setting, weighting, table)
+    return jnp.where(weighting.shared, squares.sum() / left.sum(), squares / left)
