@@ -70,6 +70,11 @@ def pose_law(
 
     starts = _Starts(equations, given, len(runs), known.start)
     nodes = (*equations.terms, *readings, *filter(None, starts.formulas))
+    for name in set(given).difference(names_in(*nodes)):
+        raise ValueError(
+            f"The law does not use the input {name!r}. Name the inputs as the text does, with "
+            "inputs={'u': ...}, and leave out the others."
+        )
     if TIME in names_in(*nodes) and TIME not in given:
         given, signals = (*given, TIME), tuple(map(_with_time, signals or [None] * len(runs)))
     parameters = tuple(name for name in names_in(*nodes) if name not in states + given)

@@ -61,7 +61,7 @@ class Balance:
         if not (sized := [form for form in forms if form is not None]):
             return None
         mean = _combine(*((1 / len(sized), form) for form in sized))
-        self._equations += [(_combine((1, form), (-1, mean)), doubt / 2**0.5) for form in sized]
+        self._equations += [(_combine((1.0, form), (-1.0, mean)), doubt / 2**0.5) for form in sized]
         return mean
 
     def _size(self, node: Node) -> _Form | None:
@@ -69,23 +69,23 @@ class Balance:
             return {None: math.log(abs(value))} if value else None
         match node:
             case Name(name):
-                return {name: 1}
+                return {name: 1.0}
             case Lagged(name, delay):
                 self.equate(Call("*", (delay, RATE)), Number(1 / 3))
-                return {name: 1}
+                return {name: 1.0}
             case Call("+" | "-" | "neg"):
                 return self._match([self._size(part) for _, part in addends(node)], USUAL)
             case Call("min" | "max" | "abs", arguments):
                 return self._match(list(map(self._size, arguments)), USUAL)
             case Call("*" | "/" as operator, (left, right)):
-                sign = 1 if operator == "*" else -1
-                return _combine((1, self._size(left) or {}), (sign, self._size(right) or {}))
+                sign = 1.0 if operator == "*" else -1.0
+                return _combine((1.0, self._size(left) or {}), (sign, self._size(right) or {}))
             case Call("sqrt", (inner,)):
                 return _combine((0.5, self._size(inner) or {}))
             case Call("^", (base, exponent)):
                 if (power := constant_value(exponent)) is None:
                     self.equate(exponent, Number(1.0), NARROW)
-                return _combine((1 if power is None else power, self._size(base) or {}))
+                return _combine((1.0 if power is None else power, self._size(base) or {}))
             case Call("sign", (inner,)):
                 self._size(inner)
             case Call(_, (inner,)):

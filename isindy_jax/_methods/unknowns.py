@@ -5,6 +5,7 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._libraries import AbstractLibrary
@@ -39,7 +40,7 @@ class Unknowns(eqx.Module):
             columns.append(jnp.broadcast_to(values, (runs, values.shape[1])))
         return jnp.concatenate(columns, axis=1)
 
-    def placed(self, library: AbstractLibrary, table: Array) -> AbstractLibrary:
+    def placed(self, library: AbstractLibrary, table: Array | np.ndarray) -> AbstractLibrary:
         """`library` with these values, which may be in NumPy."""
         leaves, structure = jax.tree.flatten(library)
         first = 0

@@ -13,7 +13,7 @@ from ...._compile.stages import rarely, repeat, stage
 from ...problem import LITTLE_OF_A_FIT, MOST_OF_A_FIT
 from ..flow import Flow, Resolution, flow, resolve
 from ..noise import Noise
-from ..plan import CONVERGED_STEP, last_slack, where
+from ..plan import CONVERGED_STEP, where
 from ..stiff import with_stiff_intervals
 from ..whiteness import Structure, lag_one, structure
 from .exploration import Attempt
@@ -239,3 +239,9 @@ def _levels_agree(setting: Setting, now: Progress) -> Bool[Array, ""]:
     statistic = left @ jnp.log(left @ variances / left.sum() / variances)
     estimated = setting.noise.known is None and others > 0
     return estimated & (statistic < others + 2 * (2 * others) ** 0.5)
+
+
+def last_slack(setting: Setting) -> Float[Array, ""]:
+    dtype = setting.record.values.dtype
+    count = jnp.asarray(setting.record.timeline.n_samples, dtype)
+    return jnp.maximum(1e-4 / count**2, 1e3 * jnp.finfo(dtype).eps)

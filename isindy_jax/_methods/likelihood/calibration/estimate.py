@@ -65,7 +65,7 @@ def calibrated(method: Any, problem: Problem) -> Estimate:
     parts, count = _begin(method, problem, finalists, sampling)
     setting = Setting(problem, *parts)
     return _conclude(
-        setting, one_at_a_time(_converge, setting, finalists.attempts, count), finalists.rival
+        setting, one_at_a_time(_converge, setting, finalists.attempts, count), finalists
     )
 
 
@@ -141,7 +141,7 @@ def _score(setting: Setting, this: Round, weighting: Weighting) -> Float[Array, 
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
-def _conclude(setting: Setting, end: Progress, rival: Array) -> Estimate:
+def _conclude(setting: Setting, end: Progress, finalists: Finalists) -> Estimate:
     this, weighting = _at_optimum(setting, end)
     problem, record, model = setting.problem, setting.record, setting.noise
     columns, shown = Columns.of(problem), residual_structure(setting, end.kept)
@@ -168,9 +168,10 @@ def _conclude(setting: Setting, end: Progress, rival: Array) -> Estimate:
     noise = weighting.noise._replace(level=root(variance) if known is None else known)
     degrees = jnp.maximum(left.sum() / inflation, 1) if known is None else left.sum() * jnp.inf
     named, coefficients = columns.named, coefficients_of(problem)
-    rival = rival[:, :named]
-    apart = jnp.abs(rival - values[:, :named]) > _APART * errors[:, :named]
-    apart = apart.any(axis=1) & ~mimicked.any()
+    # The exploration weighs the channels otherwise, so a rival must differ from its best too.
+    rival, best = finalists.rival[:, :named], finalists.attempts.table[0, :, :named]
+    distance = jnp.minimum(jnp.abs(rival - best), jnp.abs(rival - values[:, :named]))
+    apart = (distance > _APART * errors[:, :named]).any(axis=1) & ~mimicked.any()
     # A law that no start could simulate has no estimate.
     values = values + 0 * end.kept.gram.sum()
     return Estimate(

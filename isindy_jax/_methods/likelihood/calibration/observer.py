@@ -89,42 +89,22 @@ def simulate(
 
     with_slopes = jax.vmap(jax.jacfwd(given, 1, has_aux=True), (0, None), -1)
     slopes, values = with_slopes(tables, jnp.zeros_like(tables[0, 0]))
-    rows = fresh, grid.run, seen, y, grid.width, list(jnp.moveaxis(inputs, -1, 0))
-    cross = functools.partial(_cross, jax.tree.structure(problem.library), law_of(problem).addends)
+    rows = grid.run, fresh, seen, y, grid.width, list(jnp.moveaxis(inputs, -1, 0))
+    cross = functools.partial(_cross, (jax.tree.structure(problem.library), law_of(problem).addends))
     found = packed_kernel(cross, rows, pulls.T, values, slopes)
     steps = timeline.held(jnp.minimum(grid.firsts, len(grid.row) - 1))
     states, slopes = (jnp.moveaxis(jnp.stack(part, axis=1)[steps], -1, 0) for part in found)
     return states, slopes
 
 
-def _cross(
-    structure: Any, addends: tuple, rows: tuple, pulls: Array, values: Any, slopes: Any
-) -> Any:
+def _cross(law: tuple, rows: tuple, pulls: Array, values: tuple, slopes: tuple) -> tuple:
     """All the steps. `values` are the parameters, the starts and the extra rows."""
 
     def step(carry: tuple, row: tuple) -> tuple[tuple, tuple]:
-        (fresh, run, seen, y, h, inputs), extras = row
-
-        def advance(pull: Array, x: list[Array], parameters: Any, start: Array, extra: list) -> Any:
-            def rates(node: int, share: float, along: list[Array]) -> list[Array]:
-                moved = [a + share * h * b for a, b in zip(x, along, strict=True)] if share else x
-                signals = [row[node] for row in (*inputs, *extra)]
-                terms = _each(jax.tree.unflatten(structure, parameters), [*moved, *signals])
-                found = [jnp.zeros_like(h)] * len(x)
-                for state, term, weight in addends:
-                    found[state] = found[state] + weight * terms[term]
-                return found
-
-            before = [jnp.where(fresh, start[i], value) for i, value in enumerate(x)]
-            x = [value + seen[i] * pull[i] * (y[i] - value) for i, value in enumerate(before)]
-            stages = [rates(0, 0, x)]
-            for node, share in (1, 0.5), (1, 0.5), (2, 1):
-                stages.append(rates(node, share, stages[-1]))
-            sums = (a + 2 * (b + c) + d for a, b, c, d in zip(*stages, strict=True))
-            return [value + h / 6 * total for value, total in zip(x, sums, strict=True)], before
+        (run, *given), extras = row
 
         def with_slope(pull: Array, point: tuple, tangent: tuple) -> Any:
-            return jax.jvp(functools.partial(advance, pull), point, tangent)
+            return jax.jvp(functools.partial(_advance, law, given, pull), point, tangent)
 
         point, tangent = (
             (x, part[0], part[1][run], extra)
@@ -136,6 +116,25 @@ def _cross(
 
     first = list(values[1][0]), list(slopes[1][0])
     return jax.lax.scan(step, first, (rows, (values[2], slopes[2])))[1]
+
+
+def _advance(
+    law: tuple, row: list, pull: Array, x: list, parameters: list, start: Array, extras: list
+) -> tuple[list, list]:
+    """The state after one step, and before its pull. Lists of scalars fuse, as stacks would not."""
+    (structure, addends), (fresh, seen, y, h, inputs) = law, row
+    library = jax.tree.unflatten(structure, parameters)
+    before = [jnp.where(fresh, start[i], value) for i, value in enumerate(x)]
+    x = [value + seen[i] * pull[i] * (y[i] - value) for i, value in enumerate(before)]
+    after, rates = x, x
+    for node, weight in (0, 1 / 6), (1, 1 / 3), (1, 1 / 3), (2, 1 / 6):
+        moved = [a + node / 2 * h * b for a, b in zip(x, rates, strict=True)] if node else x
+        terms = _each(library, [*moved, *(signal[node] for signal in (*inputs, *extras))])
+        rates = [jnp.zeros_like(h)] * len(x)
+        for state, term, coefficient in addends:
+            rates[state] = rates[state] + coefficient * terms[term]
+        after = [a + weight * h * b for a, b in zip(after, rates, strict=True)]
+    return after, before
 
 
 def _each(terms: Any, rows: list[Array]) -> list[Array]:
