@@ -20,7 +20,7 @@ from .._libraries.expressions import (
 )
 from .._libraries.expressions.evaluation import constant_value
 from .._libraries.expressions.tree import TIME
-from .._libraries.written import _as_bounds as as_bounds
+from .._libraries.written import as_bounds
 from .._methods.law import Law, addends_of
 from .._methods.problem import Problem, Restrictions
 from .._model.inputs import AbstractInputs, JoinedInputs, TimeInput
@@ -171,7 +171,7 @@ def _library(
     variables = states + inputs
     blank = Terms.of(nodes, variables, len(states), {}, bounds)
     limits = dict(zip(blank.parameters, blank.bounds, strict=True))
-    values: dict[str, Any] = dict(zip(blank.parameters, map(np.asarray, blank.values), strict=True))
+    values: dict[str, Any] = dict(zip(blank.parameters, blank.values, strict=True))
     for name, value in guess.items():
         single = name in parameters and name not in own
         value = _by_run(value, 1 if single else runs, f"The guess for {name!r}")
@@ -183,7 +183,7 @@ def _library(
         else:
             values[name] = value[0] if single else value
     for name in set(own).intersection(parameters):
-        values[name] = values[name] * np.ones(runs)
+        values[name] = namespace(values[name]).full(runs, values[name])
     return Terms.of(equations.terms, variables, len(states), values, limits, guess)
 
 

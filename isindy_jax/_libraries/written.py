@@ -155,16 +155,17 @@ class Terms(AbstractSymbolicLibrary):
     def columns(self, x: Points) -> Float[Array, "term time"]:
         rows = as_float(x)
         bound, variables = self._by_position(default_names(len(rows) - self.n_extras))
-        leaves = [*map(Name, variables), *bound._extra_leaves()]
-        if len(leaves) != len(rows):
+        if len(variables) + bound.n_extras != len(rows):
             raise ValueError("A term with a dead time needs a model's inputs to be evaluated.")
-        values = (jnp.asarray(value, rows.dtype) for value in bound.values)
-        known: dict[Name | Lagged, Any] = dict(
-            zip(map(Name, bound.parameters), values, strict=True)
-        )
+        return jnp.stack([jnp.broadcast_to(term, rows.shape[1:]) for term in bound.each(list(rows))])
+
+    def each(self, rows: Sequence[Array]) -> list[Array]:
+        """The terms of a bound library, from its variables and extra rows. Nothing is stacked."""
+        leaves, dtype = [*map(Name, self.variables or ()), *self._extra_leaves()], rows[0].dtype
+        values = (jnp.asarray(value, dtype) for value in self.values)
+        known: dict[Name | Lagged, Any] = dict(zip(map(Name, self.parameters), values, strict=True))
         known.update(zip(leaves, rows, strict=True))
-        terms = (jnp.asarray(evaluate(n, jnp, known.__getitem__), rows.dtype) for n in bound.nodes)
-        return jnp.stack([jnp.broadcast_to(term, rows.shape[1:]) for term in terms])
+        return [jnp.asarray(evaluate(node, jnp, known.__getitem__), dtype) for node in self.nodes]
 
     def _extra_leaves(self) -> list[Name | Lagged]:
         if self.variables is None:
@@ -263,7 +264,7 @@ def _table(
 ) -> tuple[Any, Any, Any, Any]:
     """The parameters' names, values, whether each was guessed, and bounds."""
     names = tuple(dict.fromkeys(names))
-    limits = tuple(_as_bounds(name, bounds.get(name, _OPEN)) for name in names)
+    limits = tuple(as_bounds(name, bounds.get(name, _OPEN)) for name in names)
     numbers = tuple(
         values[name] if name in values else _as_value(name, starting_value(*pair))
         for name, pair in zip(names, limits, strict=True)
@@ -272,7 +273,7 @@ def _table(
 
 
 def _with_dead_times(bounds: Mapping[str, Any], nodes: Sequence[Node]) -> Limits:
-    limits = {name: _as_bounds(name, pair) for name, pair in bounds.items()}
+    limits = {name: as_bounds(name, pair) for name, pair in bounds.items()}
     for lag in lags_in(*nodes):
         if isinstance(lag.delay, Name):
             low, high = limits.get(lag.delay.name, _OPEN)
@@ -305,7 +306,7 @@ def _as_value(name: str, value: Any) -> Array:
     return to_device(array.astype(float))
 
 
-def _as_bounds(name: str, pair: Any) -> tuple[float, float]:
+def as_bounds(name: str, pair: Any) -> tuple[float, float]:
     try:
         low, high = (float(o if end is None else end) for end, o in zip(pair, _OPEN, strict=True))
     except (TypeError, ValueError):

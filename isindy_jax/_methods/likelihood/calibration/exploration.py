@@ -12,7 +12,7 @@ from ...._linalg.derivatives import ratio
 from ...problem import Problem
 from ..contest import RIVAL_SCORE
 from ..record import noise_floor
-from .guesses import Guesses, Outline
+from .guesses import Guesses, Outline, users_guess
 from .observer import Grid, simulate
 from .quadratic import adapted, grams, step
 from .table import Columns, readings, with_table
@@ -35,8 +35,9 @@ _FIRST_DAMPING = 0.03
 # Two starts have found one optimum if their χ² are this near, and that many confirm it.
 _SAME_SCORE, _CONFIRMATIONS = 0.5, 3
 
-# What each negative parameter must gain in χ²: two standard errors. A guess wins any tie.
-_NEGATIVE, _NOT_GUESSED = 4.0, 0.1
+# What each negative parameter must gain in χ²: two standard errors. Of equal fits, the one
+# nearest to the user's guess wins.
+_NEGATIVE, _NOT_GUESSED = 4.0, 1.0
 
 # No other optimum is much better than one whose errors are white: their correlation from sample to
 # sample is within this many standard errors of zero, and they are less than this share of the data.
@@ -130,9 +131,9 @@ def _including(course: _Course, now: _Search, found: Attempt) -> _Search:
     """After one more batch, whose attempts lie along the second axis."""
     columns, run = Columns.of(course.problem), course.problem.timeline.run
     negative = (found.table[..., : columns.named] < 0) & (columns.upper[: columns.named] > 0)
-    prices = _NEGATIVE * negative.sum(axis=-1)
+    strayed = _distance(found.table, users_guess(course.problem)) / len(columns.own)
+    prices = _NEGATIVE * negative.sum(axis=-1) + _NOT_GUESSED * strayed
     prices = prices if columns.own.all() else prices.mean(axis=-1, keepdims=True)
-    prices += _NOT_GUESSED * (now.batches * BATCH + jnp.arange(BATCH) > 0)[:, None]
     every, merits = jax.tree.map(
         lambda old, new: jnp.concatenate([old[:, None], new], axis=1),
         (now.best, now.merits),
@@ -150,12 +151,16 @@ def _including(course: _Course, now: _Search, found: Attempt) -> _Search:
 
     tables = jnp.concatenate([every.table[0], now.rival[None]])
     merits = jnp.concatenate([merits[0], now.rival_merit[None]])
-    apart = ratio(jnp.abs(tables - best.table[0]), jnp.abs(tables) + jnp.abs(best.table[0]))
-    apart = apart[..., : columns.named].sum(axis=-1)
+    apart = _distance(tables[..., : columns.named], best.table[0, :, : columns.named])
     apart = apart if columns.own.all() else apart.sum(axis=-1, keepdims=True)
     rivals = jnp.argmax(jnp.where(merits < least[0] + RIVAL_SCORE, apart, -1), axis=0)
     rival = pick(tables, rivals), pick(merits[..., None], rivals)[:, 0]
     return _Search(now.batches + 1, best, least, hits, _is_white(course, best), *rival)
+
+
+def _distance(tables: Array, other: Array) -> Array:
+    """For each row, the sum of relative differences, each at most one."""
+    return jnp.nansum(ratio(jnp.abs(tables - other), jnp.abs(tables) + jnp.abs(other)), axis=-1)
 
 
 def _total(problem: Problem, values: Float[Array, "time channel"]) -> Float[Array, " run"]:

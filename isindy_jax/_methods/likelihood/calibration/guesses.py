@@ -50,15 +50,18 @@ class Guesses(NamedTuple):
     scales: Float[Array, "guess run column"]
 
 
-def guesses(problem: Problem, outline: Outline, count: int) -> Guesses:
-    law, columns, library = law_of(problem), Columns.of(problem), problem.library
-    runs, named = len(law.starts), problem.unknowns
-    names = [*(named.names if named else ()), *(_variables(problem)[i] for i in columns.free)]
-    given = law.starts[:, columns.free]
-    if named is not None:
-        values = jnp.where(named.guessed, named.table(library, runs), jnp.nan)
-        given = jnp.concatenate([values, given], axis=1)
+def users_guess(problem: Problem) -> Float[Array, "run column"]:
+    """The table as far as the user has guessed it, and NaN elsewhere."""
+    starts, named = law_of(problem).starts[:, Columns.of(problem).free], problem.unknowns
+    if named is None:
+        return starts
+    values = jnp.where(named.guessed, named.table(problem.library, len(starts)), jnp.nan)
+    return jnp.concatenate([values, starts], axis=1)
 
+
+def guesses(problem: Problem, outline: Outline, count: int) -> Guesses:
+    columns, named, given = Columns.of(problem), problem.unknowns, users_guess(problem)
+    names = [*(named.names if named else ()), *(_variables(problem)[i] for i in columns.free)]
     random, number = np.random.default_rng(0), np.arange(count)[:, None, None]
     shape = count, 1, len(names)
     normal, uniform = random.normal(size=shape) * (number > 0), random.uniform(size=shape)
@@ -71,7 +74,7 @@ def guesses(problem: Problem, outline: Outline, count: int) -> Guesses:
     near = ~jnp.isnan(given) & (number % 2 == 0)
     tables = jnp.where(near, given * np.exp(NARROW * normal), tables)
     steps = jnp.where(near & (given != 0), jnp.abs(given) * steps / sizes, steps)
-    for column, state in enumerate(columns.free, columns.named):
+    for column, state in enumerate(columns.free.tolist(), columns.named):
         if (seen := _seen_start(problem, outline, state, normal[..., column])) is not None:
             chosen = near[..., column] & (number[..., 0] == 0)
             tables = tables.at[..., column].set(jnp.where(chosen, tables[..., column], seen[0]))

@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ...._compile.kernels import packed_kernel
-from ...._libraries.expressions import Name, evaluate
 from ...breaks import within
 from ...problem import Problem
 from ..layout import placed
@@ -129,15 +128,9 @@ def _advance(
     after, rates = x, x
     for node, weight in (0, 1 / 6), (1, 1 / 3), (1, 1 / 3), (2, 1 / 6):
         moved = [a + node / 2 * h * b for a, b in zip(x, rates, strict=True)] if node else x
-        terms = _each(library, [*moved, *(signal[node] for signal in (*inputs, *extras))])
+        terms = library.each([*moved, *(signal[node] for signal in (*inputs, *extras))])
         rates = [jnp.zeros_like(h)] * len(x)
         for state, term, coefficient in addends:
             rates[state] = rates[state] + coefficient * terms[term]
         after = [a + weight * h * b for a, b in zip(after, rates, strict=True)]
     return after, before
-
-
-def _each(terms: Any, rows: list[Array]) -> list[Array]:
-    known: Any = dict(zip(map(Name, terms.parameters), terms.values, strict=True))
-    known.update(zip([*map(Name, terms.variables), *terms._extra_leaves()], rows, strict=True))
-    return [evaluate(node, jnp, known.__getitem__) for node in terms.nodes]
