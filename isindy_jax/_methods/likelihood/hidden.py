@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.arrays import is_concrete
 from ..._libraries import default_names
 from ..._libraries.terms import Variable
 from ..._linalg.derivatives import ratio
@@ -83,6 +84,22 @@ def _may_follow(problem: Problem, earlier: tuple, anchor: tuple) -> bool:
         return len(rows) == len(earlier) and anchor[0] > max(rows, default=-1)
     first = hidden_states(problem).start
     return anchor[0] not in rows and (anchor[0] < first or earlier[anchor[0] - first][2] != 0)
+
+
+def check_anchors(problem: Problem) -> None:
+    """Refuse a hidden state that could not be started, which would seem not to be needed."""
+    anchors, rules = listed(problem), problem.restrictions
+    usable = anchors.signs != 0
+    if rules is not None and is_concrete(rules):
+        offered = np.asarray(rules.free) | (np.asarray(rules.fixed) != 0)
+        usable = offered[anchors.rows, anchors.terms] & usable
+        usable &= (usable == (anchors.signs != 0)).all(axis=1, keepdims=True)
+    for index in np.flatnonzero(~usable.any(axis=0)):
+        raise ValueError(
+            f"hidden[{index}] cannot act on what is measured. The library and the constraints must "
+            "allow a term that is this state, alone or times other variables, in the equation of a "
+            "measured state or an earlier hidden one. For a law that you know, use calibrate."
+        )
 
 
 class _Said(NamedTuple):
@@ -169,7 +186,9 @@ def guessed(
         at_one = problem.variables(problem.t, states.at[:, state].set(1).T)
         factor = values[index] * problem.library.columns(at_one)[term]
         factor = jnp.where(values[index] == 0, 0, factor)
-        size, rate = timeline.mean(factor**2), rates[:, row]
+        at_zero = problem.library.columns(problem.variables(problem.t, states.T))
+        known = jnp.where(rules.fixed[row, :, None] == 0, 0, at_zero)
+        size, rate = timeline.mean(factor**2), rates[:, row] - rules.fixed[row] @ known
         level = ratio(timeline.mean(factor * rate), size)
         guess = level + ratio(factor * (rate - factor * level), factor**2 + _FAINT**2 * size)
         # Where constraints set the scale in some other way, it starts as that of the known state.

@@ -76,6 +76,8 @@ class MaximumLikelihood(AbstractMethod):
                 f"noise_std has shape {self.noise_std.shape}, but {channels} states are observed. "
                 "Give one number, or one for each."
             )
+        if problem.hidden:
+            hidden.check_anchors(problem)
 
     def prepare(self, problem: Problem) -> PyTree:
         shared = problem.complete and len(problem.runs) == 1 and problem.law is None

@@ -17,6 +17,11 @@ from .sampling import Sampling
 # still carries the errors of its solver and of its printed digits.
 NOISE_FLOOR = 1e-4
 
+# A spline is a fair guess within this many rows of a value. A record is patchy if at this share of
+# its samples some channel has none so near.
+_BRIDGED = 2
+_PATCHY = 0.25
+
 
 @final
 class Record(eqx.Module):
@@ -30,6 +35,7 @@ class Record(eqx.Module):
         spread: Each state's standard deviation, or a stand-in for a constant state.
         reach: How far from `centre` a state may stray while the fit is still poor.
         timeline: Where the runs and the padding lie.
+        patchy: Whether channels are often measured while another has long gone unmeasured.
     """
 
     values: Float[Array, "time state"]
@@ -40,6 +46,7 @@ class Record(eqx.Module):
     spread: Float[Array, " state"]
     reach: Float[Array, " state"]
     timeline: Timeline
+    patchy: Bool[Array, ""]
 
 
 def least_noise(dtype: np.dtype) -> float:
@@ -78,8 +85,15 @@ def as_record(problem: Problem, start: Float[Array, "time state"], sampling: Sam
             scales[state] = tuple(part[0] for part in _scales(guess, seen, jnp.ones_like(steps[0])))
     if measured.tolist() != list(range(size)):
         centre, spread, reach = (jnp.stack([scales[i][k] for i in range(size)]) for k in range(3))
+    patchy = _is_patchy(observed)
     values, observed = placed(values, measured, size), placed(observed, measured, size)
-    return Record(values, observed, steps, found, centre, spread, reach, timeline)
+    return Record(values, observed, steps, found, centre, spread, reach, timeline, patchy)
+
+
+def _is_patchy(observed: Bool[Array, "time channel"]) -> Bool[Array, ""]:
+    window, seen = (2 * _BRIDGED + 1, 1), observed.any(axis=1)
+    near = jax.lax.reduce_window(observed, False, jax.lax.bitwise_or, window, (1, 1), "SAME")
+    return jnp.sum(seen & ~near.all(axis=1)) > _PATCHY * seen.sum()
 
 
 def _scales(values: Array, observed: Array, fallback: Array) -> tuple[Array, Array, Array]:

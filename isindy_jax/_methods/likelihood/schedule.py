@@ -39,6 +39,10 @@ _POLISHING_ROUNDS = 40
 _HOPELESS_SCORE = 0.5
 _PATIENCE = 100
 
+# The first slack is repeated between so many times, while a round gains this much an observation.
+_DWELLING_ROUNDS = (4, 20)
+_DWELLING_GAIN = 0.02
+
 # A first guess that proves worse than no dynamics is made again, after this many linear fits.
 _LINEAR_ROUNDS = 2
 
@@ -64,12 +68,21 @@ def next_plan(setting: Setting, plan: Plan, after: Candidate) -> Plan:
     return where(plan.phase == Phase.ANNEAL, _after_annealing(setting, moved), refitted)
 
 
+def _dwells(setting: Setting, plan: Plan) -> Array:
+    """Whether to repeat the first slack. States that no spline could guess take rounds to find."""
+    gain, (least, most) = plan.fallback.score - plan.current.score, _DWELLING_ROUNDS
+    gaining = (gain > _DWELLING_GAIN * setting.record.observed.sum()) & (plan.total < most)
+    blind = setting.record.patchy | (setting.problem.hidden > 0)
+    return blind & ~plan.following & (plan.rounds == 1) & (gaining | (plan.total <= least))
+
+
 def _after_annealing(setting: Setting, plan: Plan) -> Plan:
     current = plan.current
     # Scores do not compare while some intervals are left out.
     best = where((current.score < plan.fallback.score) | (plan.total <= 1), current, plan.fallback)
     margin = _HOPELESS_SCORE * (setting.record.observed.sum() + _PATIENCE)
     hopeful = (current.score < best.score + margin) | plan.following | (plan.rounds <= 0)
+    plan = plan._replace(rounds=plan.rounds - _dwells(setting, plan))
     progress = jnp.maximum(plan.rounds / (_ANNEALING_ROUNDS - 1), 0)
     slack = plan.first_slack ** (1 - progress) * last_slack(setting) ** progress
     plan = plan._replace(fallback=best)

@@ -15,7 +15,7 @@ from .gauss_newton import Point, Setting
 from .iteration import Outcome, blank_outcome, iterate
 from .plan import where
 
-_HEAT_ROUNDS = 7  # an annealing, even if it begins twice
+_HEAT_ROUNDS = 12  # an annealing, and some rounds more at its first slack
 
 _MOST_FINALS = 4
 
@@ -72,12 +72,14 @@ def _record(
         jnp.nan_to_num(part + cost, nan=jnp.inf, posinf=jnp.inf)
         for part in (outcome.hope, outcome.summary.score)
     )
-    # Short of convergence, a score is only what a linearisation promises.
-    score = jnp.where(outcome.converged, score, jnp.maximum(score, table.hopes[table.number]))
     hopes = table.hopes.at[table.number].set(jnp.where(final, jnp.inf, hope))
-    better = final & ((score < table.least) | (turn == heats + 1))
+    # Short of convergence, a score is only what a linearisation promises.
+    same = outcome.converged == best[1].converged
+    better = final & (jnp.where(same, score < table.least, outcome.converged) | (turn == heats + 1))
     least, best = where(better, (score, (table.number, outcome)), (table.least, best))
-    reach = jnp.where(best[1].misfit, jnp.inf, _OUT_OF_REACH * setting.record.observed.sum())
+    reach = jnp.where(
+        best[1].misfit | ~best[1].converged, jnp.inf, _OUT_OF_REACH * setting.record.observed.sum()
+    )
     going = ~final | ((turn < heats + _MOST_FINALS) & (hopes.min() < least + reach))
     number = jnp.where(turn < heats, turn, jnp.argmin(hopes))
     rounds = jnp.where(turn < heats, _HEAT_ROUNDS, jnp.iinfo(jnp.int32).max).astype(turn.dtype)
