@@ -15,6 +15,9 @@ from .._libraries.parametric import AbstractParametric, Exponential
 from .._libraries.written import Terms
 from .._methods.unknowns import Unknowns
 
+# The families that need positive values refuse zero itself.
+_LEAST_POSITIVE = float(np.finfo(np.float32).tiny)
+
 
 class _Leaf(NamedTuple):
     """One array of parameters. `guessed` and the limits hold for all its entries."""
@@ -56,7 +59,9 @@ def _leaves(library: AbstractLibrary, first: int, every_array: bool) -> Iterator
         positive = isinstance(library, AbstractParametric) and not isinstance(library, Exponential)
         for position, (name, leaf) in enumerate(_labelled(library), first):
             if eqx.is_inexact_array(leaf) and leaf.size:
-                yield _Leaf(position, name, leaf.size, lower=0 if positive else -np.inf)
+                yield _Leaf(
+                    position, name, leaf.size, lower=_LEAST_POSITIVE if positive else -np.inf
+                )
 
 
 def _labelled(tree: Any) -> Iterator[tuple[str, Any]]:

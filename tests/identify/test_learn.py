@@ -34,10 +34,11 @@ def test_values_and_standard_errors_are_those_of_nonlinear_least_squares():
     fit = ij.learn([T], [y], library=LIBRARY)
     constant = jax.tree.leaves(fit.model.library)[0].item()
     assert constant == pytest.approx(best[1], abs=0.1 * errors[1])
+    assert fit.parameter_errors["constants"] == pytest.approx(errors[1], rel=0.02)
     assert fit.equations() == [f"x0' = {fit.coefficients[0, 3]:.4g} x0/({constant:.4g} + x0)"]
     assert fit.coefficients[0, 3] == pytest.approx(-best[0], abs=0.1 * errors[0])
-    assert fit.standard_errors[0, 3] == pytest.approx(errors[0], rel=0.15)
-    assert fit.initial_condition_errors[0] == pytest.approx(errors[2], rel=0.15)
+    assert fit.standard_errors[0, 3] == pytest.approx(errors[0], rel=0.02)
+    assert fit.initial_condition_errors[0] == pytest.approx(errors[2], rel=0.02)
 
 
 def test_a_trainable_term_that_is_not_needed_stays_out():

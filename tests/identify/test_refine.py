@@ -167,3 +167,13 @@ def test_refining_improves_chaotic_fits():
 def test_bad_arguments_are_named(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         ij.refine(*arguments, **options)
+
+
+@pytest.mark.parametrize(
+    ("terms", "message"),
+    [(ij.Terms("q(t - 1)"), "dead time"), (ij.Terms("x^n", bounds={"n": (1, 2)}), "bounds")],
+)
+def test_what_shooting_cannot_train_is_refused(terms, message):
+    model = ij.SparseODE(terms, [[-1.0]], names=["x"], inputs={"q": jnp.sin})
+    with pytest.raises(ValueError, match=message):
+        ij.refine(model, T, Y[:, 0])

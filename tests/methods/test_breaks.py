@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import isindy_jax as ij
+from isindy_jax._libraries import bind
 from isindy_jax._methods.breaks import breaks
 from isindy_jax._methods.problem import Problem
 from isindy_jax._model.inputs import as_inputs
@@ -47,3 +48,14 @@ def test_only_unresolved_steps_break_the_record(signal, expected):
     problem = Problem(jnp.asarray(T), jnp.ones((len(T), 1)), ij.Polynomial(1), T.shape, inputs)
     broken = jax.jit(breaks)(problem)
     assert np.flatnonzero(broken).tolist() == [*expected, len(T) - 1]
+
+
+@pytest.mark.parametrize(
+    ("texts", "expected"),
+    [(["q(t - tau)"], []), (["q(t - 15)"], [65]), (["q(t - 2.5)", "x*q"], [50, 52, 53])],
+)
+def test_a_step_breaks_the_record_where_a_term_is_known_to_meet_it(texts, expected):
+    inputs, library = (as_inputs({"q": 1.0 * (T > 50.5)}, T),), ij.Terms(*texts)
+    library = bind(library, ["x", "q"], 1)
+    problem = Problem(jnp.asarray(T), jnp.ones((len(T), 1)), library, T.shape, inputs)
+    assert np.flatnonzero(jax.jit(breaks)(problem)).tolist() == [*expected, len(T) - 1]
