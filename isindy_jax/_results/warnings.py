@@ -126,7 +126,7 @@ class _Examination:
         held = [f"{name} sits on a bound" for name in self.estimates.on_bounds()]
         if (rules := self.problem.restrictions) is not None and rules.bounds is not None:
             bounds, values = (np.asarray(a, float) for a in (rules.bounds, self.model.coefficients))
-            for row, column in np.argwhere((values != 0) | np.asarray(rules.required)):
+            for row, column in np.argwhere((values != 0) | np.asarray(rules.required)).tolist():
                 if side := bound_reached(values[row, column], 0.0, *bounds[:, row, column]):
                     held.append(
                         f"the coefficient of {self._terms([column])} in {self._equations([row])} "

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import isindy_jax as ij
+from isindy_jax._data.constraints import Ledger
 from isindy_jax._data.problem import pose
 
 T = np.arange(8.0)
@@ -42,6 +43,14 @@ def test_bounds_intersect_and_those_that_exclude_zero_require_the_term():
     np.testing.assert_array_equal(found.required[0], [0, 1, 0, 0, 0])
     np.testing.assert_array_equal(found.fixed[0], [0, 0, 2, 5, 0])
     assert problem_with(ij.Require("a", "b")).restrictions.bounds is None
+
+
+def test_a_written_term_answers_to_its_text():
+    library = problem_with(library=QUADRATIC + ij.Terms("a/(K + a)")).library
+    ledger = Ledger(("a", "b"), (), library.terms(("a", "b")), (1, 1), library)
+    assert ledger.term("a / (K+a)") == 5
+    with pytest.raises(ValueError, match="no term"):
+        ledger.term("b/(K + b)")
 
 
 def test_equalities_are_independent_and_still_hold():
