@@ -157,7 +157,9 @@ class Terms(AbstractSymbolicLibrary):
         bound, variables = self._by_position(default_names(len(rows) - self.n_extras))
         if len(variables) + bound.n_extras != len(rows):
             raise ValueError("A term with a dead time needs a model's inputs to be evaluated.")
-        return jnp.stack([jnp.broadcast_to(term, rows.shape[1:]) for term in bound.each(list(rows))])
+        return jnp.stack(
+            [jnp.broadcast_to(term, rows.shape[1:]) for term in bound.each(list(rows))]
+        )
 
     def each(self, rows: Sequence[Array]) -> list[Array]:
         """The terms of a bound library, from its variables and extra rows. Nothing is stacked."""

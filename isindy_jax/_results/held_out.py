@@ -74,6 +74,9 @@ def with_own_parameters(
     leaves, structure = jax.tree.flatten(problem.library)
     typical = [np.full(runs, np.median(leaf)) if np.ndim(leaf) else leaf for leaf in leaves]
     kept = np.flatnonzero(own)
+    lower, upper = jax.device_put(
+        [np.asarray(end)[own] for end in (unknowns.lower, unknowns.upper)]
+    )
     posed = dataclasses.replace(
         problem,
         library=jax.tree.unflatten(structure, jax.device_put(typical)),
@@ -81,7 +84,8 @@ def with_own_parameters(
             tuple(unknowns.names[k] for k in kept),
             tuple(unknowns.leaves[k] for k in kept),
             (True,) * len(kept),
-            *jax.device_put([np.asarray(end)[own] for end in (unknowns.lower, unknowns.upper)]),
+            lower,
+            upper,
             jax.device_put(own[own]),
         ),
         law=dataclasses.replace(

@@ -115,14 +115,14 @@ class Resimulator:
         if not free.any():
             return best
         law, damping = self.problem.law, np.ones((len(firsts), 1))
-        limits = (-np.inf, np.inf) if law is None else np.array([law.lower, law.upper])
+        low, high = (-np.inf, np.inf) if law is None else np.array([law.lower, law.upper])
         starts = starts.copy()
         for _ in range(rounds):
             costs = self.costs(best, share)
             steps, gains = self._gauss_newton(best, self._nudged(firsts, starts), share)
             if not (free & (damping[:, 0] * gains > _LEAST_GAIN * costs)).any():
                 break
-            trials = np.clip(starts + free[:, None] * damping * steps, *limits)
+            trials = np.clip(starts + free[:, None] * damping * steps, low, high)
             tried = self.paths(firsts, trials)
             better = self.costs(tried, share) < costs
             starts[better] = trials[better]

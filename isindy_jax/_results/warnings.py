@@ -290,7 +290,11 @@ class _Examination:
                     changes.append(f"{name}' with{'out' if lost else ''} [{gained or lost}]")
             descriptions.append(" and ".join(changes))
         if named := "; ".join(dict.fromkeys(filter(None, descriptions))):
-            return _Finding(f"{Status.AMBIGUOUS.messages[0]} Rival terms: {named}.")
+            mixed = (
+                " A rival may be the same model with a measured state mixed into the hidden one, "
+                "which no more data can rule out."
+            ) * bool(self.problem.hidden)
+            return _Finding(f"{Status.AMBIGUOUS.messages[0]} Rival terms: {named}.{mixed}")
         return None if explained else self._reported(Status.AMBIGUOUS)
 
     def _collinear(self) -> _Finding | None:

@@ -132,4 +132,4 @@ def test_a_fit_sits_on_its_bound_and_is_differentiable_there():
     direction = np.random.default_rng(1).normal(size=y.shape)
     slope = jax.grad(lambda y: fitted(y).coefficients.sum())(jnp.asarray(y))
     up, down = (fitted(y + step * direction).coefficients.sum() for step in (1e-4, -1e-4))
-    assert np.sum(slope * direction) == pytest.approx((up - down) / 2e-4, rel=0.02)
+    assert float(np.sum(slope * direction)) == pytest.approx(float(up - down) / 2e-4, rel=0.02)

@@ -89,7 +89,9 @@ def simulate(
     with_slopes = jax.vmap(jax.jacfwd(given, 1, has_aux=True), (0, None), -1)
     slopes, values = with_slopes(tables, jnp.zeros_like(tables[0, 0]))
     rows = grid.run, fresh, seen, y, grid.width, list(jnp.moveaxis(inputs, -1, 0))
-    cross = functools.partial(_cross, (jax.tree.structure(problem.library), law_of(problem).addends))
+    cross = functools.partial(
+        _cross, (jax.tree.structure(problem.library), law_of(problem).addends)
+    )
     found = packed_kernel(cross, rows, pulls.T, values, slopes)
     steps = timeline.held(jnp.minimum(grid.firsts, len(grid.row) - 1))
     states, slopes = (jnp.moveaxis(jnp.stack(part, axis=1)[steps], -1, 0) for part in found)
