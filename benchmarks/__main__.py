@@ -21,6 +21,7 @@ ACCURACY = (
     "recovery",
     "breadth",
     "measurements",
+    "hidden_states",
     "experiments",
     "measured_files",
     "false_warnings",

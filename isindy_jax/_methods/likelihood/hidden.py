@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._base.arrays import is_concrete
 from ..._libraries import default_names
-from ..._libraries.terms import Variable
+from ..._libraries.expressions import names_in
+from ..._libraries.terms import Factor, Opaque, Variable, Written
 from ..._linalg.derivatives import ratio
 from ..problem import Problem, Restrictions
 from ..smoothed import slopes
@@ -52,6 +53,21 @@ def hidden_states(problem: Problem) -> range:
     return range(problem.n_states - problem.hidden, problem.n_states)
 
 
+def involving(problem: Problem) -> np.ndarray:
+    """Which terms hold each hidden state, as `(hidden, term)`. A user's function does not tell."""
+
+    def holds(factor: Factor, state: int) -> bool:
+        if isinstance(factor, Written):
+            return factor.variables[state] in names_in(factor.node)
+        return not isinstance(factor, Opaque) and factor.index == state
+
+    terms = problem.library.symbolic(default_names(problem.n_states + problem.n_inputs))
+    factors = [[factor for factor, _ in term.powers] for term in terms]
+    return np.array(
+        [[any(holds(f, state) for f in own) for own in factors] for state in hidden_states(problem)]
+    )
+
+
 def listed(problem: Problem) -> Anchors:
     """Every choice of anchors that the library offers, simplest first."""
     powers, plain = monomials(problem)
@@ -61,8 +77,8 @@ def listed(problem: Problem) -> Anchors:
         linear = plain & (powers[state] == 1) & ~powers[state + 1 : problem.n_states].any(axis=0)
         options = [(0, (0, 0, 0))] + [
             (2 * degrees[term] - (powers[row, term] > 0), (row, term, sign))
-            for row in problem.dynamic[problem.dynamic < state]
-            for term in np.flatnonzero(linear)
+            for row in problem.dynamic[problem.dynamic < state].tolist()
+            for term in np.flatnonzero(linear).tolist()
             for sign in signs
         ]
         longer = [
@@ -120,7 +136,7 @@ def _said(problem: Problem, rules: Restrictions) -> _Said:
     states = np.array(hidden_states(problem))
     powers, own = monomials(problem)[0][states, None], np.eye(problem.n_states, dtype=int)[states]
     # Rescaling a hidden state multiplies each coefficient by this power of the factor.
-    weights, concerns = own[..., None] - powers, (own[..., None] + powers) > 0
+    weights, concerns = own[..., None] - powers, (own[..., None] > 0) | involving(problem)[:, None]
     tied, each = (
         rules.matrix != 0,
         jnp.broadcast_to(weights[:, None], (len(states), *rules.matrix.shape)),
@@ -205,7 +221,7 @@ def anchored(problem: Problem, rules: Restrictions, anchors: Anchors) -> Restric
     """`rules`, with the anchors in place and the states that have none left out."""
     absent, states = anchors.signs == 0, np.array(hidden_states(problem))
     own = np.eye(problem.n_states, dtype=bool)[states, :, None]
-    concerns = own | (monomials(problem)[0][states, None] > 0)
+    concerns = own | involving(problem)[:, None]
     places = jnp.zeros(concerns.shape, bool)
     places = (
         places.at[np.arange(len(states)), anchors.rows, anchors.terms].set(~absent) & rules.free
@@ -221,6 +237,13 @@ def anchored(problem: Problem, rules: Restrictions, anchors: Anchors) -> Restric
     )
 
 
+def left_out(problem: Problem, rules: Restrictions) -> Bool[Array, " state"]:
+    """The hidden states that `anchored` rules leave out of the model."""
+    hidden = np.arange(problem.n_states) >= hidden_states(problem).start
+    acting = (involving(problem) & (rules.free | (rules.fixed != 0)).any(axis=0)).any(axis=1)
+    return hidden & ~jnp.pad(acting, (problem.n_states - problem.hidden, 0))
+
+
 def paid_for(
     problem: Problem, record: Record, prior: Prior, given: Restrictions, rules: Restrictions
 ) -> tuple[Prior, Float[Array, ""]]:
@@ -232,7 +255,6 @@ def paid_for(
     spared = len(problem.dynamic) * problem.n_terms / jnp.maximum(rules.free.sum(), 1)
     fees = jnp.where(anchors.any(axis=0), 0, prior.entry_fees)
     cost = anchors.ravel() @ (prior.penalties + jnp.log(spared)) + (prior.entry_fees - fees).sum()
-    count, first = record.timeline.n_samples, hidden_states(problem).start
-    absent = jnp.sum(given.free[first:].any(axis=1) & ~rules.free[first:].any(axis=1))
+    count, absent = record.timeline.n_samples, left_out(problem, rules).sum()
     pieces = count - record.sampling.linked.sum()
     return prior._replace(entry_fees=fees), cost - absent * pieces * jnp.log(count / pieces)

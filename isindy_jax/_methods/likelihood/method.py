@@ -29,6 +29,7 @@ from .record import as_record
 from .relations import related_states
 from .resonance import is_rough, resonant
 from .sampling import Sampling, even_times
+from .shifts import are_shifts
 from .tournament import best_start
 
 _NOISE_KINDS = ("auto", "constant", "proportional")
@@ -178,6 +179,13 @@ def _conclude(setting: Setting, outcome: Outcome, cost: Array | None) -> Estimat
     point, summary = converged(setting, outcome)
     related = one_at_a_time(related_states, setting, outcome.point)
     others = alternatives(outcome.entrants, setting.prior, outcome.choices.support, related.any())
+    uncertainty = summary.uncertainty
+    if problem.hidden:
+        # The same model in a shifted variable is no rival, and a state that is left out is zero.
+        same = one_at_a_time(are_shifts, setting, outcome.point.coefficients, others.coefficients)
+        others = dataclasses.replace(others, rivals=others.rivals & ~same)
+        errors = uncertainty.initial_conditions * ~hidden.left_out(problem, setting.restrictions)
+        uncertainty = dataclasses.replace(uncertainty, initial_conditions=errors)
     collinear = (setting.noise.per_state(related)[:, None] & prior.linear_terms(problem)).any(0)
     collinear = (collinear | (prior.degrees(problem) == 0)) & related.any()
     status = (
@@ -193,7 +201,7 @@ def _conclude(setting: Setting, outcome: Outcome, cost: Array | None) -> Estimat
         states=point.states,
         noise_std=summary.noise_std,
         status=status,
-        uncertainty=summary.uncertainty,
+        uncertainty=uncertainty,
         alternatives=others,
         collinear=collinear & setting.restrictions.free,
         score=summary.score if cost is None else summary.score + cost,

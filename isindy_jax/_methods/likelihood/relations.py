@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float
 
 from ..._linalg.derivatives import ratio
 from ..._linalg.inverses import inverse_root
-from ..problem import Problem
 from .contest import EQUAL_FIT, Entrants, handicap
 from .gauss_newton import Point, Setting
 from .prior import linear_terms
@@ -40,12 +39,6 @@ _LEAST_CHANGE = 0.1**2
 
 # In roundings of a Gram matrix with a unit diagonal: what keeps it positive definite.
 _RIDGE_ROUNDINGS = 1e4
-
-
-def problem_at(setting: Setting, point: Point) -> Problem:
-    """The problem, with the point's values of the parameters inside its terms."""
-    values = point.parameters
-    return setting.problem if values is None else setting.problem.at(values[None])
 
 
 def related_states(setting: Setting, point: Point) -> Bool[Array, " channel"]:
@@ -80,7 +73,7 @@ class _Moments(NamedTuple):
 
 
 def _moments(setting: Setting, point: Point, errors: Float[Array, " state"]) -> _Moments:
-    problem, count = problem_at(setting, point), setting.record.timeline.n_samples
+    problem, count = setting.at(point), setting.record.timeline.n_samples
     rows = jnp.arange(min(len(problem.t), _MOST_SAMPLES))
     rows = jnp.where(count > len(rows), rows * (count / len(rows)), rows).astype(int)
     variables, real = problem.variables(problem.t, point.states.T)[:, rows], rows < count

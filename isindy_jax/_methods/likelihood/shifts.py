@@ -8,7 +8,7 @@ ends, since each `L` takes off a power of `h`.
 
 import itertools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from ..._libraries import Polynomial
 from ..._linalg.derivatives import ratio
 from ..problem import Problem
 from .gauss_newton import Candidate, Setting
-from .hidden import hidden_states, monomials
+from .hidden import hidden_states, involving, monomials
+from .prior import Prior
 
 # A coefficient may be zero if its parts cancel to within this share of their size. A refit decides.
 _CANCELLED = 0.1
@@ -50,7 +51,7 @@ def _shifts(problem: Problem) -> _Shifts:
     units = np.eye(len(powers), dtype=int)
     # With an input in it, `g` would bring that input's derivative into the equations.
     shapes = {g for g in index if not any(g[size:])} | {(0,) * len(powers)}
-    rows = []
+    rows, unknown = [], dict(zip(hidden_states(problem), involving(problem) & ~plain, strict=True))
     for state, g in itertools.product(
         hidden_states(problem), sorted(shapes, key=lambda g: (sum(g), g))
     ):
@@ -59,7 +60,9 @@ def _shifts(problem: Problem) -> _Shifts:
         products = powers.T + (np.array(g) - units[[*range(size), state]])[:, None]
         places = [[index.get(tuple(term), len(plain)) for term in row] for row in products]
         # What a term that is no monomial becomes is not known.
-        factors = np.vstack([np.outer(g[:size], np.ones(len(plain))), powers[state] + ~plain])
+        factors = np.vstack(
+            [np.outer(g[:size], np.ones(len(plain))), powers[state] + unknown[state]]
+        )
         rows.append((state, g[:size], np.where(plain, places, len(plain)), factors))
     return _Shifts(*map(np.array, zip(*rows, strict=True)))
 
@@ -86,43 +89,73 @@ def redundant(setting: Setting) -> Bool[Array, " column"]:
     return (found | (powers[states] > 1).any(axis=0)).ravel()
 
 
+class _Form(NamedTuple):
+    """A model after a shift by `amount`. Its terms cost `price`: infinity if it is barred."""
+
+    price: Float[Array, "*form"]
+    amount: Float[Array, "*form"]
+    support: Bool[Array, "*form column"]
+    coefficients: Float[Array, "*form state term"]
+
+
+def _price(prior: Prior, shares: Float[Array, "state term"]) -> Float[Array, ""]:
+    return prior.penalties @ shares.ravel() + prior.entry_fees @ shares.max(axis=0)
+
+
+def _forms(setting: Setting, old: Float[Array, "state term"], shift: _Shifts) -> _Form:
+    """Each model that this shift gives when it is just so large as to remove a term."""
+    problem, rules = setting.problem, setting.restrictions
+    degree = max(int(monomials(problem)[0][hidden_states(problem)].max()) + 1, 2)
+    series, outside = _series(old, shift, degree)
+
+    def form(amount: Array) -> _Form:
+        parts = series * (amount ** np.arange(degree + 1))[:, None, None]
+        new = parts.sum(axis=0)
+        left = ratio(new - rules.fixed, _CANCELLED * jnp.abs(parts).sum(axis=0)) ** 2
+        shares = jnp.where(rules.required, 1, jnp.minimum(left, 1))
+        kept = (shares == 1) & rules.free
+        broken = outside | ((shares == 1) & ~rules.free).any() | ~jnp.isfinite(new).all()
+        price = jnp.where(broken, jnp.inf, _price(setting.prior, shares * rules.free))
+        return _Form(price, amount, kept.ravel(), jnp.where(kept, new, rules.fixed))
+
+    removed = jnp.argsort((old == rules.fixed).ravel())[:_MOST_REMOVED]
+    return jax.vmap(form)(_roots(series.reshape(degree + 1, -1)[:, removed]))
+
+
 def shifted(setting: Setting, best: Candidate) -> Candidate:
     """`best` after the shift that leaves the cheapest terms, with the score that it promises."""
-    problem, rules, prior = setting.problem, setting.restrictions, setting.prior
-    old, shifts = best.point.coefficients, _shifts(problem)
-    penalties = prior.penalties.reshape(old.shape)
-    degree = max(int(monomials(problem)[0][hidden_states(problem)].max()) + 1, 2)
-    removed = jnp.argsort(~best.support)[:_MOST_REMOVED]
+    old, shifts = best.point.coefficients, _shifts(setting.problem)
 
-    def price(shares: Array) -> Array:
-        return jnp.sum(penalties * shares) + prior.entry_fees @ shares.max(axis=0)
+    def cheapest(shift: _Shifts) -> _Form:
+        forms = _forms(setting, old, shift)
+        return _member(forms, jnp.argmin(forms.price))
 
-    def along(shift: _Shifts) -> tuple[Array, ...]:
-        series, outside = _series(old, shift, degree)
-
-        def judged(amount: Array) -> tuple[Array, ...]:
-            parts = series * (amount ** np.arange(degree + 1))[:, None, None]
-            new = parts.sum(axis=0)
-            left = ratio(new - rules.fixed, _CANCELLED * jnp.abs(parts).sum(axis=0)) ** 2
-            shares = jnp.where(rules.required, 1, jnp.minimum(left, 1))
-            kept = (shares == 1) & rules.free
-            broken = outside | ((shares == 1) & ~rules.free).any() | ~jnp.isfinite(left).all()
-            cost = jnp.where(broken, jnp.inf, price(shares * rules.free))
-            return cost, amount, kept.ravel(), jnp.where(kept, new, rules.fixed)
-
-        return _cheapest(jax.vmap(judged)(_roots(series.reshape(degree + 1, -1)[:, removed])))
-
-    found = jax.lax.map(along, shifts)
-    cost, amount, support, coefficients, state, powers = _cheapest((*found, *shifts[:2]))
+    forms = jax.lax.map(cheapest, shifts)
+    form, state, powers = _member((forms, *shifts[:2]), jnp.argmin(forms.price))
     states = best.point.states
-    states = states.at[:, state].add(-amount * jnp.prod(states**powers, axis=1))
-    gain = price(best.support.reshape(old.shape).astype(old.dtype)) - cost
-    point = best.point._replace(states=states, coefficients=coefficients)
-    return best._replace(point=point, support=support, score=best.score - gain).unsettled()
+    states = states.at[:, state].add(-form.amount * jnp.prod(states**powers, axis=1))
+    gain = _price(setting.prior, best.support.reshape(old.shape).astype(old.dtype)) - form.price
+    point = best.point._replace(states=states, coefficients=form.coefficients)
+    return best._replace(point=point, support=form.support, score=best.score - gain).unsettled()
 
 
-def _cheapest(options: tuple) -> tuple[Array, ...]:
-    return tuple(jnp.asarray(part)[jnp.argmin(options[0])] for part in options)
+def are_shifts(
+    setting: Setting,
+    coefficients: Float[Array, "state term"],
+    others: Float[Array, "model state term"],
+) -> Bool[Array, " model"]:
+    """Which of the `others` have the terms of this very model, in a shifted hidden state."""
+    supports = (others != setting.restrictions.fixed).reshape(len(others), 1, -1)
+
+    def matches(shift: _Shifts) -> Array:
+        forms = _forms(setting, coefficients, shift)
+        return ((supports == forms.support).all(axis=2) & (forms.price < jnp.inf)).any(axis=1)
+
+    return jax.lax.map(matches, _shifts(setting.problem)).any(axis=0)
+
+
+def _member(stack: Any, index: Array) -> Any:
+    return jax.tree.map(lambda part: jnp.asarray(part)[index], stack)
 
 
 def _series(

@@ -10,7 +10,6 @@ from .flow import Resolution
 from .gauss_newton import Candidate, Point, Round, Setting, Step
 from .layout import picked
 from .noise import Noise
-from .relations import problem_at
 from .whiteness import Correlation, Structure, evidence_needed, structure
 
 # Shares of the signal's variance. A simulation that misses less than the first is near the record.
@@ -116,7 +115,7 @@ def _unexplained(setting: Setting, point: Point) -> Float[Array, ""]:
 
 def _disagreement(setting: Setting, point: Point, other: Point) -> Float[Array, ""]:
     """How far `other`'s field is from `point`'s along its states: a share of the mean square."""
-    problem, timeline = problem_at(setting, point), setting.record.timeline
+    problem, timeline = setting.at(point), setting.record.timeline
     terms = problem.library.columns(problem.variables(problem.t, point.states.T))
     own, apart = (
         timeline.mean((picked(rows.T, problem.dynamic).T @ terms).T ** 2)
