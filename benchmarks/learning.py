@@ -1,5 +1,6 @@
 """Accuracy of parameters inside terms, of `refine`, and of errors propagated through a fit."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -62,8 +63,8 @@ class Written(NamedTuple):
     text: str
     degree: int
     support: list[int]
-    parameters: dict[str, float]
-    starts: list[float]
+    parameters: Mapping[str, float]
+    starts: Sequence[float]
     duration: float
     noise: float
 
@@ -74,15 +75,33 @@ WRITTEN = {
     ),
     "Hill with decay, K = 400, n = 4": Written(
         lambda x: 90 * x**4 / (400**4 + x**4) - 0.1 * x,
-        *("x^n/(K^n + x^n)", 2, [1, 3], {"K": 400, "n": 4}, [250, 450, 1500], 40, 0.02),
+        "x^n/(K^n + x^n)",
+        2,
+        [1, 3],
+        {"K": 400, "n": 4},
+        [250, 450, 1500],
+        40,
+        0.02,
     ),
     "Sine, w = 0.023": Written(
         lambda x: -5 * np.sin(0.023 * x),
-        *("sin(w*x)", 3, [4], {"w": 0.023}, [-125, 60, 130], 50, 0.05),
+        "sin(w*x)",
+        3,
+        [4],
+        {"w": 0.023},
+        [-125, 60, 130],
+        50,
+        0.05,
     ),
     "Arrhenius with cooling, E = 9000": Written(
         lambda x: 2 * np.exp(9000 / 500 - 9000 / x) - 0.05 * (x - 440),
-        *("exp(-E/x)", 1, [0, 1, 2], {"E": 9000}, [465, 500, 513], 40, 0.005),
+        "exp(-E/x)",
+        1,
+        [0, 1, 2],
+        {"E": 9000},
+        [465, 500, 513],
+        40,
+        0.005,
     ),
     "Power, n = 1.3": Written(lambda x: -0.02 * x**1.3, "x^n", 2, [3], {"n": 1.3}, [3e4], 10, 0.01),
     "Logistic, offered a saturation": Written(

@@ -44,7 +44,7 @@ class Sought(Unknowns):  # pyright: ignore[reportGeneralTypeIssues]
 
     def settled(self) -> Unknowns:
         """The same unknowns, to be estimated from the library's values alone."""
-        return Unknowns(*(getattr(self, field.name) for field in dataclasses.fields(Unknowns)))
+        return Unknowns(**_fields(self))
 
     def draw(self, number: Array, any_sign: Bool[Array, ""]) -> Float[Array, " parameter"]:
         """Values within the bounds. Any run of successive draws covers the ranges evenly."""
@@ -54,6 +54,10 @@ class Sought(Unknowns):  # pyright: ignore[reportGeneralTypeIssues]
         values = self.centres * jnp.exp(self.ranges * (2 * size - 1) * jnp.abs(2 * size - 1))
         values = jnp.where(any_sign & (sign < 0.5), -values, values)
         return _within(values, self.lower, self.upper, size)
+
+
+def _fields(unknowns: Unknowns) -> dict[str, Any]:
+    return {field.name: getattr(unknowns, field.name) for field in dataclasses.fields(Unknowns)}
 
 
 def _strides(count: int) -> np.ndarray:
@@ -84,8 +88,13 @@ def sought(problem: Problem, starts: int = STARTS, key: PRNGKeyArray | None = No
     first, centres, ranges = call_compiled(_first_guesses, padded, brief=True)
     shape = 2, len(unknowns.names)
     offsets = np.full(shape, 0.5) if key is None else jax.random.uniform(key, shape)
-    parts = (getattr(unknowns, field.name) for field in dataclasses.fields(Unknowns))
-    found = Sought(*parts, to_device(starts), centres, ranges, to_device(offsets))
+    found = Sought(
+        **_fields(unknowns),
+        starts=to_device(starts),
+        centres=centres,
+        ranges=ranges,
+        offsets=to_device(offsets),
+    )
     library = jax.device_put(problem.at(namespace(first).asarray(first)).library)
     return dataclasses.replace(problem, library=library, unknowns=found)
 

@@ -61,5 +61,5 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
     units = setting.record.spread * relative.mean(), errors, found[2], inner
     tangent, summary = fixed_point_tangents(one_round, setting, found, units, tangents[0])
     noise = jax.tree.map(jnp.zeros_like, outcome.point.noise)._replace(level=tangent[2])
-    changes = Point(*tangent[:2], noise, tangent[3]), summary.with_parameters(tangent[3])
+    changes = Point(tangent[0], tangent[1], noise, tangent[3]), summary.with_parameters(tangent[3])
     return converged(setting, outcome), changes

@@ -152,7 +152,7 @@ class Round(eqx.Module):
         centre = self.selection.subsets.centre
         coefficients = self.selection.coefficients(values[: centre.size])
         move, parameters, change = values[: centre.size] - centre, None, None
-        if self.joint is not None:
+        if self.joint is not None and old.parameters is not None:
             move = jnp.concatenate([move, shift := values[centre.size :]])
             parameters = self.joint.moved(old.parameters, shift, setting.problem.unknowns)
             change = parameters - old.parameters

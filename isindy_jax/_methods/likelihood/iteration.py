@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._compile.stages import choose, rarely, repeat, stage
-from ..._linalg.derivatives import ratio
 from ..guesses import Sought
 from ..problem import LITTLE_OF_A_FIT, MOST_OF_A_FIT, PART_OF_A_FIT
 from .contest import Entrants
@@ -21,9 +20,9 @@ from .plan import SETTLED_STEP, Phase, Plan, Standing, first_plan, is_exact, whe
 from .relations import exchanges, no_exchanges
 from .schedule import after_judging, leading, next_plan
 from .selection import Effort, Ranking, Selection
+from .stepping import aitken_share, halfway, linear_unknowns, stepped
 from .stiff import with_stiff_intervals
 from .summary import Summary, blank_summary, summarise
-from .term_shapes import norms_at
 from .turns import Reasons, turn
 from .verdict import examine
 from .whiteness import Correlation, lag_one
@@ -36,9 +35,6 @@ _LEVEL_WEIGHT = 30.0
 
 # A step has failed if it raises χ² by this share, and by more than chance does in a short record.
 _SETBACK = 0.1
-
-# Below this share, a step makes no progress worth a round.
-_LEAST_DAMPING = 0.1
 
 
 class _Progress(NamedTuple):
@@ -137,7 +133,7 @@ def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]
         point = point._replace(parameters=unknowns.table(setting.problem.library)[0])
         leg = Leg.plain(setting)
     resolution = Resolution(one, one, linked, linked, doubt, doubt > 0, no, no)
-    plan, move = first_plan(setting, point), jnp.zeros_like(_linear_unknowns(point))
+    plan, move = first_plan(setting, point), jnp.zeros_like(linear_unknowns(point))
     progress = _Progress(plan, resolution, plan.current, jnp.ones(()), move, no, ~no, leg)
     return progress, blank_summary(setting)
 
@@ -237,9 +233,9 @@ def _advance(
         noise=where(shortening | (plan.total < 0), point.noise, step.point.noise)
     )
     size = step.size + _LEVEL_WEIGHT * jnp.sum(jnp.log(goal.noise.level / point.noise.level) ** 2)
-    move = (_linear_unknowns(goal) - _linear_unknowns(point)) * (effort == Effort.NONE)
-    damping = _damping(this, progress, move)
-    moved = _stepped(setting, this, goal, damping)
+    move = (linear_unknowns(goal) - linear_unknowns(point)) * (effort == Effort.NONE)
+    damping = aitken_share(this, move, progress.move, progress.damping)
+    moved = stepped(setting, this, goal, damping)
     failure = jnp.full_like(score, jnp.inf)
     after = where(
         jnp.isfinite(score + size),
@@ -251,7 +247,7 @@ def _advance(
     merit = subsets.score(subsets.centre, before.support) + this.offset
     refitting = (plan.phase != Phase.ANNEAL) & (plan.refits > 0) & (last.score < jnp.inf)
     worse = refitting & ~(merit < last.score + _SETBACK * (subsets.count + 100))
-    back = before._replace(point=_halfway(this, last.point), score=failure, step=failure)
+    back = before._replace(point=halfway(this, last.point), score=failure, step=failure)
     after, last = where(worse, (back, last), (after, before._replace(score=merit)))
 
     earned = jnp.where(jnp.isnan(own_score + offset) | worse, failure, own_score + offset)
@@ -314,41 +310,6 @@ def _turn(plan: Plan, setting: Setting, why: Reasons) -> Plan:
     return turn(setting, plan, why)
 
 
-def _between(start: Point, end: Point, share: Float[Array, ""] | float) -> Point:
-    return jax.tree.map(lambda old, new: new + (1 - share) * (old - new), start, end)
-
-
-def _linear_unknowns(point: Point) -> Float[Array, " unknown"]:
-    flat = point.coefficients.ravel()
-    return flat if point.parameters is None else jnp.concatenate([flat, point.parameters])
-
-
-def _stepped(setting: Setting, this: Round, goal: Point, share: Float[Array, ""]) -> Point:
-    """A `share` of the way to `goal`, with coefficients that allow for the terms' new sizes."""
-    start, moved = this.point, _between(this.point, goal, share)
-    if this.joint is None or moved.parameters is None:
-        return moved
-    shapes, problem = this.joint.shapes, setting.problem
-    # A term may have no value on a bound, which is then neared by halves.
-    tried = jnp.stack([moved.parameters, (moved.parameters + start.parameters) / 2])
-    norms = jax.lax.map(lambda values: norms_at(problem, start.states, values), tried)
-    short = (jnp.isfinite(shapes.norms) & ~jnp.isfinite(norms[0])).any().astype(int)
-    change = moved.parameters - start.parameters
-    coefficients = shapes.carried(start.coefficients, moved.coefficients, change, norms[short])
-    return moved._replace(coefficients=coefficients, parameters=tried[short])
-
-
-def _halfway(this: Round, earlier: Point) -> Point:
-    """Back from the round's point. A coefficient that makes up for a term's size is geometric."""
-    middle = _between(earlier, this.point, 0.5)
-    if this.joint is None:
-        return middle
-    products = earlier.coefficients * this.point.coefficients
-    means = jnp.copysign(jnp.sqrt(products), middle.coefficients)
-    geometric = this.joint.shapes.scalable & (products > 0)
-    return middle._replace(coefficients=jnp.where(geometric, means, middle.coefficients))
-
-
 def _finish(
     setting: Setting, progress: _Progress, this: Round, step: Step
 ) -> tuple[_Progress, Summary]:
@@ -386,12 +347,3 @@ def _outcome(setting: Setting, progress: _Progress, summary: Summary) -> Outcome
         plan.misfit,
         jnp.minimum(plan.fallback.score, plan.standing.incumbent.score),
     )
-
-
-def _damping(this: Round, last: _Progress, move: Array) -> Float[Array, ""]:
-    """Aitken's share of a step. Gauss-Newton overshoots where the residuals are large."""
-    gram, lengths = this.metric()
-    change = (move - last.move) * lengths
-    pulled = gram @ change
-    share = -last.damping * ratio(pulled @ (last.move * lengths), pulled @ change)
-    return jnp.where(move.any() & (share > 0), jnp.clip(share, _LEAST_DAMPING, 1), 1)

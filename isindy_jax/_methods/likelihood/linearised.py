@@ -55,7 +55,7 @@ class Linearised(eqx.Module):
     ) -> tuple[Float[Array, "time state"], Float[Array, "time state"]]:
         """`solve`, after these changes."""
         defects = self.defects + self.flow.response(coefficients)
-        if self.flow.pushes is not None:
+        if self.flow.pushes is not None and parameters is not None:
             defects += self.flow.pushes @ parameters
         return self.solve(self.residuals, defects)
 

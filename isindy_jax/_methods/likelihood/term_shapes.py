@@ -52,9 +52,7 @@ def norms_at(problem: Problem, states: Array, parameters: Array) -> Float[Array,
     return jnp.linalg.norm(terms_at(problem, states, parameters), axis=1)
 
 
-def involvement(
-    problem: Problem, states: Array, parameters: Array
-) -> Bool[Array, "term parameter"]:
+def involvement(problem: Problem, states: Array, parameters: Any) -> Bool[Array, "term parameter"]:
     """Which terms a NaN reaches from each parameter. A slope could be zero by chance."""
 
     def undefined(spoilt: Array) -> Array:
