@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -113,7 +113,7 @@ class Law:
         starts = [firsts.get(name, 1.0) for name in self.start if name not in self.known]
         return np.array([*np.ones(len(self.parameters)), *starts])
 
-    def calibrate(self, y: np.ndarray) -> ij.Fit:
+    def calibrate(self, y: Any) -> ij.Fit:
         start = {name: self.start[name] for name in self.known}
         return ij.calibrate(self.text, self.t, y, names=self.measured, start=start)
 
@@ -128,16 +128,16 @@ class Trial(NamedTuple):
     """How far above SciPy's optimum from the truth each χ² is, and which intervals cover."""
 
     ours: float
-    ones: float
+    ones: float | None
     covered: list[bool]
 
 
-def trial(law: Law, seed: int) -> Trial:
+def trial(law: Law, seed: int, from_ones: bool) -> Trial:
     y = law.observe(seed)
     best, fit = law.misfit(law.least_squares(law.truth, y), y), law.calibrate(y)
     ends = fit.intervals().parameters
     return Trial(
         law.misfit(law.values(fit), y) - best,
-        law.misfit(law.least_squares(law.all_ones(y), y), y) - best,
+        law.misfit(law.least_squares(law.all_ones(y), y), y) - best if from_ones else None,
         [bool(ends[name][0] <= value <= ends[name][1]) for name, value in law.parameters.items()],
     )

@@ -88,6 +88,8 @@ class Balance:
                 return _combine((1.0 if power is None else power, self._size(base) or {}))
             case Call("sign", (inner,)):
                 self._size(inner)
+            case Call("sin" | "cos", (inner,)):
+                self.equate(inner, Number(1.0), USUAL / 2)
             case Call(_, (inner,)):
                 self.equate(inner, Number(1.0))
         return {}

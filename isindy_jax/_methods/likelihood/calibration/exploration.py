@@ -33,7 +33,7 @@ _HOPELESS = 0.005
 _FIRST_DAMPING = 0.03
 
 # Two starts have found one optimum if their χ² are this near, and that many confirm it.
-_SAME_SCORE, _CONFIRMATIONS = 0.5, 3
+_SAME_SCORE, _CONFIRMATIONS = 0.5, 2
 
 # What each negative parameter must gain in χ²: two standard errors. Of equal fits, the one
 # nearest to the user's guess wins.
