@@ -122,7 +122,7 @@ def _integrate(setting: Setting, now: Progress) -> tuple[Flow, Resolution, Array
     noise = setting.noise.relative(setting.record, *now.weighting[:2]).min()
     found = resolve(problem, record, *place[1:3], noise, jnp.full_like(noise, jnp.inf), now.done)
     # The end keeps its resolution, or a change of it could keep the fit from converging.
-    resolution = where((now.last < CONVERGED_STEP) & (now.gained < 1), now.resolution, found)
+    resolution = where((now.last < 1) & (now.gained < 1), now.resolution, found)
     crossed = flow(*place, resolution, reversible=False)
     return crossed, resolution, resolution.stiff.any(), (*place, resolution.stiff)
 
@@ -167,8 +167,8 @@ def _advance(setting: Setting, now: Progress, this: Round, resolution: Resolutio
     gained = now.gained + falls.max()
     shift = noise.channels((whole - kept.states) * record.observed) / old.noise.level
     size = gained + jnp.sum(shift**2) + jnp.sum(jnp.log(found.level / old.noise.level) ** 2)
-    # A size that has stopped shrinking, though tiny, is rounding or a kink.
-    stalled = (size < CONVERGED_STEP) & (size > now.last / 2)
+    # A size that has stopped shrinking, though within a standard error, is rounding or a kink.
+    stalled = (size < 1) & (size > now.last * jnp.where(size < CONVERGED_STEP, 0.5, 1))
     done = renews & ~annealing & ((size < _POLISHED) | stalled)
 
     onward = now._replace(
@@ -233,7 +233,7 @@ def _other_form(setting: Setting, now: Progress) -> tuple[Noise, Int[Array, ""]]
 
 
 def _levels_agree(setting: Setting, now: Progress) -> Bool[Array, ""]:
-    """Bartlett's test, at two standard deviations. Weights from a few samples would only add noise."""
+    """Bartlett's test, at two standard deviations. Weights from few samples only add noise."""
     variances, others = now.weighting.noise.level**2, len(now.weighting.noise.level) - 1
     left = freedom(setting, now.weighting, now.table)
     statistic = left @ jnp.log(left @ variances / left.sum() / variances)

@@ -43,7 +43,7 @@ from .rounds import (
 from .table import Columns, coefficients_of, law_of, with_table
 
 # The most starts, unless the user says: fewer in a long record, as each takes longer.
-_ATTEMPTS, _LEAST_ATTEMPTS, _SAMPLES_IN_ALL = 192, 16, 500_000
+_ATTEMPTS, _LEAST_ATTEMPTS, _SAMPLES_IN_ALL = 192, 16, 200_000
 
 # The flow's derivatives are good to five digits. A value whose effect the others can mimic more
 # closely than that, so that its variance is this many times its own, is not determined.
@@ -168,10 +168,13 @@ def _conclude(setting: Setting, end: Progress, finalists: Finalists) -> Estimate
     noise = weighting.noise._replace(level=root(variance) if known is None else known)
     degrees = jnp.maximum(left.sum() / inflation, 1) if known is None else left.sum() * jnp.inf
     named, coefficients = columns.named, coefficients_of(problem)
-    # The exploration weighs the channels otherwise, so a rival must differ from its best too.
+    # The exploration weighs the channels otherwise, and may have failed where a law is stiff.
     rival, best = finalists.rival[:, :named], finalists.attempts.table[0, :, :named]
-    distance = jnp.minimum(jnp.abs(rival - best), jnp.abs(rival - values[:, :named]))
-    apart = (distance > _APART * errors[:, :named]).any(axis=1) & ~mimicked.any()
+    apart, strayed = (
+        (jnp.abs(other - values[:, :named]) > _APART * errors[:, :named]).any(axis=1)
+        for other in (rival, best)
+    )
+    apart &= ~(strayed | mimicked.any())
     # A law that no start could simulate has no estimate.
     values = values + 0 * end.kept.gram.sum()
     return Estimate(
