@@ -66,6 +66,24 @@ def test_bounds_and_equalities_hold_together_at_the_least_squares(seed):
     assert ((bounds[0] <= found) & (found <= bounds[1])).all()
 
 
+def test_the_derivative_holds_a_coefficient_on_its_bound():
+    rng, columns, target = regression(0)
+    rest, move = (
+        (np.outer([-0.3, 0.3], EVERY), np.eye(SIZE)[:1], np.zeros(1)),
+        rng.normal(size=ROWS),
+    )
+    problem = selection(columns, target, *rest)
+
+    def moved(step):
+        return solved(problem.with_slope(-jnp.dot(columns.T, target + step * move)))
+
+    found, slope = jax.jvp(moved, (0.0,), (1.0,))
+    up, down = (reference(columns, target + step * move, *rest) for step in (1e-2, -1e-2))
+    assert (np.abs(found) == 0.3).any()
+    assert np.abs(slope).max() > 1e-3
+    np.testing.assert_allclose(slope, (up - down) / 2e-2, atol=1e-6)
+
+
 def best_allowed(columns, target, bounds, matrix, values):
     def score(support):
         found, size = reference(columns, target, bounds, matrix, values, support), support.sum()
@@ -111,15 +129,10 @@ def spiral(damping, start=(1.0, 0.0), rates=(2.0, -2.0)):
 
 
 @pytest.mark.slow
-def test_a_fit_sits_on_its_bound_and_is_differentiable_there():
+def test_a_fit_sits_on_its_bound_and_says_so():
     y = spiral(-0.3) + 0.03 * np.random.default_rng(0).normal(size=(len(T), 2))
     bounds = [ij.Bound("v", "v", -0.28, 0), ij.Bound("x", "x", lower=0), ij.Bound("x", "v", 0)]
-
-    def fitted(y):
-        library = ij.Polynomial(1, bias=False)
-        return ij.fit(T, y, names=["x", "v"], library=library, constraints=bounds)
-
-    fit = fitted(y)
+    fit = ij.fit(T, y, names=["x", "v"], library=ij.Polynomial(1, bias=False), constraints=bounds)
     found = np.asarray(fit.coefficients)
     assert (found[0, 0], found[1, 1], fit.standard_errors[1, 1]) == (0, -0.28, 0)
     best = least_squares(
@@ -128,8 +141,3 @@ def test_a_fit_sits_on_its_bound_and_is_differentiable_there():
     )
     np.testing.assert_allclose([found[0, 1], found[1, 0]], best.x[2:], rtol=1e-3)
     assert "sits on its lower bound, -0.28" in "".join(fit.notes)
-
-    direction = np.random.default_rng(1).normal(size=y.shape)
-    slope = jax.grad(lambda y: fitted(y).coefficients.sum())(jnp.asarray(y))
-    up, down = (fitted(y + step * direction).coefficients.sum() for step in (1e-4, -1e-4))
-    assert float(np.sum(slope * direction)) == pytest.approx(float(up - down) / 2e-4, rel=0.02)
