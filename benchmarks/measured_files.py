@@ -20,7 +20,7 @@ DATA = Path(__file__).parents[2] / "shared" / "data"
 PUBLISHED = {"1": 0.266, "q_meas'": -2.14, "u_in": 2.957, "sign": -1.715}
 
 
-def _logistic(t: np.ndarray, first: float, rate: float, limit: float) -> np.ndarray:
+def logistic(t: np.ndarray, first: float, rate: float, limit: float) -> np.ndarray:
     return limit / (1 + (limit / first - 1) * np.exp(-rate * t))
 
 
@@ -43,7 +43,7 @@ def _ratio(fit: ij.Fit, law: Callable, guess: Sequence[float]) -> float:
 def error_ratios() -> Iterator[tuple[str, float]]:
     """The RMS error of each fit's own simulation, over that of SciPy's fit of the law."""
     census = ij.fit(ij.read(DATA / "uspop.csv"), library=ij.Polynomial(2, bias=False))
-    yield "US census, two terms offered", _ratio(census, _logistic, (4, 0.03, 300))
+    yield "US census, two terms offered", _ratio(census, logistic, (4, 0.03, 300))
     barrel = ij.fit(ij.read(DATA / "Rumford.rda"), library=ij.Polynomial(1))
     yield "Rumford's cannon, degree 1", _ratio(barrel, _cooling, (20, 0.05, 100))
     for subject in range(1, 13):
