@@ -16,6 +16,7 @@ SPEED = (
     "waiting",
     "vector_field",
     "gradients",
+    "calibration.speed",
 )
 ACCURACY = (
     "recovery",
@@ -26,6 +27,8 @@ ACCURACY = (
     "measured_files",
     "false_warnings",
     "learning",
+    "calibration.accuracy",
+    "calibration.measured",
 )
 
 if __name__ == "__main__":

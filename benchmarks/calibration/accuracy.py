@@ -1,5 +1,7 @@
 """How often `calibrate` reaches the optimum with no guesses, and how often its intervals cover."""
 
+import sys
+
 import numpy as np
 
 from ..timing import machine, print_table, quick
@@ -24,6 +26,7 @@ def report(laws: tuple[Law, ...], draws: int) -> None:
         trials = [trial(law, FIRST_SEED + draw, draw < DRAWS_FROM_ONES) for draw in range(draws)]
         rows.append(_row(law.name, ", ".join(law.hidden), trials))
         every += trials
+        print(rows[-1], file=sys.stderr)
     header = "Law", "Hidden", "`calibrate`", "SciPy from ones", "Coverage"
     print_table(header, [*rows, _row("All", "", every)])
 

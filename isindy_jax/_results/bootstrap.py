@@ -37,6 +37,9 @@ if TYPE_CHECKING:
 _CHUNK_DRAWS = 25
 _CHUNK_VALUES = 20_000_000
 
+# A known law's draws start from its fitted values, and need few other starting points.
+_ATTEMPTS = 8
+
 
 @final
 class Band(eqx.Module):
@@ -75,7 +78,7 @@ class Bootstrap(eqx.Module):
     _lost: Bool[Array, "row unknown"] | None = None
 
     @property
-    def parameters(self) -> dict[str, Array]:
+    def parameters(self) -> dict[str, np.ndarray]:
         """Each draw's values of the fit's parameters. NaN where a draw left out their terms."""
         return by_name(self._model, self._problem, self._in_use())
 
@@ -200,7 +203,8 @@ def bootstrap(
     # The key goes as plain numbers, which a program on disk can take.
     source = resampler, jax.random.key_data(key), kind
     refits = _refits_in_turn if on_cpu() else _refits_in_chunks
-    chunks = list(refits(method, problem, source, draws))
+    law = problem.law and dataclasses.replace(problem.law, attempts=_ATTEMPTS)
+    chunks = list(refits(method, dataclasses.replace(problem, law=law), source, draws))
     results = (to_device(np.concatenate(parts)[:draws]) for parts in zip(*chunks, strict=True))
     coefficients, initial_conditions, status, *table = results
     table += [to_device(Estimates(model, estimate, problem).lost)] * len(table)

@@ -203,6 +203,19 @@ class Estimates:
             f"  {text} = {values}" for text, values in entries
         ]
 
+    def rival(self) -> str:
+        """The other values that fit as well, in the first run that has any."""
+        found = self.estimate.parameters
+        rival = (
+            np.zeros((0, 0)) if found is None or found.rival is None else np.asarray(found.rival)
+        )
+        for run in np.flatnonzero(np.isfinite(rival).all(axis=1))[:1]:
+            values, errors = (part[run, : self.first_start] for part in (self.values, self.errors))
+            moved = np.flatnonzero(np.abs(rival[run] - values) > errors)
+            where = f" in run {run}" * any(self.own[k] for k in moved)
+            return listed([f"{self.names[k]} = {rival[run, k]:.3g}" for k in moved]) + where
+        return ""
+
     def lost_rows(self) -> np.ndarray:
         """For each parameter's row in `Fit.summary`, whether it is not determined."""
         return np.array(

@@ -76,8 +76,8 @@ class Fit(eqx.Module):
         return self.model.terms
 
     @property
-    def parameters(self) -> dict[str, Array]:
-        """The estimated parameters inside the terms, by name. One `per_run` has a run axis.
+    def parameters(self) -> dict[str, Any]:
+        """The estimated parameters inside the terms, by name: floats, or arrays if `per_run`.
 
         Those of terms that the search left out are omitted, except in a batch or a transform.
         """
@@ -85,7 +85,7 @@ class Fit(eqx.Module):
         return by_name(self.model, self.problem, found and found.values)
 
     @property
-    def parameter_errors(self) -> dict[str, Array]:
+    def parameter_errors(self) -> dict[str, Any]:
         """The standard errors of `parameters`: infinite where the data say nothing of a value."""
         found = self.estimate.parameters
         return by_name(self.model, self.problem, found and found.errors)

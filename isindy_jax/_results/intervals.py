@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -27,12 +28,14 @@ class Intervals(eqx.Module):
 
     @staticmethod
     def of(
-        coefficients: np.ndarray, initial_conditions: np.ndarray, parameters: dict[str, Array]
+        coefficients: np.ndarray, initial_conditions: np.ndarray, parameters: dict[str, np.ndarray]
     ) -> "Intervals":
         """From ends that have a run axis, which a single run loses."""
         if initial_conditions.shape[-2] == 1:
             initial_conditions = initial_conditions[..., 0, :]
-        return Intervals(to_device(coefficients), to_device(initial_conditions), parameters)
+        return Intervals(
+            to_device(coefficients), to_device(initial_conditions), jax.device_put(parameters)
+        )
 
 
 def tail(level: Any) -> float:

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
-from .._base.arrays import is_concrete, take, to_device
+from .._base.arrays import is_concrete
 from .._libraries.expressions import names_in
 from .._libraries.terms import Applied, Opaque, Term
 from .._libraries.written import written_parts
@@ -45,14 +45,15 @@ def in_use(
     return (np.asarray(coefficients) != 0).any(axis=-2) @ np.array(holders)
 
 
-def by_name(model: SparseODE, problem: Problem, table: Any) -> dict[str, Array]:
+def by_name(model: SparseODE, problem: Problem, table: Any) -> dict[str, Any]:
     """The columns of `(..., run, parameter)` that are in use. A shared one loses its run axis."""
     if table is None or (unknowns := problem.unknowns) is None:
         return {}
     used = in_use(model, problem, model.coefficients)
-    table = to_device(table) if is_concrete(table) else table
+    # A single known value is then a float, which any other library takes.
+    table = np.asarray(table) if is_concrete(table) else table
     return {
-        name: take(table, (..., slice(None) if own else 0, column))
+        name: table[..., slice(None) if own else 0, column][()]
         for column, (name, own) in enumerate(
             zip(unknowns.names, differ_by_run(unknowns), strict=True)
         )
@@ -60,7 +61,7 @@ def by_name(model: SparseODE, problem: Problem, table: Any) -> dict[str, Array]:
     }
 
 
-def with_parameters(table: Any, problem: Problem, columns: dict[str, dict[str, Array]]) -> Any:
+def with_parameters(table: Any, problem: Problem, columns: dict[str, dict[str, Any]]) -> Any:
     """A DataFrame by term, followed by a row for each parameter; for a known law, only those.
 
     `columns` holds each parameter's entries, and the first is their values.

@@ -274,6 +274,11 @@ class _Examination:
 
     def _rivals(self, explained: bool) -> _Finding | None:
         """How each model that the data cannot rule out differs from the selected one."""
+        if rival := self.estimates.rival():
+            return _Finding(
+                f"Other values fit as well: {rival}. The standard errors leave that out. If you "
+                "know which are right, say so with guess= or bounds=."
+            )
         others, descriptions = self.estimate.alternatives, []
         selected = np.asarray(self.model.coefficients) != 0
         rivals = (

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 
 import isindy_jax as ij
+from benchmarks.calibration import measured
 
 T = np.linspace(0, 12, 60)
 ORAL = "A' = -a*A; c' = a*A - e*c"
@@ -67,12 +68,14 @@ def test_a_bound_holds_and_the_rest_is_fitted_to_it():
 
 
 @pytest.mark.slow
-def test_rates_that_can_change_places_are_called_ambiguous_and_a_guess_decides():
+def test_rates_that_can_change_places_are_called_ambiguous_and_a_guess_decides(tmp_path):
     for a, e in (1.5, 0.2), (0.2, 1.5):
         fit = ij.calibrate(ORAL, T, Y, names=["c"], start={"c": 0}, guess={"a": a, "e": e})
         assert fit.parameters["a"] == pytest.approx(a, rel=0.05)
         assert fit.status & ij.Status.AMBIGUOUS
         np.testing.assert_allclose(fit.estimate.parameters.rival[0], [e, a], rtol=0.05)
+    fit.save(tmp_path / "fit.json")
+    assert "Other values fit as well: a = 1.5" in ij.load(tmp_path / "fit.json").warnings[0]
 
 
 @pytest.mark.slow
@@ -151,6 +154,15 @@ def test_the_score_ranks_laws_beside_a_sparse_fit():
     wrong = ij.calibrate("x' = r*x*log(K/x)", T, y).estimate.score
     # The search finds the same curve, and pays a little otherwise for its two terms.
     assert abs(right - ij.fit(T, y).estimate.score) < 6 < wrong - right
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not measured.DATA.exists(), reason="the measured data sets are absent")
+@pytest.mark.parametrize("source", [measured.influenza, measured.pinene, measured.wells])
+def test_measured_files_give_their_reference_values(source):
+    rows = list(source())
+    assert rows
+    assert [row for row in rows if not row.agrees] == []
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,7 @@ def write_parameters(problem: Problem, found: Parameters | None) -> dict[str, An
         "values": encode(found.values),
         "errors": encode(found.errors),
         "covariance": encode(found.covariance),
+        "rival": encode(found.rival),
         "lower": encode(unknowns.lower),
         "upper": encode(unknowns.upper),
         "guessed": encode(unknowns.guessed),
@@ -57,6 +58,7 @@ def read_parameters(entry: Entry | None, problem: Problem) -> tuple[Problem, Par
         entry.array("values", shape),
         entry.array("errors", shape),
         entry.optional("covariance", (shape[0], size, size)),
+        entry.optional("rival", shape) if "rival" in entry else None,
     )
     if not np.array_equal(found.values, unknowns.table(library, shape[0]), equal_nan=True):
         raise Damaged("its parameters have other values than its library holds")

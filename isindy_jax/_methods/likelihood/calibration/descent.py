@@ -36,6 +36,9 @@ _POLISHED = 1e-12
 # An interval that the flow cannot cross frees the states after it. No gain in χ² is worth that.
 CUT = 1e6
 
+# Where the field jumps, the rounds may circle the optimum. This many idle weightings end it.
+_PATIENCE = 8
+
 _RESHAPINGS = 3
 
 
@@ -47,6 +50,7 @@ class Progress(NamedTuple):
         kept: The last round that was accepted, and `bar` its χ²: infinite after a new weighting.
         gained: On the scale of χ², since the weighting was last renewed.
         last: The same, for the weighting before.
+        least: The best that any weighting has fitted, and `idle` how many have not bettered it.
     """
 
     table: Float[Array, "run column"]
@@ -58,6 +62,8 @@ class Progress(NamedTuple):
     resolution: Resolution
     gained: Float[Array, ""]
     last: Float[Array, ""]
+    least: Float[Array, ""]
+    idle: Int[Array, ""]
     reshapings: Int[Array, ""]
     rounds: Int[Array, ""]
     done: Bool[Array, ""]
@@ -108,6 +114,8 @@ def first_progress(setting: Setting, attempts: Attempt, pulled: Int[Array, ""]) 
         resolution=Resolution(zero, zero, linked, linked, doubt, doubt > 0, no, no),
         gained=jnp.zeros_like(never[0]),
         last=never[0],
+        least=never[0],
+        idle=zero,
         reshapings=zero + _RESHAPINGS,
         rounds=zero,
         done=no,
@@ -167,9 +175,12 @@ def _advance(setting: Setting, now: Progress, this: Round, resolution: Resolutio
     gained = now.gained + falls.max()
     shift = noise.channels((whole - kept.states) * record.observed) / old.noise.level
     size = gained + jnp.sum(shift**2) + jnp.sum(jnp.log(found.level / old.noise.level) ** 2)
-    # A size that has stopped shrinking, though within a standard error, is rounding or a kink.
-    stalled = (size < 1) & (size > now.last * jnp.where(size < CONVERGED_STEP, 0.5, 1))
-    done = renews & ~annealing & ((size < _POLISHED) | stalled)
+    # A tiny size that has stopped shrinking is rounding.
+    stalled = (size < CONVERGED_STEP) & (size > now.last / 2)
+    fit = jnp.sum(noise.channels(record.observed) * jnp.log(found.level**2))
+    fit = jnp.where(annealing, jnp.inf, fit)
+    idle = jnp.where(fit > now.least - CONVERGED_STEP, now.idle + ~annealing, 0)
+    done = renews & ~annealing & ((size < _POLISHED) | stalled | (idle > _PATIENCE))
 
     onward = now._replace(
         table=move.table,
@@ -187,6 +198,8 @@ def _advance(setting: Setting, now: Progress, this: Round, resolution: Resolutio
         damping=jnp.full_like(damping, LEAST_DAMPING),
         gained=0 * gained,
         last=size,
+        least=jnp.minimum(fit, now.least),
+        idle=idle,
     )
     after = jax.lax.cond(
         done, lambda: _with_other_noise(setting, onward), lambda: where(renews, renewed, onward)
@@ -210,6 +223,8 @@ def _with_other_noise(setting: Setting, now: Progress) -> Progress:
         weighting=old._replace(noise=form, shared=pools),
         bar=jnp.full_like(now.bar, jnp.inf),
         last=jnp.full_like(now.last, jnp.inf),
+        least=jnp.full_like(now.least, jnp.inf),
+        idle=jnp.zeros_like(now.idle),
         reshapings=jnp.where(pools, 0, left),
     )
     return where(reshaped | pools, again, now._replace(done=~now.done))
