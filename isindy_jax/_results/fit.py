@@ -1,6 +1,6 @@
 """`Fit`: what `fit` returns."""
 
-from typing import TYPE_CHECKING, Unpack, final
+from typing import TYPE_CHECKING, Any, Unpack, final
 
 import equinox as eqx
 import numpy as np
