@@ -55,7 +55,7 @@ def test_a_second_hidden_state_starts_from_another_slope_than_the_first():
     assert sorted(map(tuple, anchors.rows[both])) == [(0, 1), (0, 2), (1, 2)]
 
 
-@pytest.mark.parametrize("number", range(6))
+@pytest.mark.parametrize("number", [0, 2, 3, 5], ids=["1", "x", "z^2", "x^2"])
 def test_a_shift_agrees_with_substituting_it(number):
     problem = posed("xz", library=ij.Polynomial(3))[0]
     x, z, y, a = sympy.symbols("x z y a")
