@@ -82,7 +82,7 @@ class Law:
 
     @property
     def smallest(self) -> float:
-        return 0.01 * min(abs(value) for value in self.start.values() if value)
+        return 0.01 * min((abs(value) for value in self.start.values() if value), default=1)
 
     @functools.cached_property
     def clean(self) -> np.ndarray:

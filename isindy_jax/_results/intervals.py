@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -33,9 +32,8 @@ class Intervals(eqx.Module):
         """From ends that have a run axis, which a single run loses."""
         if initial_conditions.shape[-2] == 1:
             initial_conditions = initial_conditions[..., 0, :]
-        return Intervals(
-            to_device(coefficients), to_device(initial_conditions), jax.device_put(parameters)
-        )
+        named = {name: to_device(ends) for name, ends in parameters.items()}
+        return Intervals(to_device(coefficients), to_device(initial_conditions), named)
 
 
 def tail(level: Any) -> float:
