@@ -13,6 +13,8 @@ nav:
       - command-line.md
       - results.md
       - libraries.md
+      - parameters.md
+      - calibration.md
       - sweeps.md
       - gradients.md
       - Compiling and the cache: compiling.md

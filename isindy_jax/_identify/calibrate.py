@@ -1,12 +1,24 @@
 """`calibrate`: the parameters of a law that is known."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
+
+import numpy as np
 
 from .._base.arguments import with_usage
 from .._base.arrays import is_concrete
 from .._base.status import has_failed
-from .._base.types import InputsByRun, Integer, Names, Observations, TimesOrTable, Vector
+from .._base.types import (
+    InputsByRun,
+    Integer,
+    Names,
+    Observations,
+    Scalar,
+    Times,
+    TimesOrTable,
+    Vector,
+)
 from .._data.laws import Knowledge, pose_law
 from .._libraries.written import Limits
 from .._methods.likelihood import MaximumLikelihood
@@ -24,7 +36,7 @@ def calibrate(
     names: Names | None = None,
     inputs: InputsByRun | None = None,
     start: Mapping[str, Vector | str] | None = None,
-    t0: Any = None,
+    t0: Times | Scalar | np.datetime64 | datetime.date | None = None,
     guess: Mapping[str, Vector] | None = None,
     bounds: Limits | None = None,
     per_run: Names | None = (),

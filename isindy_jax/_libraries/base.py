@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Real
+from jaxtyping import Array, ArrayLike, Float, Real
 
 from .._base.arrays import is_concrete
 from .terms import Opaque, Term
@@ -49,7 +49,7 @@ class AbstractLibrary(eqx.Module):
         """How many rows `columns` and `__call__` take after the states and the inputs."""
         return 0
 
-    def extras(self, read: Callable[[Any], Any], run: Any) -> list[Array]:
+    def extras(self, read: Callable[[ArrayLike], Array], run: ArrayLike) -> list[Array]:
         """Those rows: lagged inputs, and the values of parameters that differ by run.
 
         Args:
@@ -115,7 +115,7 @@ class AbstractPair(AbstractSymbolicLibrary):
     def n_extras(self) -> int:
         return self.left.n_extras + self.right.n_extras
 
-    def extras(self, read: Callable[[Any], Any], run: Any) -> list[Array]:
+    def extras(self, read: Callable[[ArrayLike], Array], run: ArrayLike) -> list[Array]:
         return [*self.left.extras(read, run), *self.right.extras(read, run)]
 
     def _sides(self, x: Points) -> tuple[Array, Array, np.ndarray]:

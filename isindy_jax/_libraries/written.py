@@ -10,10 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._base.arrays import is_concrete, to_device
-from .._base.types import Scalar
+from .._base.types import Scalar, Vector
 from .base import (
     AbstractLibrary,
     AbstractPair,
@@ -82,7 +82,7 @@ class Terms(AbstractSymbolicLibrary):
         nodes: Sequence[Node],
         variables: Sequence[str],
         n_states: int,
-        values: Mapping[str, Any],
+        values: Mapping[str, Vector],
         bounds: Limits | None = None,
         guessed: Collection[str] = (),
     ) -> "Terms":
@@ -118,12 +118,12 @@ class Terms(AbstractSymbolicLibrary):
     def __repr__(self) -> str:
         return f"Terms({', '.join(map(repr, self.texts))})"
 
-    def of_run(self, run: Any) -> "Terms":
+    def of_run(self, run: ArrayLike) -> "Terms":
         """With one run's value of each parameter that differs by run."""
         pairs = zip(self.parameters, self.values, strict=True)
         return self.with_values({name: _in_run(value, run) for name, value in pairs})
 
-    def with_values(self, values: Mapping[str, Any]) -> "Terms":
+    def with_values(self, values: Mapping[str, Vector]) -> "Terms":
         """With other values for some of the parameters."""
         library, pairs = copy.copy(self), zip(self.parameters, self.values, strict=True)
         vars(library)["values"] = tuple(to_device(values.get(name, old)) for name, old in pairs)
@@ -133,7 +133,7 @@ class Terms(AbstractSymbolicLibrary):
     def n_extras(self) -> int:
         return len(self._extra_leaves())
 
-    def extras(self, read: Callable[[Any], Any], run: Any) -> list[Array]:
+    def extras(self, read: Callable[[ArrayLike], Array], run: ArrayLike) -> list[Array]:
         values = dict(zip(self.parameters, self.of_run(run).values, strict=True))
         inputs = (self.variables or ())[self.n_states :]
 

@@ -1,7 +1,7 @@
 """Where to look for the parameters inside terms: about their guesses, or their likely sizes."""
 
 import dataclasses
-from typing import Any
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,8 @@ _DEVIATIONS = 4.0
 _SIZES_DRAWN = 64
 
 
-class Sought(Unknowns):  # pyright: ignore[reportGeneralTypeIssues]
+@final
+class Sought(Unknowns):
     """Unknowns to be sought from many starts, of which the library's own values are the first.
 
     Attributes:
@@ -53,7 +54,7 @@ class Sought(Unknowns):  # pyright: ignore[reportGeneralTypeIssues]
         # They crowd about the centre, for a threshold on a variable that is far from zero.
         values = self.centres * jnp.exp(self.ranges * (2 * size - 1) * jnp.abs(2 * size - 1))
         values = jnp.where(any_sign & (sign < 0.5), -values, values)
-        return _within(values, self.lower, self.upper, size)
+        return within_bounds(values, self.lower, self.upper, size)
 
 
 def _fields(unknowns: Unknowns) -> dict[str, Any]:
@@ -68,7 +69,7 @@ def _strides(count: int) -> np.ndarray:
     return root ** -np.arange(1.0, count + 1)
 
 
-def _within(values: Array, lower: Array, upper: Array, share: Any) -> Array:
+def within_bounds(values: Array, lower: Array, upper: Array, share: Any) -> Array:
     """`values`, and for those out of bounds something inside: `share` of the way, if both exist."""
     beyond = jnp.where(jnp.isfinite(lower), lower + jnp.abs(values), upper - jnp.abs(values))
     inside = jnp.where(jnp.isfinite(upper - lower), lower + share * (upper - lower), beyond)
@@ -115,7 +116,9 @@ def _first_guesses(problem: Problem) -> tuple[Array, Array, Array]:
         sizes = sizes.at[places].set(drawn[0])
         ranges = ranges.at[places].set(_DEVIATIONS * jnp.log(drawn).std(axis=0))
     sizes = jnp.where(unknowns.upper <= 0, -sizes, sizes)
-    first = jnp.where(unknowns.guessed, given, _within(sizes, unknowns.lower, unknowns.upper, 0.5))
+    first = jnp.where(
+        unknowns.guessed, given, within_bounds(sizes, unknowns.lower, unknowns.upper, 0.5)
+    )
     scaled = unknowns.guessed & (given != 0)
     centres = jnp.where(first == 0, sizes, first)
     return first[None], centres, jnp.where(scaled, np.log(_GUESS_RANGE), ranges)

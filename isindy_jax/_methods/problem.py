@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._base.arrays import is_concrete, namespace, to_device
+from .._base.arrays import held_fixed, is_concrete, namespace, to_device
 from .._compile.programs import call_compiled
 from .._compile.sizes import ROOMY, pad, padded_size
 from .._libraries import AbstractLibrary, Terms
 from .._libraries.base import use_library
 from .._libraries.expressions import Node
-from .._linalg.derivatives import ratio
 from .._model.inputs import AbstractInputs, holding
 from .._model.padded_inputs import pool
 from .._steps.replicates import Replicates
 from .._steps.timeline import Timeline
+from .delays import delayed, jumping
 from .law import Law
 from .unknowns import Unknowns
 
@@ -94,6 +94,7 @@ class Problem(eqx.Module):
         hidden: How many states of first order, which are never measured, follow the others.
         unknowns: The parameters inside the terms that are to be estimated.
         law: If the terms are all known. It lays out the states, in place of `order` and `hidden`.
+        jumps: The inputs that jump, which `delays` reads in its own way.
     """
 
     t: Float[Array, " time"]
@@ -108,6 +109,7 @@ class Problem(eqx.Module):
     hidden: int = eqx.field(static=True, default=0)
     unknowns: Unknowns | None = None
     law: Law | None = None
+    jumps: Bool[Array, " input"] | None = None
 
     @property
     def orders(self) -> tuple[int, ...]:
@@ -263,19 +265,20 @@ class Problem(eqx.Module):
         """
         rows = [states, self.inputs_at(t, run).T] if self.inputs else [states]
         if self.library.n_extras:
-            read = functools.partial(self._earlier, t, run, widths)
+            held = dataclasses.replace(self, inputs=holding(self.inputs))
+            widths = (self.steps if run is None else 0 * t) if widths is None else widths
+            inputs_at = functools.partial(held.inputs_at, run=run)
+            read = functools.partial(delayed, inputs_at, t, widths, self.jumps)
             extras = self.library.extras(read, self.timeline.run if run is None else run)
             rows.append(jnp.stack(extras))
         return jnp.concatenate(rows) if len(rows) > 1 else states
 
-    def _earlier(self, t: Array, run: Any, widths: Any, delay: Any) -> Float[Array, "input time"]:
-        """The inputs at `t - delay`. Their slope is that across a step, so a jump has one too."""
-        read = dataclasses.replace(self, inputs=holding(self.inputs)).inputs_at
-        widths = (self.steps if run is None else 0 * t) if widths is None else widths
-        held = jax.lax.stop_gradient(jnp.asarray(delay, t.dtype))
-        times = t - held + jnp.array([[-0.5], [0], [0.5]], t.dtype) * widths
-        before, now, after = jax.vmap(read, (0, None))(times, run).mT
-        return now - (delay - held) * ratio(jnp.nan_to_num(after - before), widths)
+    def for_integrating(self) -> "Problem":
+        """With its `jumps` found, if an input may have a dead time."""
+        if not (self.inputs and self.library.n_extras):
+            return self
+        fixed = held_fixed(self)
+        return dataclasses.replace(self, jumps=jumping(fixed.inputs_at, fixed.t, fixed.steps))
 
     def evaluate(
         self, nodes: tuple[Node, ...], t: Array, states: Float[Array, "state time"], run: Any = None

@@ -1,7 +1,5 @@
 """The parameters inside a library's terms that a method is to estimate."""
 
-from typing import final
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -11,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 from .._libraries import AbstractLibrary
 
 
-@final
 class Unknowns(eqx.Module):
     """Which of a library's arrays are estimated. The library itself holds their values.
 

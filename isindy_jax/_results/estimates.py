@@ -45,7 +45,7 @@ def rounded(error: float, *values: float) -> list[str]:
 
 def with_error(value: float, error: float) -> str:
     error_text, value_text = rounded(error, value)
-    return f"{value_text} +/- {error_text}"
+    return value_text if math.isnan(error) else f"{value_text} +/- {error_text}"
 
 
 def bound_reached(value: float, error: float, lower: float, upper: float) -> str | None:
@@ -177,7 +177,8 @@ class Estimates:
 
     def _interval(self, column: int) -> str:
         value, error = self.values[0, column], self.errors[0, column]
-        if self.lost[0, column] or self._bound(0, column) or self.estimate.uncertainty is None:
+        unknown = self.lost[0, column] or math.isnan(error)
+        if unknown or self._bound(0, column) or self.estimate.uncertainty is None:
             return ""
         half = half_widths(self.estimate.uncertainty, _LEVEL, self.errors)[0, column]
         ends = np.clip([value - half, value + half], *self.limits[:, column])

@@ -1,6 +1,6 @@
 """`Fit`: what `fit` returns."""
 
-from typing import TYPE_CHECKING, Any, Unpack, final
+from typing import TYPE_CHECKING, Unpack, final
 
 import equinox as eqx
 import numpy as np
@@ -32,7 +32,7 @@ from .agreement import OwnSimulation, simulate_own
 from .bootstrap import Bootstrap, bootstrap
 from .forecast import Forecaster
 from .intervals import Intervals, by_term, normal_theory_intervals, parameter_ends
-from .parameters import by_name, with_parameters
+from .parameters import Estimated, by_name, with_parameters
 from .saved import Parts, save
 from .score import Score, score
 from .warnings import Diagnosis, diagnose
@@ -76,7 +76,7 @@ class Fit(eqx.Module):
         return self.model.terms
 
     @property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, Estimated]:
         """The estimated parameters inside the terms, by name: floats, or arrays if `per_run`.
 
         Those of terms that the search left out are omitted, except in a batch or a transform.
@@ -85,7 +85,7 @@ class Fit(eqx.Module):
         return by_name(self.model, self.problem, found and found.values)
 
     @property
-    def parameter_errors(self) -> dict[str, Any]:
+    def parameter_errors(self) -> dict[str, Estimated]:
         """The standard errors of `parameters`: infinite where the data say nothing of a value."""
         found = self.estimate.parameters
         return by_name(self.model, self.problem, found and found.errors)

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Array, Bool, Float
 
 from .._base.arrays import is_concrete
 from .._libraries.expressions import names_in
@@ -12,6 +12,9 @@ from .._libraries.written import written_parts
 from .._methods.problem import Problem
 from .._methods.unknowns import Unknowns
 from .._model.ode import SparseODE
+
+# A float, an array with a run axis or batch axes, or a traced value.
+Estimated = float | np.floating | Float[np.ndarray | Array, "..."]
 
 
 def differ_by_run(unknowns: Unknowns) -> tuple[bool, ...]:

@@ -17,6 +17,7 @@ from .._data.problem import as_library
 from .._data.unknowns import unknowns_of
 from .._libraries import AbstractLibrary, bind
 from .._methods.base import AbstractMethod
+from .._methods.guesses import sought
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import MIN_SAMPLES, Problem
 from .._methods.thresholded import AbstractThresholded
@@ -100,9 +101,9 @@ def _pose(system: System, library: AbstractLibrary, *, joint: bool) -> Problem:
     check_library_size(n_samples, n_states, library.size(len(system.variables)), joint=joint)
     inputs = _inputs(system, float(system.t[-1]))
     t, states = jax.device_put((system.t, system.states))
-    return Problem(
-        t, states, library, (n_samples,), inputs, complete=True, unknowns=unknowns_of(library)
-    )
+    unknowns = unknowns_of(library)
+    problem = Problem(t, states, library, (n_samples,), inputs, complete=True, unknowns=unknowns)
+    return problem if unknowns is None else sought(problem)
 
 
 def _forecast(system: System, horizon: float) -> Forecast:

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ..problem import Problem, Restrictions
-from .delays import with_smooth_delays
 from .flow import Flow, Resolution
 from .joint import Joint, as_joint
 from .linearised import Linearised, linearise
@@ -45,7 +44,7 @@ class Setting(eqx.Module):
     def at(self, point: "Point") -> Problem:
         """The problem to integrate, with the point's values of the parameters inside its terms."""
         values = point.parameters
-        return with_smooth_delays(self.problem if values is None else self.problem.at(values[None]))
+        return (self.problem if values is None else self.problem.at(values[None])).for_integrating()
 
 
 class Point(NamedTuple):

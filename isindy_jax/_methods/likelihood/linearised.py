@@ -82,17 +82,8 @@ class Linearised(eqx.Module):
         blank = jnp.zeros((self.residuals.shape[1], self._columns), self.residuals.dtype)
         return blank.at[:, -1].set(-self.residuals[0])
 
-    def rows(self) -> Float[Array, "time state extended"]:
-        """The whitened regressors, of the coefficients and then the parameters, and the residual.
-
-        A change `d` of those unknowns leaves the innovations `rows @ [*d, 1]`.
-        """
-        drives = self._drives(self._drive(self.residuals, self.defects), 0, len(self.residuals))
-        _, predicted = predict(self.chain.feedback, self._first_mean(), drives)
-        return product(self.chain.whitener, predicted)
-
     def gram(self) -> Float[Array, "extended extended"]:
-        """The Gram matrix of `rows`, summed in blocks."""
+        """The Gram matrix of the whitened regressors, with the whitened residual last."""
         time, state = self.residuals.shape
         columns = self._columns
         count = -(-time * state * columns // _BLOCK_SIZE)

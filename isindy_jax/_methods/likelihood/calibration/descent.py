@@ -125,7 +125,10 @@ def first_progress(setting: Setting, attempts: Attempt, pulled: Int[Array, ""]) 
 
 @stage(optimised_from=MOST_OF_A_FIT)
 def _integrate(setting: Setting, now: Progress) -> tuple[Flow, Resolution, Array, tuple]:
-    problem, record = with_table(setting.problem, now.table)[0], setting.own_record
+    problem, record = (
+        with_table(setting.problem, now.table)[0].for_integrating(),
+        setting.own_record,
+    )
     place = problem, coefficients_of(problem), now.states, record
     noise = setting.noise.relative(setting.record, *now.weighting[:2]).min()
     found = resolve(problem, record, *place[1:3], noise, jnp.full_like(noise, jnp.inf), now.done)

@@ -83,7 +83,7 @@ def _guess(problem: Problem, values: Array, noise: Array) -> tuple[Outline, Gues
 
 @stage(optimised_from=0)
 def _explore(problem: Problem, outline: Outline, first: Guesses) -> Finalists:
-    return explore(problem, outline, first)
+    return explore(problem.for_integrating(), outline, first)
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
@@ -213,7 +213,7 @@ def _(primals: tuple[Setting, Progress], tangents: tuple) -> tuple[tuple, tuple]
         weighting = end.weighting._replace(
             states=whole, noise=end.weighting.noise._replace(level=level)
         )
-        problem = with_table(setting.problem, table)[0]
+        problem = with_table(setting.problem, table)[0].for_integrating()
         place = problem, coefficients_of(problem), whole[:, :size], setting.own_record
         explicit = flow(*place, resolution, reversible=True)
         crossed = jax.lax.cond(

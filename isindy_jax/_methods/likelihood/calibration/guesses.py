@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ...._libraries.expressions import Call, Name, Number
 from ...._linalg.derivatives import ratio
+from ...guesses import within_bounds
 from ...magnitudes import NARROW, RATE, USUAL, Balance
 from ...problem import Problem
 from ..layout import depths
@@ -80,10 +81,7 @@ def guesses(problem: Problem, outline: Outline, count: int) -> Guesses:
             tables = tables.at[..., column].set(jnp.where(chosen, tables[..., column], seen[0]))
             steps = steps.at[..., column].set(seen[1])
 
-    lower, upper = columns.lower, columns.upper
-    beyond = jnp.where(jnp.isfinite(lower), lower + jnp.abs(tables), upper - jnp.abs(tables))
-    inside = jnp.where(jnp.isfinite(upper - lower), lower + uniform * (upper - lower), beyond)
-    return Guesses(jnp.where((tables < lower) | (tables > upper), inside, tables), steps)
+    return Guesses(within_bounds(tables, columns.lower, columns.upper, uniform), steps)
 
 
 def _variables(problem: Any) -> tuple[str, ...]:
