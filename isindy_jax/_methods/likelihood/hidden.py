@@ -148,7 +148,7 @@ def _said(problem: Problem, rules: Restrictions) -> _Said:
     known = rules.fixed != 0
     scaled = (known & (weights != 0)).any(axis=(1, 2))
     scaled |= ((low != high) | ((low != 0) & (rules.values != 0))).any(axis=1)
-    needed = (concerns & (known | rules.required | tied.any(axis=0))).any(axis=(1, 2))
+    needed = ((known | rules.required | tied.any(axis=0)) & concerns).any(axis=(1, 2))
     bounded = False if rules.bounds is None else jnp.isfinite(rules.bounds).any(axis=0)
     return _Said(needed, scaled, scaled | ((weights % 2 == 1) & bounded).any(axis=(1, 2)))
 
@@ -241,7 +241,7 @@ def left_out(problem: Problem, rules: Restrictions) -> Bool[Array, " state"]:
     """The hidden states that `anchored` rules leave out of the model."""
     hidden = np.arange(problem.n_states) >= hidden_states(problem).start
     acting = (involving(problem) & (rules.free | (rules.fixed != 0)).any(axis=0)).any(axis=1)
-    return hidden & ~jnp.pad(acting, (problem.n_states - problem.hidden, 0))
+    return ~jnp.pad(acting, (problem.n_states - problem.hidden, 0)) & hidden
 
 
 def paid_for(

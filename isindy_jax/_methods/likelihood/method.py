@@ -29,7 +29,7 @@ from .record import as_record
 from .relations import related_states
 from .resonance import is_rough, resonant
 from .sampling import Sampling, even_times
-from .shifts import are_shifts
+from .shifts import are_shifts, breaking_ties
 from .tournament import best_start
 
 _NOISE_KINDS = ("auto", "constant", "proportional")
@@ -93,7 +93,7 @@ class MaximumLikelihood(AbstractMethod):
         spline = smoothed(PenalizedSpline(), fixed, prepared, problem.order + (problem.hidden > 0))
         if problem.n_states > problem.y.shape[-1]:
             spline = one_at_a_time(_first_guess, spline, fixed, sampling)
-        given = self, problem, *spline, sampling
+        given = self, problem, spline, sampling
         if not problem.hidden:
             parts, start, _ = _begin(*given, None)
             setting = Setting(problem, *parts)
@@ -107,11 +107,13 @@ def _first_guess(spline: tuple, problem: Problem, sampling: Sampling) -> tuple:
     return rarely(is_rough(problem), resonant, spline, problem, sampling)
 
 
-def _best_attempt(method: MaximumLikelihood, problem: Problem, *guess: Any) -> tuple:
+def _best_attempt(
+    method: MaximumLikelihood, problem: Problem, spline: tuple, sampling: Sampling
+) -> tuple:
     """The number of the anchors that give the best fit, and that fit. This is a driver."""
 
     def start(number: Array) -> tuple[Setting, Point, Any]:
-        parts, point, cost = _begin(method, problem, *guess, number)
+        parts, point, cost = _begin(method, problem, spline, sampling, number)
         return Setting(problem, *parts), point, cost
 
     return best_start(_attempts(problem), start)
@@ -131,15 +133,15 @@ def _attempts(problem: Problem) -> Array:
 def _begin(
     method: MaximumLikelihood,
     problem: Problem,
-    curves: Array,
-    std: Array,
+    spline: tuple[Array, Array],
     sampling: Sampling,
     number: Array | None,
 ) -> tuple[tuple, Point, Array | None]:
     """The rest of a `Setting`, a start with no dynamics, and what this attempt's anchors cost.
 
-    `curves` holds each smoothed channel, followed by its derivatives.
+    `spline` holds each smoothed channel followed by its derivatives, and the noise levels.
     """
+    curves, std = spline
     given = restrictions = _restrictions(problem)
     states, coefficients, cost = curves, given.fixed, None
     if (depth := curves.shape[1] // len(std)) > 1:
@@ -165,6 +167,7 @@ def _begin(
     )
     if number is not None:
         odds, cost = hidden.paid_for(problem, record, odds, given, restrictions)
+        odds = breaking_ties(odds, problem, restrictions)
     degrees = jnp.asarray(prior.degrees(problem).ravel())
     precise = (known is None) & (
         first.level <= noise.least_level(record, states, first) * 1.01

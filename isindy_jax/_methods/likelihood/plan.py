@@ -125,7 +125,7 @@ class Plan(NamedTuple):
         )
         if setting.problem.hidden:
             # Far from the answer, a step along a flat direction only throws the states off.
-            flat = (self.phase == Phase.ANNEAL) & redundant(setting)
+            flat = (self.phase == Phase.ANNEAL) & redundant(setting.problem, setting.restrictions)
             penalties = jnp.where(flat, _PROHIBITIVE * setting.record.observed.sum(), penalties)
         return Prior(penalties, fees * jnp.where(barred, setting.record.observed.sum(), 1))
 

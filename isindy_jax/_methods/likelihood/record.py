@@ -68,8 +68,9 @@ def as_record(problem: Problem, start: Float[Array, "time state"], sampling: Sam
     moved = jnp.abs(positions - positions[timeline.starts][timeline.run]) > spread
     steps, found = problem.steps, sampling.starting_at(moved.any(axis=1))
     seen = observed.any(axis=1, keepdims=True)
-    scales = [(centre[i], spread[i], reach[i]) for i in range(len(measured))]
-    scales = dict(zip(measured.tolist(), scales, strict=True))
+    scales: dict[int, tuple] = {
+        state: (centre[i], spread[i], reach[i]) for i, state in enumerate(measured.tolist())
+    }
     for state, depth in enumerate(depths(problem.orders)):
         if state in scales:
             continue

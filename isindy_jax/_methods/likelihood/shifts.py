@@ -17,13 +17,16 @@ from jaxtyping import Array, Bool, Float
 
 from ..._libraries import Polynomial
 from ..._linalg.derivatives import ratio
-from ..problem import Problem
+from ..problem import Problem, Restrictions
 from .gauss_newton import Candidate, Setting
 from .hidden import hidden_states, involving, monomials
 from .prior import Prior
 
 # A coefficient may be zero if its parts cancel to within this share of their size. A refit decides.
 _CANCELLED = 0.1
+
+# Enough to be worth a refit, and less than any real difference between two terms' prices.
+_TIE = 1.5
 
 # The coefficients that a shift is tried for removing, and Newton's steps to each one's root.
 _MOST_REMOVED = 32
@@ -58,7 +61,9 @@ def _shifts(problem: Problem) -> _Shifts:
         if g[state]:
             continue
         products = powers.T + (np.array(g) - units[[*range(size), state]])[:, None]
-        places = [[index.get(tuple(term), len(plain)) for term in row] for row in products]
+        places = np.array(
+            [[index.get(tuple(term), len(plain)) for term in row] for row in products]
+        )
         # What a term that is no monomial becomes is not known.
         factors = np.vstack(
             [np.outer(g[:size], np.ones(len(plain))), powers[state] + unknown[state]]
@@ -67,26 +72,30 @@ def _shifts(problem: Problem) -> _Shifts:
     return _Shifts(*map(np.array, zip(*rows, strict=True)))
 
 
-def redundant(setting: Setting) -> Bool[Array, " column"]:
+def redundant(problem: Problem, rules: Restrictions) -> Bool[Array, " column"]:
     """The terms that a change of a hidden state can all but stand in for.
 
     They are its higher powers, and those beside its anchor that a linear shift would remove.
     """
-    problem, given = setting.problem, setting.problem.restrictions
-    powers, _ = monomials(problem)
+    given, powers = problem.restrictions, monomials(problem)[0]
     size, states = problem.n_states, np.array(hidden_states(problem))
     beside = np.zeros((problem.n_terms,) * 2, bool)
     for state in states if isinstance(problem.library, Polynomial) else ():
         rest = powers.T - powers.T[:, None] + (np.arange(len(powers)) == state)
         linear = (rest >= 0).all(axis=2) & (rest.sum(axis=2) <= 1) & ~rest[..., size:].any(axis=2)
         beside |= linear & (powers[state] == 1)[:, None] & ~powers[state:size].any(axis=0)
-    found = (setting.restrictions.fixed != 0) @ beside
+    found = (rules.fixed != 0) @ beside
     if given is not None:
         # A shift may break a constraint.
         found &= (
             given.free[problem.dynamic].all() & (len(given.values) == 0) & (given.bounds is None)
         )
     return (found | (powers[states] > 1).any(axis=0)).ravel()
+
+
+def breaking_ties(prior: Prior, problem: Problem, rules: Restrictions) -> Prior:
+    """Of equal forms with equal terms, favour that in which the hidden state is a plain rate."""
+    return prior._replace(penalties=prior.penalties + _TIE * redundant(problem, rules))
 
 
 class _Form(NamedTuple):
