@@ -142,7 +142,7 @@ def third_order(rng: np.random.Generator) -> Unseen:
 
 
 def fourth_order(rng: np.random.Generator) -> Unseen:
-    """A buckled strut, `x'''' = -3 x'' - x + 0.3 x²`, `order=4`, quadratic library"""
+    """A strut on a foundation, `x'''' = -3 x'' - x + 0.3 x²`, `order=4`, quadratic library"""
     t, start = 0.1 * STEPS, rng.uniform(0.8, 1.2, 4) * (0.6, 0, -0.9, 0)
     x = solve(lambda t, s: (*s[1:], -3 * s[2] - s[0] + 0.3 * s[0] ** 2), start, t)
     terms = "x'|x''|x'''|x,x'',x^2"
