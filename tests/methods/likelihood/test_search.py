@@ -6,7 +6,7 @@ import pytest
 import isindy_jax as ij
 from benchmarks import lab_data as lab
 from benchmarks.experiments import development, judging
-from isindy_jax._identify.refine import starting_point
+from isindy_jax._identify.refine import _starting_point
 
 
 def draw(rows, seed=0, variant=0):
@@ -93,7 +93,7 @@ def test_the_form_of_the_noise_is_found(constant, share):
     fit = ij.fit(t, y)
     assert lab.selected(fit) == ({"x0"},)
     np.testing.assert_allclose(fit.estimate.noise_parts, [[constant, share]], rtol=0.3)
-    weights = starting_point(fit)[1][:, 0]
+    weights = _starting_point(fit)[1][:, 0]
     assert (weights[-1] > 3 * weights[0]) == (share > 0)
 
 
