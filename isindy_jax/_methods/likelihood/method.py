@@ -29,7 +29,7 @@ from .record import as_record
 from .relations import related_states
 from .resonance import is_rough, resonant
 from .sampling import Sampling, even_times
-from .shifts import are_shifts, breaking_ties
+from .shifts import are_shifts, breaking_ties, paid_for_ties
 from .tournament import best_start
 
 _NOISE_KINDS = ("auto", "constant", "proportional")
@@ -182,8 +182,9 @@ def _conclude(setting: Setting, outcome: Outcome, cost: Array | None) -> Estimat
     point, summary = converged(setting, outcome)
     related = one_at_a_time(related_states, setting, outcome.point)
     others = alternatives(outcome.entrants, setting.prior, outcome.choices.support, related.any())
-    uncertainty = summary.uncertainty
-    if problem.hidden:
+    uncertainty, score = summary.uncertainty, summary.score
+    if cost is not None:
+        score += cost - paid_for_ties(setting, outcome.choices.support)
         # The same model in a shifted variable is no rival, and a state that is left out is zero.
         same = one_at_a_time(are_shifts, setting, outcome.point.coefficients, others.coefficients)
         others = dataclasses.replace(others, rivals=others.rivals & ~same)
@@ -207,7 +208,7 @@ def _conclude(setting: Setting, outcome: Outcome, cost: Array | None) -> Estimat
         uncertainty=uncertainty,
         alternatives=others,
         collinear=collinear & setting.restrictions.free,
-        score=summary.score if cost is None else summary.score + cost,
+        score=score,
         restarts=~jnp.roll(outcome.choices.resolution.linked, 1),
         noise_parts=summary.noise_parts,
         process_noise=outcome.process_noise,

@@ -98,6 +98,11 @@ def breaking_ties(prior: Prior, problem: Problem, rules: Restrictions) -> Prior:
     return prior._replace(penalties=prior.penalties + _TIE * redundant(problem, rules))
 
 
+def paid_for_ties(setting: Setting, support: Bool[Array, " column"]) -> Float[Array, ""]:
+    """What `breaking_ties` added to a score. It depends on the anchors, so it is given back."""
+    return _TIE * jnp.sum(support & redundant(setting.problem, setting.restrictions))
+
+
 class _Form(NamedTuple):
     """A model after a shift by `amount`. Its terms cost `price`: infinity if it is barred."""
 

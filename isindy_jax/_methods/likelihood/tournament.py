@@ -14,6 +14,7 @@ from ..problem import LITTLE_OF_A_FIT
 from .gauss_newton import Point, Setting
 from .iteration import Outcome, blank_outcome, iterate
 from .plan import where
+from .shifts import paid_for_ties
 
 _HEAT_ROUNDS = 12  # an annealing, and some rounds more at its first slack
 
@@ -68,6 +69,7 @@ def _record(
 ) -> tuple[_Table, tuple]:
     heats, turn = entered.sum(), table.turn + 1
     final, cost = turn > heats, cost + _TIE * table.number
+    cost -= paid_for_ties(setting, outcome.choices.support)
     hope, score = (
         jnp.nan_to_num(part + cost, nan=jnp.inf, posinf=jnp.inf)
         for part in (outcome.hope, outcome.summary.score)
