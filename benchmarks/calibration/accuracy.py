@@ -1,14 +1,12 @@
 """How often `calibrate` reaches the optimum with no guesses, and how often its intervals cover."""
 
-import sys
-
 import numpy as np
 
 from ..timing import machine, print_table, quick
 from . import development, held_out
 from .judging import SAME_OPTIMUM, Law, Trial, trial
 
-DRAWS, FIRST_SEED = 40, 1000
+DRAWS, FIRST_SEED = 40, 3000
 
 # SciPy from all ones can take a minute to fail, so it gets the first few draws only.
 DRAWS_FROM_ONES = 5
@@ -26,7 +24,6 @@ def report(laws: tuple[Law, ...], draws: int) -> None:
         trials = [trial(law, FIRST_SEED + draw, draw < DRAWS_FROM_ONES) for draw in range(draws)]
         rows.append(_row(law.name, ", ".join(law.hidden), trials))
         every += trials
-        print(rows[-1], file=sys.stderr)
     header = "Law", "Hidden", "`calibrate`", "SciPy from ones", "Coverage"
     print_table(header, [*rows, _row("All", "", every)])
 

@@ -1,4 +1,4 @@
-"""Textbook laws that `calibrate` was not tuned on. Nine have hidden states, and eight oscillate."""
+"""Textbook laws that `calibrate` was not tuned on. Half have hidden states, and half oscillate."""
 
 from .judging import Law
 
@@ -95,16 +95,6 @@ LAWS = (
         80,
         hidden=("T", "I"),
         known=("T", "I", "V"),
-    ),
-    Law(
-        "Bergman's glucose model",
-        "G' = -(p + X)*G + p*B; X' = -q*X + s*exp(-t/20)",
-        {"p": 0.02, "B": 90, "q": 0.03, "s": 0.002},
-        {"G": 280, "X": 0},
-        180,
-        90,
-        hidden=("X",),
-        known=("X",),
     ),
     Law(
         "repressilator",

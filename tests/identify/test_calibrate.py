@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 
 import isindy_jax as ij
-from benchmarks.calibration import measured
+from benchmarks.calibration import development, measured
 
 T = np.linspace(0, 12, 60)
 ORAL = "A' = -a*A; c' = a*A - e*c"
@@ -76,6 +76,17 @@ def test_rates_that_can_change_places_are_called_ambiguous_and_a_guess_decides(t
         np.testing.assert_allclose(fit.estimate.parameters.rival[0], [e, a], rtol=0.05)
     fit.save(tmp_path / "fit.json")
     assert "Other values fit as well: a = 1.5" in ij.load(tmp_path / "fit.json").warnings[0]
+
+
+@pytest.mark.slow
+def test_a_second_optimum_along_a_valley_is_found_and_named():
+    law = next(law for law in development.LAWS if law.name.startswith("Bergman"))
+    y = law.observe(1000)
+    fit = law.calibrate(y)
+    np.testing.assert_allclose(law.values(fit), law.least_squares(law.truth, y), rtol=0.01)
+    rival = np.append(fit.estimate.parameters.rival[0], fit.initial_condition[0])
+    assert rival[1] > 1.3 * fit.parameters["B"]
+    assert law.misfit(law.least_squares(rival, y), y) < law.misfit(law.values(fit), y) + 4
 
 
 @pytest.mark.slow

@@ -10,9 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...._linalg.derivatives import ratio
 from ...problem import Problem
-from ..contest import RIVAL_SCORE
 from ..record import noise_floor
-from .guesses import Guesses, Outline, users_guess
+from .guesses import Guesses, Outline, along_valleys, users_guess
 from .observer import Grid, simulate
 from .quadratic import adapted, grams, step
 from .table import Columns, readings, with_table
@@ -35,6 +34,9 @@ _FIRST_DAMPING = 0.03
 # Two starts have found one optimum if their χ² are this near, and that many confirm it.
 _SAME_SCORE, _CONFIRMATIONS = 0.5, 2
 
+# Another optimum is a rival while it lies in the 95% confidence region of one parameter.
+_RIVAL_SCORE = 3.84
+
 # What each negative parameter must gain in χ²: two standard errors. Of equal fits, the one
 # nearest to the user's guess wins.
 _NEGATIVE, _NOT_GUESSED = 4.0, 1.0
@@ -50,6 +52,7 @@ class Attempt(NamedTuple):
     table: Float[Array, "*batch run column"]
     states: Float[Array, "*batch time state"]
     scores: Float[Array, "*batch run"]
+    gram: Float[Array, "*batch run extended extended"]
 
 
 class Finalists(NamedTuple):
@@ -95,13 +98,16 @@ class _Descent(NamedTuple):
     trial: Float[Array, "*batch run column"]
     scale: Float[Array, "*batch run column"]
     damping: Float[Array, "*batch run"]
-    gram: Float[Array, "*batch run extended extended"]
     kept: Attempt
     pulled: Attempt
 
 
 def explore(problem: Problem, outline: Outline, guesses: Guesses) -> Finalists:
-    """Improve batches of guesses until a good optimum is confirmed, or none is left."""
+    """Improve batches of guesses until a good optimum is confirmed, or none is left.
+
+    The pull leads most starts to one optimum, though another may lie along its valley. So where
+    the best is loosely determined, a last batch starts there, and is never pulled.
+    """
     grid = Grid.of(problem)
     batches = jax.tree.map(
         lambda part: part.reshape(SPARES, -1, BATCH, *part.shape[1:]).transpose(1, 2, 0, 3, 4),
@@ -111,19 +117,26 @@ def explore(problem: Problem, outline: Outline, guesses: Guesses) -> Finalists:
     inputs = grid.signals(problem)[..., : problem.n_inputs]
     course = _Course(problem, outline, grid, inputs, counts)
 
-    def one_batch(now: _Search) -> _Search:
-        batch = jax.tree.map(lambda part: part[now.batches], batches)
-        return _including(course, now, _improve(course, batch, now.best.scores))
-
-    def going(now: _Search) -> Array:
+    def is_over(now: _Search) -> Array:
         confirmed = now.white & (now.hits >= _CONFIRMATIONS)
-        return (now.batches < len(batches.tables)) & ~confirmed.all()
+        return (now.batches >= len(batches.tables)) | confirmed.all()
+
+    def one_batch(carry: tuple[_Search, Guesses, Array]) -> tuple[_Search, Guesses, Array]:
+        now, hops, _ = carry
+        hopping = is_over(now)
+        batch = _where(hopping, hops, jax.tree.map(lambda part: part[now.batches], batches))
+        now = _including(course, now, _improve(course, batch, now.best.scores, hopping))
+        hops, loose = along_valleys(problem, now.best.table[0], now.best.gram[0], BATCH)
+        hops = jax.tree.map(lambda part: part[:, None].repeat(SPARES, axis=1), hops)
+        return now, hops, ~hopping & (loose | ~is_over(now))
 
     nothing, table = jnp.full((2, len(counts)), jnp.inf, counts.dtype), guesses.tables[0]
     states = jnp.full((2, len(problem.t), problem.n_states), jnp.nan, counts.dtype)
-    blank, none = Attempt(jnp.stack([table] * 2), states, nothing), jnp.zeros(len(counts), int)
+    gram = jnp.zeros((2, len(table), *[table.shape[1] + 1] * 2), table.dtype)
+    blank, none = Attempt(jnp.stack([table] * 2), states, nothing, gram), jnp.zeros(len(table), int)
     first = _Search(none[0], blank, nothing, none, none > 0, table, nothing[0])
-    last = jax.lax.while_loop(going, one_batch, first)
+    start = first, jax.tree.map(lambda part: part[0], batches), none[0] == 0
+    last = jax.lax.while_loop(lambda carry: carry[2], one_batch, start)[0]
     return Finalists(last.best, last.rival, last.white.all())
 
 
@@ -145,7 +158,8 @@ def _including(course: _Course, now: _Search, found: Attempt) -> _Search:
 
     winners, least = jnp.argmin(merits, axis=1), merits.min(axis=1)
     scores = pick(every.scores[..., None], winners)[..., 0]
-    best = Attempt(pick(every.table, winners), pick(every.states, winners[:, run]), scores)
+    gram = jnp.take_along_axis(every.gram, winners[:, None, :, None, None], axis=1)[:, 0]
+    best = Attempt(pick(every.table, winners), pick(every.states, winners[:, run]), scores, gram)
     same = jnp.abs(every.scores[0] - scores[0]) < _SAME_SCORE
     hits = now.hits * same[0] + same[1:].sum(axis=0)
 
@@ -153,7 +167,7 @@ def _including(course: _Course, now: _Search, found: Attempt) -> _Search:
     merits = jnp.concatenate([merits[0], now.rival_merit[None]])
     apart = _distance(tables[..., : columns.named], best.table[0, :, : columns.named])
     apart = apart if columns.own.all() else apart.sum(axis=-1, keepdims=True)
-    rivals = jnp.argmax(jnp.where(merits < least[0] + RIVAL_SCORE, apart, -1), axis=0)
+    rivals = jnp.argmax(jnp.where(merits < least[0] + _RIVAL_SCORE, apart, -1), axis=0)
     rival = pick(tables, rivals), pick(merits[..., None], rivals)[:, 0]
     return _Search(now.batches + 1, best, least, hits, _is_white(course, best), *rival)
 
@@ -183,25 +197,26 @@ def _is_white(course: _Course, best: Attempt) -> Bool[Array, " run"]:
     return (correlation * jnp.sqrt(counts) < _CHANCE) & (power < _MOST_UNEXPLAINED * counts)
 
 
-def _improve(course: _Course, guesses: Guesses, best: Float[Array, "2 run"]) -> Attempt:
+def _improve(
+    course: _Course, guesses: Guesses, best: Float[Array, "2 run"], free: Array
+) -> Attempt:
     """For each of a batch, the free and the pulled optimum from its first workable guess."""
     problem, outline, grid, inputs, counts = course
     pull = -jnp.expm1(-_PULL * outline.pace)
 
     def one_round(now: _Descent) -> _Descent:
         simulated = simulate(problem, grid, inputs, now.trial, pull * (now.phase == 0)[:, None])
-        free = (now.phase > 0)[:, None]
-        scores = jnp.where(free, now.kept.scores, jnp.inf), now.pulled.scores
-        scores = scores[0], jnp.where(free, scores[1], now.kept.scores)
+        released, own = (now.phase > 0)[:, None], now.kept.scores
+        scores = jnp.where(released, own, jnp.inf), jnp.where(released, now.pulled.scores, own)
         leaders = jnp.minimum(best, jnp.stack(scores).min(axis=1))
         return jax.vmap(functools.partial(_advance, course, leaders))(now, guesses, *simulated)
 
     def begin(guesses: Guesses) -> _Descent:
         table, scale, zero = guesses.tables[0], guesses.scales[0], jnp.zeros((), int)
         states = jnp.zeros((len(problem.t), problem.n_states), table.dtype)
-        blank = Attempt(table, states, jnp.full_like(counts, jnp.inf))
         gram = jnp.zeros((len(table), *[table.shape[1] + 1] * 2), table.dtype)
-        return _Descent(zero, zero, table, scale, _FIRST_DAMPING * counts, gram, blank, blank)
+        blank = Attempt(table, states, jnp.full_like(counts, jnp.inf), gram)
+        return _Descent(zero + free, zero, table, scale, _FIRST_DAMPING * counts, blank, blank)
 
     last = jax.lax.while_loop(
         lambda now: (now.phase < 2).any(), one_round, jax.vmap(begin)(guesses)
@@ -226,11 +241,12 @@ def _advance(
     squares += counts * noise_floor(counts.dtype) ** 2
     scores = counts * jnp.log(squares)
     better = (scores < now.kept.scores) & (now.phase < 2)
-    gram = jnp.where(better[:, None, None], gram * (counts / squares)[:, None, None], now.gram)
+    gram = jnp.where(better[:, None, None], gram * (counts / squares)[:, None, None], now.kept.gram)
     kept = Attempt(
         jnp.where(better[:, None], now.trial, now.kept.table),
         jnp.where(better[problem.timeline.run, None], states, now.kept.states),
         jnp.where(better, scores, now.kept.scores),
+        gram,
     )
 
     failed, rounds = kept.scores == jnp.inf, now.rounds + 1
@@ -242,14 +258,14 @@ def _advance(
         for fresh, own in zip(guesses, (move.table, now.scale), strict=True)
     )
     gap = jnp.maximum(kept.scores - jnp.where(now.phase == 0, leaders[1], leaders[0]), 0)
-    settled = ~(spare | (move.gain > jnp.asarray(_SETTLED)[now.phase] + _HOPELESS * gap)).any()
-    onward = _Descent(now.phase, rounds, trial, scale, damping, gram, kept, now.pulled)
+    hopeful = ~failed & (move.gain > jnp.asarray(_SETTLED)[now.phase] + _HOPELESS * gap)
+    settled = ~(spare | hopeful).any()
+    onward = _Descent(now.phase, rounds, trial, scale, damping, kept, now.pulled)
     released = onward._replace(
         phase=now.phase + 1,
         rounds=0 * rounds,
         trial=kept.table,
         damping=jnp.ones_like(damping),
-        gram=jnp.zeros_like(gram),
         kept=kept._replace(scores=jnp.where(now.phase == 0, jnp.inf, kept.scores)),
         pulled=_where(now.phase == 0, kept, now.pulled),
     )

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -13,6 +14,7 @@ from ...magnitudes import NARROW, RATE, USUAL, Balance
 from ...problem import Problem
 from ..layout import depths
 from ..record import _scales as scales
+from .quadratic import conditional_errors, covariance
 from .table import Columns, law_of
 
 # The kinds of guess, in turn. Most values in a law are written to be positive, and stay so if they
@@ -22,6 +24,9 @@ _SIGNED = np.array([0, 0, 0, 0, 0, 0, 1, 1], bool)
 
 # A value that moves in logarithms does so down to this share of its first size.
 _FAR_BELOW = 1e-4
+
+# A valley is followed this far, in powers of e, if a parameter's relative error is above that.
+_HOPS, _LOOSE = np.array([1.0, -1.0, 2.0, -2.0]), 0.05
 
 
 class Outline(NamedTuple):
@@ -82,6 +87,24 @@ def guesses(problem: Problem, outline: Outline, count: int) -> Guesses:
             steps = steps.at[..., column].set(seen[1])
 
     return Guesses(within_bounds(tables, columns.lower, columns.upper, uniform), steps)
+
+
+def along_valleys(problem: Problem, table: Array, gram: Array, count: int) -> tuple[Guesses, Array]:
+    """Starts far along the loosest valleys of an optimum, and whether any is loose enough."""
+    columns = Columns.of(problem)
+    scale = conditional_errors(columns, gram)
+    size = jnp.hypot(table, scale)
+    relative = covariance(columns, gram) / (size[:, None] * size[..., None])
+    variances = jnp.diagonal(relative, axis1=1, axis2=2) * (np.arange(len(size[0])) < columns.named)
+    # Column j of a covariance is how the others follow when value j is moved.
+    ranks = np.arange(count) // len(_HOPS) % table.shape[1]
+    loosest = jnp.argsort(-columns.tied(variances), axis=1)[:, ranks]
+    valleys = jnp.take_along_axis(relative, loosest[..., None], axis=1).swapaxes(0, 1)
+    moves = ratio(valleys, jnp.abs(valleys).max(axis=-1, keepdims=True))
+    moves *= np.resize(_HOPS, count)[:, None, None]
+    tables = jax.vmap(columns.tied)(table * jnp.cosh(moves) + size * jnp.sinh(moves))
+    hops = Guesses(tables.clip(columns.lower, columns.upper), jnp.broadcast_to(scale, tables.shape))
+    return hops, (variances > _LOOSE**2).any()
 
 
 def _variables(problem: Any) -> tuple[str, ...]:
