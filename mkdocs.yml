@@ -14,6 +14,7 @@ nav:
       - results.md
       - libraries.md
       - parameters.md
+      - hidden-states.md
       - calibration.md
       - sweeps.md
       - gradients.md

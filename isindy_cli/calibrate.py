@@ -78,6 +78,13 @@ def _with_roles(
     law = parse_law(text, columns)
     left = {*law.states, *law.definitions}
     right = names_in(*law.terms, *law.definitions.values(), *(parse(s, columns) for s in starts))
+    unused = {name.casefold(): name for name in columns if name not in {*left, *right}}
+    for name in (name for name in right if name not in {*columns, *left, TIME}):
+        if len(name) > 1 and name.casefold() in unused:
+            raise ValueError(
+                f"The law has {name!r}, but the column is {unused[name.casefold()]!r}. Correct it, "
+                "or if it is a parameter, give it another name."
+            )
     states = reading.states or [name for name in columns if name in left] or None
     taken = {name.casefold() for name in map(str, (*(states or ()), *reading.inputs))}
     used = [name for name in columns if name in right and name not in {*left, TIME}]

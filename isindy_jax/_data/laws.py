@@ -20,7 +20,7 @@ from .._libraries.expressions import (
 )
 from .._libraries.expressions.evaluation import constant_value
 from .._libraries.expressions.tree import TIME
-from .._libraries.written import as_bounds
+from .._libraries.written import as_bounds, check_powers_of_e
 from .._methods.law import Law, addends_of
 from .._methods.problem import Problem, Restrictions
 from .._model.inputs import AbstractInputs, JoinedInputs, TimeInput
@@ -58,12 +58,17 @@ def pose_law(
     runs, clock = read_runs(t, y, inputs)
     named = names is not None or runs[0].names is not None
     channels = channel_names(names, runs[0].names, runs[0].y.shape[1])
-    check_runs(runs, channels)
+    if (own := runs[0].names) and own != channels and sorted(own) == sorted(channels):
+        raise ValueError(
+            f"The columns are {list(own)}, and names= would swap them to {list(channels)}. Leave "
+            "it out: columns are matched to the law by name, in any order."
+        )
     signals = read_inputs(runs)
     given = signals[0].names if signals else ()
     equations = parse_law(text, (channels if named else ()) + given)
     states = equations.states
     channels = channels if named else _unnamed_channels(equations, channels)
+    check_runs(runs, channels)
     check_distinct(channels + given)
     check_distinct(states + given + tuple(equations.definitions))
     readings = tuple(_reading(name, equations) for name in channels)
@@ -79,6 +84,7 @@ def pose_law(
         given, signals = (*given, TIME), tuple(map(_with_time, signals or [None] * len(runs)))
     parameters = tuple(name for name in names_in(*nodes) if name not in states + given)
     _check_size(parameters, states + given)
+    check_powers_of_e(nodes, [*states, *given, *_by_name(known.guess, "guess", "{'K': 200}")])
     library = _library(equations, given, nodes, parameters, len(runs), starts, known)
     if known.t0 is not None:
         runs = _from(known.t0, runs, clock)
@@ -228,6 +234,11 @@ def _reading(channel: str, equations: Equations) -> Node:
     if channel in equations.states:
         return Name(channel)
     node = equations.definitions.get(channel)
+    if node is None and channel in names_in(*equations.terms):
+        raise ValueError(
+            f"The column {channel!r} is used by the law, but has no equation. If it is a known "
+            f"signal, pass inputs={channel!r}."
+        )
     if node is None:
         raise ValueError(
             f"The column {channel!r} is none of the states, {list(equations.states)}. Rename it, "
@@ -258,12 +269,14 @@ def _check_size(parameters: tuple[str, ...], variables: tuple[str, ...]) -> None
     if len(parameters) + len(variables) > _MOST_UNKNOWNS:
         raise ValueError(
             f"The law has {len(parameters)} parameters and {len(variables)} variables, and "
-            f"calibrate takes {_MOST_UNKNOWNS} in all. Fix some, or train the model with refine."
+            f"calibrate takes {_MOST_UNKNOWNS} in all. Put in the values of some."
         )
 
 
 def _from(t0: Any, runs: list[Run], clock: Clock | None) -> list[Run]:
     """The runs, each with an empty sample at `t0` unless it begins there."""
+    if isinstance(t0, str):
+        raise ValueError(f"t0 must be a number or a date, not text. Use np.datetime64({t0!r}).")
     times = read_times(np.reshape(t0, -1), clock)
     found = []
     for run, time in zip(runs, _by_run(times, len(runs), "t0"), strict=True):

@@ -163,7 +163,7 @@ def _restrict(
     added = [i for i in range(1, len(states)) if i not in ends and states[i] not in terms]
     if added:
         library = library + Variables(added)
-    ledger = Ledger(states, inputs, library.terms(states + inputs), orders)
+    ledger = Ledger(states, inputs, library.terms(states + inputs), orders, library)
     for velocity in added:
         for end in ends:
             ledger.fix(states[end - 1], states[velocity], 0.0)

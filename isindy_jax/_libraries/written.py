@@ -22,10 +22,10 @@ from .base import (
     as_float,
     default_names,
 )
-from .expressions import Lagged, Name, Node, evaluate, lags_in, names_in, parse, write
+from .expressions import Call, Lagged, Name, Node, evaluate, lags_in, names_in, parse, write
 from .expressions.evaluation import constant_value, undefined_part
 from .expressions.tokens import LONGEST_TEXT, shown
-from .expressions.tree import TIME
+from .expressions.tree import TIME, walk
 from .terms import Term, written_term
 
 Limits = Mapping[str, Sequence[Scalar | None]]
@@ -117,6 +117,11 @@ class Terms(AbstractSymbolicLibrary):
 
     def __repr__(self) -> str:
         return f"Terms({', '.join(map(repr, self.texts))})"
+
+    def others(self, nodes: Sequence[Node]) -> "Terms":
+        """Other expressions of the same variables and parameters."""
+        values = dict(zip(self.parameters, self.values, strict=True))
+        return Terms.of(nodes, self.variables or (), self.n_states, values)
 
     def of_run(self, run: ArrayLike) -> "Terms":
         """With one run's value of each parameter that differs by run."""
@@ -342,12 +347,24 @@ def _check_lag(lag: Lagged, variables: Sequence[str], n_states: int) -> None:
         raise ValueError(f"The dead time in {text} is negative.")
 
 
+def check_powers_of_e(nodes: Sequence[Node], declared: Collection[str]) -> None:
+    """`e^x` would fit `e` as a parameter, unless that name is `declared`."""
+    for node, _ in walk(*nodes) if "e" not in declared else ():
+        match node:
+            case Call("^", (Name("e"), exponent)) if names_in(exponent):
+                raise ValueError(
+                    f"In {shown(write(node))}, e would be a parameter. Write exp(...), or if it is "
+                    "one, give it a guess."
+                )
+
+
 def _check_terms(
     nodes: Sequence[Node], variables: Sequence[str], n_states: int, declared: Sequence[str]
 ) -> None:
     """Any name may be a parameter, so these catch the ones that were meant as something else."""
     for lag in lags_in(*nodes):
         _check_lag(lag, variables, n_states)
+    check_powers_of_e(nodes, [*variables, *declared])
     spellings = {name.casefold(): name for name in variables}
     for name in names_in(*nodes):
         if name in variables or name in declared:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from .._base.arrays import held_fixed, is_concrete, namespace, to_device
 from .._compile.programs import call_compiled
 from .._compile.sizes import ROOMY, pad, padded_size
-from .._libraries import AbstractLibrary, Terms
+from .._libraries import AbstractLibrary
 from .._libraries.base import use_library
 from .._libraries.expressions import Node
 from .._model.inputs import AbstractInputs, holding
@@ -285,14 +285,8 @@ class Problem(eqx.Module):
     ) -> Float[Array, "node time"]:
         """Other expressions of a known law's variables and parameters."""
         terms: Any = self.library
-        values = dict(zip(terms.parameters, terms.values, strict=True))
-        other = Terms.of(nodes, terms.variables, terms.n_states, values)
+        other = terms.others(nodes)
         return other.columns(dataclasses.replace(self, library=other).variables(t, states, run))
-
-
-def interleave(positions: Array, velocities: Array) -> Array:
-    """Each position followed by its velocity, along the last axis."""
-    return jnp.stack([positions, velocities], axis=-1).reshape(*positions.shape[:-1], -1)
 
 
 def _readings(problem: Problem, states: Any) -> Float[Array, "time channel"]:

@@ -133,16 +133,16 @@ class Bootstrap(eqx.Module):
         drawn = self._good(self.coefficients)
         model, unknowns = forecaster.model, self._problem.unknowns
         if self._table is None or unknowns is None:
+            starts = np.stack([forecaster.started(start) for start in starts])
             paths, _ = simulate_each(model, starts, times, origin, drawn, **options)
         else:
             paths = np.empty((len(starts), times.shape[1], starts.shape[1]))
             for k, table in enumerate(self._good(self._table)):
                 library = jax.device_put(unknowns.placed(self._model.library, table))
                 library = of_run(library, run % len(self._problem.runs))
-                own, rows = eqx.tree_at(lambda m: m.library, model, library), slice(k, k + 1)
-                paths[k] = simulate_each(own, starts[rows], times, origin, drawn[rows], **options)[
-                    0
-                ]
+                own = eqx.tree_at(lambda m: m.library, model, library)
+                start = np.asarray(forecaster.started(starts[k], library))[None]
+                paths[k] = simulate_each(own, start, times, origin, drawn[k, None], **options)[0]
         lost = ~np.isfinite(paths)
         below, above = (np.sort(np.where(lost, end, paths), axis=0) for end in (-np.inf, np.inf))
         edge, middle = int(share * (len(paths) - 1)), len(paths) // 2

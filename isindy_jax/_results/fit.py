@@ -26,11 +26,12 @@ from .._data.clock import Clock
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
+from .._model.run_inputs import driven
 from .._model.simulation import Simulation, SimulationOptions
 from . import printout
 from .agreement import OwnSimulation, simulate_own
 from .bootstrap import Bootstrap, bootstrap
-from .forecast import Forecaster
+from .forecast import Forecaster, run_slice
 from .intervals import Intervals, by_term, normal_theory_intervals, parameter_ends
 from .parameters import Estimated, by_name, with_parameters
 from .saved import Parts, save
@@ -69,6 +70,11 @@ class Fit(eqx.Module):
     def names(self) -> tuple[str, ...]:
         """The states' names."""
         return self.model.names
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The measured columns' names, in the order of `residuals` and `noise_std`."""
+        return self.problem.channels(self.names)
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -231,9 +237,10 @@ class Fit(eqx.Module):
         """A dictionary from each state's SymPy symbol to its derivative."""
         return self.model.to_sympy()
 
-    def to_numpy(self) -> NumpyVectorField:
-        """A NumPy function `f(t, x)`, which `scipy.integrate.solve_ivp` takes."""
-        return self.model.to_numpy()
+    def to_numpy(self, run: Integer = 0) -> NumpyVectorField:
+        """A NumPy function `f(t, x)` for `solve_ivp`, with one run's inputs and parameters."""
+        run_slice(self.problem, run)
+        return driven(self.model, self.problem.inputs, run % len(self.problem.runs)).to_numpy()
 
     def to_frame(self) -> "pd.DataFrame":
         """The coefficients as a DataFrame, with a row per state and a column per term."""

@@ -4,6 +4,7 @@ import dataclasses
 import numbers
 from typing import Any, final
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import is_concrete, take, to_device
@@ -24,11 +25,15 @@ _ROUNDING = 1e-6
 @final
 @dataclasses.dataclass(frozen=True)
 class Forecaster:
-    """A model with the right inputs and parameters, the times asked for, and the run's start."""
+    """A model with the right inputs and parameters, the times asked for, and the run's start.
+
+    `formulas` are those of a known law's starts, if other inputs may have changed them.
+    """
 
     model: SparseODE
     t: Any
     start: Any
+    formulas: tuple[Any, ...] = ()
 
     @staticmethod
     def of(
@@ -51,7 +56,23 @@ class Forecaster:
         stated_clock([stated_unit(inputs)], clock)
         check_indexes(inputs, t, lambda index: read_times(index, clock))
         inputs = as_inputs(inputs, t, input_names(model))
-        return Forecaster(with_inputs(of_run(model, run), inputs), t, start)
+        return Forecaster(
+            with_inputs(of_run(model, run), inputs),
+            t,
+            start,
+            problem.law.formulas if problem.law else (),
+        )
+
+    def started(self, state: Any, library: Any = None) -> Any:
+        """A run's fitted start, with what is written in terms of the inputs worked out anew."""
+        model = self.model
+        if not (rows := [row for row, node in enumerate(self.formulas) if node is not None]):
+            return state
+        terms: Any = library or model.library
+        written = terms.others(tuple(self.formulas[row] for row in rows))
+        placing = np.eye(len(model.names))[:, rows]
+        starts = SparseODE(written, placing, names=model.names, inputs=model.inputs)
+        return jnp.where(placing.any(axis=1), starts(self.start, state), state)
 
     def from_state(self, state: Any, **options: Any) -> Simulation:
         """Start from `state` at the first time asked for."""
@@ -61,7 +82,7 @@ class Forecaster:
         """Start from `state` at the run's first time."""
         if "t0" not in options:
             self.check_start()
-        return simulate(self.model, state, self.t, **{"t0": self.start} | options)
+        return simulate(self.model, self.started(state), self.t, **{"t0": self.start} | options)
 
     def observe(self, problem: Problem, simulation: Simulation) -> np.ndarray:
         """What `problem`'s channels would read along a simulation of this model."""

@@ -111,12 +111,15 @@ def _hidden(model: SparseODE, estimate: Estimate, problem: Problem) -> list[str]
         name = model.names[state]
         own = [(i, j) for i, j in places if i != state and _holds(terms[j], state, name)]
         text = f"{name} is hidden, so it is known only up to its scale and offset"
-        if own:
+        if not (own or np.asarray(model.coefficients)[state].any()):
+            text = f"{name} is left out: the data do not need this hidden state"
+        elif own:
             # Of two hidden states, each may be a factor of the other's term.
             row, column = min(own, key=lambda place: terms[place[1]].degree)
             text += (
                 f": it is scaled so that {model.terms[column]} has the coefficient 1 in "
-                f"{model.names[row]}', and its offset is the one that needs the fewest terms"
+                f"{model.names[row]}', and its offset is the one that needs the fewest terms. "
+                "Adding other states to it gives further forms of the same model"
             )
         lines.append(text)
     return lines

@@ -64,7 +64,7 @@ def for_law(model: SparseODE, problem: Problem) -> str:
         advice += "Check the starts that were given, and their time. "
     elif problem.n_states > np.sum(problem.measured >= 0):
         advice += "Give start= for a state that was not measured. "
-    if len(problem.runs) > 1:
+    if len(problem.runs) > 1 and problem.unknowns and not all(problem.unknowns.per_run):
         advice += "If a parameter differs between the runs, name it in per_run=. "
     return advice + "Otherwise the data follow another law."
 

@@ -12,14 +12,14 @@ import pytest
 import isindy_jax as ij
 from isindy_jax._compile import cache, executables
 from isindy_jax._compile.programs import call_compiled
-from isindy_jax._methods.problem import interleave
+from isindy_jax._linalg.derivatives import ratio
 
 X = np.array([1.0, 2.0])
 
 
 def run(x=X):
-    result = call_compiled(interleave, x, -x)
-    np.testing.assert_array_equal(result, np.stack([x, -x], axis=1).ravel())
+    result = call_compiled(ratio, x, x + 1)
+    np.testing.assert_allclose(result, x / (x + 1))
     return result
 
 

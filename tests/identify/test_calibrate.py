@@ -74,6 +74,10 @@ def test_rates_that_can_change_places_are_called_ambiguous_and_a_guess_decides(t
         assert fit.parameters["a"] == pytest.approx(a, rel=0.05)
         assert fit.status & ij.Status.AMBIGUOUS
         np.testing.assert_allclose(fit.estimate.parameters.rival[0], [e, a], rtol=0.05)
+    for seed in range(5):
+        y = oral(T, 0.8, 0.2) + noise(seed, 0.03)
+        far = ij.calibrate(ORAL, T, y, names=["c"], start={"c": 0}, guess={"a": 9, "e": 9})
+        assert far.status & ij.Status.AMBIGUOUS
     fit.save(tmp_path / "fit.json")
     assert "Other values fit as well: a = 1.5" in ij.load(tmp_path / "fit.json").warnings[0]
 
@@ -193,6 +197,10 @@ def test_measured_files_give_their_reference_values(source):
         (ORAL, {"guess": {"a": -1}, "bounds": {"a": (0, None)}}, "outside its bounds"),
         (ORAL, {"bounds": {"a": (2, 1)}}, "lower below upper"),
         (ORAL, {"per_run": ["k"]}, "no parameter 'k'"),
+        ("c' = -k*c + e^(-t/4)", {}, "Write exp"),
+        ("c(0) = 1; c' = -k*c", {}, "start="),
+        ("x' = c - k*x", {}, "pass inputs='c'"),
+        (ORAL, {"t0": "2024-01-01"}, "t0 must be"),
         (ORAL, {"t0": 1}, "after the first sample"),
         (ORAL, {"attempts": 0}, "attempts"),
         (ORAL, {"inputs": {"u": T}}, "does not use the input 'u'"),
@@ -205,3 +213,21 @@ def test_measured_files_give_their_reference_values(source):
 def test_bad_arguments_are_named(text, options, message):
     with pytest.raises(ValueError, match=message):
         ij.calibrate(text, T, Y, **{"names": ["c"]} | options)
+
+
+def test_names_may_not_swap_columns_that_name_states():
+    with pytest.raises(ValueError, match="would swap them"):
+        ij.calibrate(ORAL, T, {"c": Y, "A": Y}, names=["A", "c"])
+
+
+@pytest.mark.slow
+def test_a_start_written_as_an_input_follows_other_inputs():
+    ys = [dose * np.exp(-k * T) + noise(7, 0.01) for dose, k in ((5, 0.5), (2, 0.25))]
+    options = {"inputs": {"dose": [5.0, 2.0]}, "start": {"x": "dose"}, "per_run": "k"}
+    fit = ij.calibrate("x' = -k*x", [T, T], ys, **options)
+    k = fit.parameters["k"][1]
+    found = fit.simulate(T, run=1, inputs={"dose": 50.0}).ys[:, 0]
+    np.testing.assert_allclose(found, 50 * np.exp(-k * T), rtol=1e-4)
+    assert fit.to_numpy(run=1)(0, [3.0]) == pytest.approx(-3 * k)
+    band = fit.bootstrap(jax.random.key(0), 3).forecast(T, run=1, inputs={"dose": 50.0})
+    np.testing.assert_allclose(band.median[:, 0], found, rtol=0.05)

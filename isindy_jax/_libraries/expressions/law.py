@@ -122,6 +122,7 @@ def _statement(text: str, tokens: list[Token]) -> _Statement:
         name = match[2].rstrip("'")
         order = int(match[1] or 1) + len(match[2]) - len(name)
     else:
+        usage += " A start is given apart, by start=." * written.endswith("(0)")
         raise error_at(text, place, f"The left side must be one name or derivative. {usage}")
     if order > HIGHEST_ORDER:
         raise error_at(text, place, f"The order is {order}, and the highest is {HIGHEST_ORDER}.")

@@ -152,12 +152,7 @@ def _begin(
         restrictions = hidden.anchored(problem, given, anchors)
         states, coefficients = hidden.guessed(held_fixed(problem), given, anchors, states)
     record = as_record(problem, states, sampling)
-    known = method.noise_std
-    known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
-    form = "constant" if method.noise == "auto" and known is not None else method.noise
-    noise = NoiseModel(
-        known, form, method.outliers, tuple(problem.measured.tolist()), problem.orders
-    )
+    noise = NoiseModel.of(method, problem)
     first = noise.first(record, states, std)
     odds = prior.prior(
         problem,
@@ -169,7 +164,7 @@ def _begin(
         odds, cost = hidden.paid_for(problem, record, odds, given, restrictions)
         odds = breaking_ties(odds, problem, restrictions)
     degrees = jnp.asarray(prior.degrees(problem).ravel())
-    precise = (known is None) & (
+    precise = (noise.known is None) & (
         first.level <= noise.least_level(record, states, first) * 1.01
     ).all()
     parts = record, noise, restrictions, degrees, odds, precise

@@ -3,7 +3,7 @@
 Slack is process noise: the variance by which the equations may fail between two samples.
 """
 
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._linalg.derivatives import ratio
+from ..problem import Problem
 from .layout import depths, owners, picked, placed
 from .record import Record, noise_floor
 from .whiteness import evidence_needed
@@ -67,6 +68,15 @@ class NoiseModel(eqx.Module):
     outliers: bool = eqx.field(static=True)
     measured: tuple[int, ...] = eqx.field(static=True)
     orders: tuple[int, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(method: Any, problem: Problem) -> "NoiseModel":
+        """From the options of a `MaximumLikelihood`."""
+        known = method.noise_std
+        known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
+        form = "constant" if method.noise == "auto" and known is not None else method.noise
+        measured = tuple(problem.measured.tolist())
+        return NoiseModel(known, form, method.outliers, measured, problem.orders)
 
     def channels(self, array: Array) -> Array:
         """The observed states of an array whose last axis is the state."""

@@ -25,10 +25,6 @@ _RESHAPINGS = 3
 _FIRST_STRENGTH = 0.25
 _FULL_STRENGTH_ROUND = 3
 
-# The last slack, times the squared number of samples: its drift over the whole record is then
-# a hundredth of the standard error of the mean.
-_LAST_SLACK = 1e-4
-
 # Squared steps on the scale of χ². Below the first, one linearisation compares nearby models
 # well. Below the second the estimate is within a tenth of a standard error.
 SETTLED_STEP = 10.0
@@ -186,14 +182,8 @@ def first_plan(setting: Setting, point: Point) -> Plan:
     )
 
 
-def last_slack(setting: Setting) -> Float[Array, ""]:
-    dtype = setting.record.values.dtype
-    count = jnp.asarray(setting.record.timeline.n_samples, dtype)
-    return jnp.maximum(_LAST_SLACK / count**2, 1e3 * jnp.finfo(dtype).eps)
-
-
 def is_exact(setting: Setting, candidate: Candidate) -> Bool[Array, ""]:
-    return candidate.slack < 2 * last_slack(setting)
+    return candidate.slack < 2 * setting.record.last_slack
 
 
 def loosened(setting: Setting, candidate: Candidate) -> Candidate:

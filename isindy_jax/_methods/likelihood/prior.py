@@ -64,17 +64,21 @@ def _own_factors(problem: Problem) -> np.ndarray:
     return own
 
 
+def price(count: Array, candidates: Array, noise: Float[Array, " channel"]) -> Float[Array, ""]:
+    """What any coefficient costs, before its kind of term is known."""
+    precision = _PRECISION_SHARE * jnp.log1p(noise**-2).mean()
+    return jnp.log(count.astype(noise.dtype) * jnp.maximum(candidates, 1)) + precision
+
+
 def prior(
     problem: Problem, count: Array, candidates: Array, noise: Float[Array, " channel"]
 ) -> Prior:
     """For `count` observations whose `noise` is that share of the spread."""
     own = _own_factors(problem)
     fees = PER_DEGREE * np.maximum(degrees(problem)[0] - 1, 0)
-    precision = _PRECISION_SHARE * jnp.log1p(noise**-2).mean()
-    common = jnp.log(count.astype(noise.dtype) * jnp.maximum(candidates, 1)) + precision
     low, high = _NO_SIGNAL_RANGE
     blank = jnp.clip((noise**2 - low) / (high - low), 0, 1)
     first = np.flatnonzero(depths(problem.orders) == 0)[owners(problem.orders)]
     blank = picked(placed(blank, problem.measured, problem.n_states, blank.min()), first)
-    penalties = common + _NO_SIGNAL * blank[:, None] - _OWN_STATE * own
+    penalties = price(count, candidates, noise) + _NO_SIGNAL * blank[:, None] - _OWN_STATE * own
     return Prior(jnp.maximum(penalties.ravel(), _LEAST_PENALTY), jnp.asarray(fees))

@@ -17,6 +17,10 @@ from .sampling import Sampling
 # still carries the errors of its solver and of its printed digits.
 NOISE_FLOOR = 1e-4
 
+# The last slack, times the squared number of samples: its drift over the whole record is then
+# a hundredth of the standard error of the mean.
+_LAST_SLACK = 1e-4
+
 # A spline is a fair guess within this many rows of a value. A record is patchy if at this share of
 # its samples some channel has none so near.
 _BRIDGED = 2
@@ -46,6 +50,14 @@ class Record(eqx.Module):
     spread: Float[Array, " state"]
     reach: Float[Array, " state"]
     timeline: Timeline
+
+    @property
+    def last_slack(self) -> Float[Array, ""]:
+        """The slack of a trajectory that counts as exact."""
+        dtype = self.values.dtype
+        count = jnp.asarray(self.timeline.n_samples, dtype)
+        return jnp.maximum(_LAST_SLACK / count**2, 1e3 * jnp.finfo(dtype).eps)
+
     patchy: Bool[Array, ""]
 
 
@@ -62,7 +74,7 @@ def as_record(problem: Problem, start: Float[Array, "time state"], sampling: Sam
     """Lay out `problem`. `start` is a first guess of the states, for what the data lacks."""
     observed = ~jnp.isnan(problem.y)
     values = jnp.where(observed, problem.y, 0)
-    centre, spread, reach = _scales(values, observed, jnp.ones((), values.dtype))
+    centre, spread, reach = scales_of(values, observed, jnp.ones((), values.dtype))
     timeline, measured, size = problem.timeline, problem.measured, problem.n_states
     positions = picked(start, measured)
     moved = jnp.abs(positions - positions[timeline.starts][timeline.run]) > spread
@@ -78,12 +90,14 @@ def as_record(problem: Problem, start: Float[Array, "time state"], sampling: Sam
         if depth:
             below = scales[state - 1][1]
             crawl = below / jnp.sum(steps)
-            mean, width, far = (part[0] for part in _scales(guess, seen, crawl))
+            mean, width, far = (part[0] for part in scales_of(guess, seen, crawl))
             # The spline understates a derivative when it smooths hard, so its reach is generous.
             width = jax.lax.stop_gradient(jnp.maximum(width, crawl))
             scales[state] = mean, width, far + below / found.pace.min()
         else:
-            scales[state] = tuple(part[0] for part in _scales(guess, seen, jnp.ones_like(steps[0])))
+            scales[state] = tuple(
+                part[0] for part in scales_of(guess, seen, jnp.ones_like(steps[0]))
+            )
     if measured.tolist() != list(range(size)):
         centre, spread, reach = (jnp.stack([scales[i][k] for i in range(size)]) for k in range(3))
     patchy = _is_patchy(observed)
@@ -97,7 +111,8 @@ def _is_patchy(observed: Bool[Array, "time channel"]) -> Bool[Array, ""]:
     return jnp.sum(seen & ~near.all(axis=1)) > _PATCHY * seen.sum()
 
 
-def _scales(values: Array, observed: Array, fallback: Array) -> tuple[Array, Array, Array]:
+def scales_of(values: Array, observed: Array, fallback: Array) -> tuple[Array, Array, Array]:
+    """Each column's centre, spread and reach."""
     count = observed.sum(axis=0)
     centre = jnp.sum(values * observed, axis=0) / count
     deviations = (values - centre) * observed

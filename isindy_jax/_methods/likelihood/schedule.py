@@ -22,7 +22,6 @@ from .plan import (
     Plan,
     Standing,
     is_exact,
-    last_slack,
     lead,
     loosened,
     where,
@@ -84,7 +83,7 @@ def _after_annealing(setting: Setting, plan: Plan) -> Plan:
     hopeful = (current.score < best.score + margin) | plan.following | (plan.rounds <= 0)
     plan = plan._replace(rounds=plan.rounds - _dwells(setting, plan))
     progress = jnp.maximum(plan.rounds / (_ANNEALING_ROUNDS - 1), 0)
-    slack = plan.first_slack ** (1 - progress) * last_slack(setting) ** progress
+    slack = plan.first_slack ** (1 - progress) * setting.record.last_slack**progress
     plan = plan._replace(fallback=best)
     onward = plan._replace(current=current._replace(slack=slack))
     settle = plan.enter(Phase.SETTLE, where(hopeful, current, loosened(setting, best)))

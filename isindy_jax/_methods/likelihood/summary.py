@@ -44,6 +44,11 @@ def blank_summary(setting: Setting) -> Summary:
     return Summary(errors, channels, parts, scalar, jnp.zeros((), bool), parameters)
 
 
+def is_contradicted(excess: Array, counts: Array) -> Bool[Array, ""]:
+    """Whether any channel's residuals, with `excess` times the noise's variance, are too large."""
+    return (excess > _CONTRADICTION + _CHANCE * jnp.sqrt(2 / counts)).any()
+
+
 def summarise(
     setting: Setting,
     last: Round,
@@ -61,7 +66,7 @@ def summarise(
         root, determined = last.joint.covariance_root(selection, support)
         score = last.joint.solve(selection, support).score
     excess = step.variance / last.point.noise.level**2
-    contradicted = (excess > _CONTRADICTION + _CHANCE * jnp.sqrt(2 / last.counts)).any()
+    contradicted = is_contradicted(excess, last.counts)
     inflation = inflation * jnp.where(misfit | contradicted, jnp.maximum(excess.mean(), 1), 1)
     root = jnp.sqrt(inflation) * root / last.metric()[1]
     errors, parameters = safe_root(jnp.sum(root**2, axis=0)), None

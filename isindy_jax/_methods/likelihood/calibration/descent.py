@@ -90,7 +90,7 @@ def first_progress(setting: Setting, attempts: Attempt, pulled: Int[Array, ""]) 
     whole = extended(with_table(problem, table)[0], states)
     misses = noise.channels(jnp.where(record.observed, record.values - whole, 0))
     errors = jnp.sqrt(jnp.sum(misses**2, axis=0) / noise.channels(record.observed).sum(axis=0))
-    slack = jnp.where(pulled > 0, 1, last_slack(setting))
+    slack = jnp.where(pulled > 0, 1, setting.record.last_slack)
     weighting = Weighting(whole, noise.first(record, whole, errors), slack, jnp.zeros((), bool))
 
     affine, zero, no = table.shape[1] + 1, jnp.zeros((), int), jnp.zeros((), bool)
@@ -161,7 +161,7 @@ def _advance(setting: Setting, now: Progress, this: Round, resolution: Resolutio
     damping = adapted(now.damping, better)
     move = damped_step(setting, kept, damping)
 
-    annealing = old.slack > 2 * last_slack(setting)
+    annealing = old.slack > 2 * setting.record.last_slack
     sound = (better | (now.bar < jnp.inf)).all()
     renews = sound & (move.gain < jnp.where(annealing, 1, CONVERGED_STEP)).all()
     # Nothing judges the step that comes with a new weighting, so a long one is not taken.
@@ -172,7 +172,9 @@ def _advance(setting: Setting, now: Progress, this: Round, resolution: Resolutio
     whole, innovations = kept.after(setting, move)
     variance = noise_variance(setting, old, kept.table, innovations)
     found = noise.estimate(record, whole, variance, old.noise)
-    slack = jnp.maximum(old.slack * last_slack(setting) ** (1 / _ANNEALINGS), last_slack(setting))
+    slack = jnp.maximum(
+        old.slack * setting.record.last_slack ** (1 / _ANNEALINGS), setting.record.last_slack
+    )
 
     falls = jnp.where(better & (now.bar < jnp.inf), now.bar - merit, 0)
     gained = now.gained + falls.max()
@@ -257,9 +259,3 @@ def _levels_agree(setting: Setting, now: Progress) -> Bool[Array, ""]:
     statistic = left @ jnp.log(left @ variances / left.sum() / variances)
     estimated = setting.noise.known is None and others > 0
     return estimated & (statistic < others + 2 * (2 * others) ** 0.5)
-
-
-def last_slack(setting: Setting) -> Float[Array, ""]:
-    dtype = setting.record.values.dtype
-    count = jnp.asarray(setting.record.timeline.n_samples, dtype)
-    return jnp.maximum(1e-4 / count**2, 1e3 * jnp.finfo(dtype).eps)

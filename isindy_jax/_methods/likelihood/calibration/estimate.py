@@ -22,10 +22,11 @@ from ...smoothed import smoothed
 from ..attempts import best_of
 from ..flow import flow
 from ..noise import NoiseModel
-from ..prior import prior
+from ..prior import price
 from ..record import as_record
 from ..sampling import Sampling, even_times
 from ..stiff import with_stiff_intervals
+from ..summary import is_contradicted
 from .descent import CUT, Progress, damped_step, descend, first_progress, residual_structure
 from .exploration import BATCH, SPARES, Attempt, Finalists, explore
 from .guesses import Guesses, Outline, guesses
@@ -96,10 +97,7 @@ def _begin(
     # The law is known, so it holds across gaps and steps too.
     sampling = sampling._replace(linked=jnp.asarray(problem.timeline.continues))
     record = as_record(layout, states, sampling)
-    known = method.noise_std
-    known = None if known is None else jnp.broadcast_to(known, problem.y.shape[-1:])
-    form = "constant" if method.noise == "auto" and known is not None else method.noise
-    noise = NoiseModel(known, form, method.outliers, tuple(layout.measured.tolist()), layout.orders)
+    noise = NoiseModel.of(method, layout)
     return (record, noise), jnp.where(finalists.white, 1, 2)
 
 
@@ -135,9 +133,9 @@ def _score(setting: Setting, this: Round, weighting: Weighting) -> Float[Array, 
     variables = problem.n_states + problem.n_inputs
     candidates = jnp.asarray(default_library(variables).size(variables) * len(problem.orders))
     share = jax.lax.stop_gradient(model.relative(record, states, noise))
-    price = prior(problem, seen.sum(), candidates, share).penalties.max()
+    each = price(seen.sum(), candidates, share)
     crowding = 2 * size * (size + 1) / jnp.maximum(count - size - 1, 1)
-    return fit + size * price + crowding + starts * jnp.log(record.timeline.n_samples / runs)
+    return fit + size * each + crowding + starts * jnp.log(record.timeline.n_samples / runs)
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
@@ -148,10 +146,10 @@ def _conclude(setting: Setting, end: Progress, finalists: Finalists) -> Estimate
     variance = noise_variance(setting, weighting, this.table, this.innovations[..., -1])
     left = freedom(setting, weighting, this.table)
     excess = variance / weighting.noise.level**2
-    contradicted = (excess > 2 + 4 * jnp.sqrt(2 / left)).any()
+    contradicted = is_contradicted(excess, left)
     inflation = shown.inflation.mean() * jnp.where(contradicted, jnp.maximum(excess.mean(), 1), 1)
 
-    def reported(shift: Array) -> tuple[Array, Array]:
+    def reported(shift: Array) -> tuple[Array, ...]:
         table = this.table + shift
         values = [table[:, : columns.named], with_table(problem, table)[1]]
         return (jnp.concatenate(values, axis=1),) * 2

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ...._linalg.derivatives import ratio
 from ...problem import Problem
 from ..record import noise_floor
-from .guesses import Guesses, Outline, along_valleys, users_guess
+from .guesses import Guesses, Outline, hops_from, users_guess
 from .observer import Grid, simulate
 from .quadratic import adapted, grams, step
 from .table import Columns, readings, with_table
@@ -105,8 +105,8 @@ class _Descent(NamedTuple):
 def explore(problem: Problem, outline: Outline, guesses: Guesses) -> Finalists:
     """Improve batches of guesses until a good optimum is confirmed, or none is left.
 
-    The pull leads most starts to one optimum, though another may lie along its valley. So where
-    the best is loosely determined, a last batch starts there, and is never pulled.
+    The pull leads most starts to one optimum, though another may fit as well. So a last batch
+    hops from the best, and is never pulled.
     """
     grid = Grid.of(problem)
     batches = jax.tree.map(
@@ -126,9 +126,9 @@ def explore(problem: Problem, outline: Outline, guesses: Guesses) -> Finalists:
         hopping = is_over(now)
         batch = _where(hopping, hops, jax.tree.map(lambda part: part[now.batches], batches))
         now = _including(course, now, _improve(course, batch, now.best.scores, hopping))
-        hops, loose = along_valleys(problem, now.best.table[0], now.best.gram[0], BATCH)
+        hops, worthwhile = hops_from(problem, now.best.table[0], now.best.gram[0], BATCH)
         hops = jax.tree.map(lambda part: part[:, None].repeat(SPARES, axis=1), hops)
-        return now, hops, ~hopping & (loose | ~is_over(now))
+        return now, hops, ~hopping & (worthwhile | ~is_over(now))
 
     nothing, table = jnp.full((2, len(counts)), jnp.inf, counts.dtype), guesses.tables[0]
     states = jnp.full((2, len(problem.t), problem.n_states), jnp.nan, counts.dtype)

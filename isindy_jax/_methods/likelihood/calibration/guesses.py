@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...._libraries.expressions import Call, Name, Number
+from ...._libraries.expressions import Call, Name, Node, Number
 from ...._linalg.derivatives import ratio
 from ...guesses import within_bounds
 from ...magnitudes import NARROW, RATE, USUAL, Balance
 from ...problem import Problem
 from ..layout import depths
-from ..record import _scales as scales
+from ..record import scales_of
 from .quadratic import conditional_errors, covariance
 from .table import Columns, law_of
 
@@ -41,7 +41,7 @@ class Outline(NamedTuple):
     @staticmethod
     def of(problem: Problem, values: Array, noise: Array) -> "Outline":
         seen = ~jnp.isnan(problem.y)
-        spread = scales(jnp.nan_to_num(problem.y), seen, jnp.ones_like(noise[0]))[1]
+        spread = scales_of(jnp.nan_to_num(problem.y), seen, jnp.ones_like(noise[0]))[1]
         changes = jnp.abs(jnp.roll(values, -1, axis=0) - values) * (problem.steps > 0)[:, None]
         # A channel that hardly moves is still given the time of one crossing.
         travel = jnp.maximum(changes.sum(axis=0) / spread, len(problem.timeline.starts))
@@ -89,8 +89,11 @@ def guesses(problem: Problem, outline: Outline, count: int) -> Guesses:
     return Guesses(within_bounds(tables, columns.lower, columns.upper, uniform), steps)
 
 
-def along_valleys(problem: Problem, table: Array, gram: Array, count: int) -> tuple[Guesses, Array]:
-    """Starts far along the loosest valleys of an optimum, and whether any is loose enough."""
+def hops_from(problem: Problem, table: Array, gram: Array, count: int) -> tuple[Guesses, Array]:
+    """Starts from which another optimum may be found beside this one, and whether to try them.
+
+    They lie far along its loosest valleys. Rates behind a hidden state may also change places.
+    """
     columns = Columns.of(problem)
     scale = conditional_errors(columns, gram)
     size = jnp.hypot(table, scale)
@@ -102,9 +105,23 @@ def along_valleys(problem: Problem, table: Array, gram: Array, count: int) -> tu
     valleys = jnp.take_along_axis(relative, loosest[..., None], axis=1).swapaxes(0, 1)
     moves = ratio(valleys, jnp.abs(valleys).max(axis=-1, keepdims=True))
     moves *= np.resize(_HOPS, count)[:, None, None]
-    tables = jax.vmap(columns.tied)(table * jnp.cosh(moves) + size * jnp.sinh(moves))
-    hops = Guesses(tables.clip(columns.lower, columns.upper), jnp.broadcast_to(scale, tables.shape))
-    return hops, (variances > _LOOSE**2).any()
+    tables = table * jnp.cosh(moves) + size * jnp.sinh(moves)
+    worthwhile = (variances > _LOOSE**2).any()
+    if problem.n_states > np.sum(problem.measured >= 0) and columns.named > 1:
+        swapped = _swapped(table, columns.named, count // 2)
+        tables, worthwhile = tables.at[-len(swapped) :].set(swapped), jnp.ones((), bool)
+    tables = jax.vmap(columns.tied)(tables).clip(columns.lower, columns.upper)
+    return Guesses(tables, jnp.broadcast_to(scale, tables.shape)), worthwhile
+
+
+def _swapped(table: Array, named: int, count: int) -> Array:
+    """`table` with two parameters exchanged, for the pairs that are most alike in size."""
+    pairs = np.transpose(np.triu_indices(named, 1))
+    orders = np.tile(np.arange(table.shape[1]), (len(pairs), 1))
+    np.put_along_axis(orders, pairs, pairs[:, ::-1], axis=1)
+    sizes = jnp.log(jnp.abs(table[0]))[pairs]
+    nearest = jnp.argsort(jnp.abs(sizes[:, 0] - sizes[:, 1]))[:count]
+    return table[:, jnp.asarray(orders)[nearest]].swapaxes(0, 1)
 
 
 def _variables(problem: Any) -> tuple[str, ...]:
@@ -156,7 +173,7 @@ def _sizes(problem: Any, outline: Outline, names: list[str], count: int) -> Arra
         if name not in names:
             known[name] = jnp.where(value.any(), jnp.abs(value).max(), 1)
 
-    slopes = {state: Call("*", (Name(state), RATE)) for state in states}
+    slopes: dict[str, Node] = {state: Call("*", (Name(state), RATE)) for state in states}
     for channel, reading in enumerate(law.readings):
         if law.measured[channel] < 0:
             balance.equate(reading, fact(levels[channel]), NARROW)

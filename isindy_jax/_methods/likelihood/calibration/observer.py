@@ -81,7 +81,7 @@ def simulate(
         for part in (begins[:, None] & ~jnp.isnan(y), jnp.nan_to_num(y), pulls[:, direct])
     )
 
-    def given(table: Array, shift: Array) -> tuple[tuple, tuple]:
+    def given(table: Array, shift: Array) -> tuple[tuple, ...]:
         moved, starts = with_table(problem, table + shift)
         extras = list(jnp.moveaxis(grid.signals(moved), -1, 0)[problem.n_inputs :])
         return ((jax.tree.leaves(moved.library), starts, extras),) * 2

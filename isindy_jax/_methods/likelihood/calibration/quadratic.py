@@ -97,7 +97,7 @@ def _inverse(columns: Columns, matrix: Array, damping: Array) -> tuple[Array, Ar
     ridge = least * jnp.where(squares > 0, squares, least) + damping / np.where(own, 1, len(matrix))
     matrix = matrix + ridge[..., None] * identity
     local = _inverse_among(matrix, own)
-    spread = (identity - local @ matrix) * ~own
+    spread = jnp.where(own, 0, identity - local @ matrix)
     shared = _inverse_among(jnp.sum(matrix @ spread, axis=0, keepdims=True), ~own)
     return local, spread, shared[0]
 

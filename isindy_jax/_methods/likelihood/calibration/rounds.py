@@ -71,7 +71,9 @@ class Round(NamedTuple):
     shares: Float[Array, "time channel"]
     cuts: Bool[Array, " time"]
 
-    def replacing(self, runs: Bool[Array, " run"], run: Array, other: "Round") -> "Round":
+    def replacing(
+        self, runs: Bool[Array, " run"], run: Array | np.ndarray, other: "Round"
+    ) -> "Round":
         """With those `runs` taken from `other`. `run` is that of each sample."""
         masks = (runs, runs, *[runs[run]] * (len(self) - 2))
         parts = zip(masks, other, self, strict=True)
@@ -119,7 +121,7 @@ def linearise(
     def arriving(values: Array) -> Array:
         return jnp.roll(jnp.where(flow.linked, values.T, 0).T, 1, axis=0)
 
-    def start(shift: Array) -> tuple[Array, Array]:
+    def start(shift: Array) -> tuple[Array, ...]:
         return (with_table(problem, table + shift)[1],) * 2
 
     by_start, starts = jax.jacfwd(start, has_aux=True)(zero)
@@ -131,7 +133,7 @@ def linearise(
     drives = jnp.concatenate([pushes, defects[..., None]], axis=-1)
     transition = arriving(flow.transition)
 
-    def extend(move: Array, shift: Array) -> tuple[Array, Array]:
+    def extend(move: Array, shift: Array) -> tuple[Array, ...]:
         return (extended(with_table(problem, table + shift)[0], states + move),) * 2
 
     whole = states
