@@ -125,7 +125,7 @@ class _Starts:
     """What is known of each state's start."""
 
     def __init__(self, law: Equations, inputs: tuple[str, ...], runs: int, given: Any) -> None:
-        self.states, self.runs, size = law.states, runs, len(law.states)
+        self.states, size = law.states, len(law.states)
         self.values: list[Any] = [np.full(runs, np.nan)] * size
         self.formulas: list[Node | None] = [None] * size
         self.free, self.limits = [True] * size, np.outer([-np.inf, np.inf], np.ones(size))
@@ -166,9 +166,7 @@ def _library(
     states, own = equations.states, _listed(known.per_run)
     guess = _by_name(known.guess, "guess", "{'K': 200}")
     bounds = _by_name(known.bounds, "bounds", "{'K': (0, None)}")
-    for name in own:
-        position(name, parameters + states, "parameter")
-    for name in (*guess, *bounds):
+    for name in (*own, *guess, *bounds):
         position(name, parameters + states, "parameter")
     bounds = {name: as_bounds(name, pair) for name, pair in bounds.items()}
     for name in set(bounds).intersection(states):

@@ -147,9 +147,9 @@ class Problem(eqx.Module):
         if states.ndim > 2:
             return namespace(self, states).stack([self.observe(each) for each in states])
         if not is_concrete((self, states)):
-            return _readings(self, jnp.asarray(states))
+            return readings_of(self, jnp.asarray(states))
         padded = self.padded()
-        found = call_compiled(_readings, padded, pad(states, len(padded.t)), brief=True)
+        found = call_compiled(readings_of, padded, pad(states, len(padded.t)), brief=True)
         return namespace(found).asarray(found)[: len(states)]
 
     def at(self, table: Any) -> "Problem":
@@ -289,6 +289,7 @@ class Problem(eqx.Module):
         return other.columns(dataclasses.replace(self, library=other).variables(t, states, run))
 
 
-def _readings(problem: Problem, states: Any) -> Float[Array, "time channel"]:
+def readings_of(problem: Problem, states: Any) -> Float[Array, "time channel"]:
+    """A known law's channels at these states, within a program."""
     law: Any = problem.law
     return problem.evaluate(law.readings, problem.input_times, jnp.asarray(states).T).T

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._linalg.fixed_point import fixed_point_tangents
-from .flow import flow
 from .gauss_newton import Point, Setting, begin_round
 from .outcome import Outcome
-from .stiff import with_stiff_intervals
+from .stiff import reversible_flow
 from .summary import Summary, summarise
 
 # The states, the coefficients, the noise levels and the parameters. The noise's form is held fixed.
@@ -39,12 +38,7 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
         point = Point(*unknowns[:2], outcome.point.noise._replace(level=unknowns[2]), unknowns[3])
         resolution = outcome.choices.resolution
         where = setting.at(point), point.coefficients, point.states, setting.record
-        explicit = flow(*where, resolution, reversible=True)
-        crossed = jax.lax.cond(
-            resolution.stiff.any(),
-            lambda: with_stiff_intervals(explicit, *where, resolution.stiff),
-            lambda: explicit,
-        )
+        crossed = reversible_flow(*where, resolution)
         this = begin_round(setting, point, outcome.choices, crossed)
         # At the fixed point the step is zero whatever the Gram matrix, whose derivative costs
         # more than all the rest. Only the summary, which the iteration leaves out, needs it.

@@ -14,7 +14,7 @@ from .record import Record
 
 # Each piece of a run starts from the current estimate, give or take this many variances of the
 # state. It damps the first steps and has no effect on the converged fit.
-_START_VARIANCE = 10.0
+START_VARIANCE = 10.0
 
 # Numbers in one block of whitened regressors, which bounds the memory that a long record takes.
 _BLOCK_SIZE = 2**21
@@ -174,7 +174,7 @@ def linearise(
     would favour, in every run anew, whichever model forgets its start the soonest.
     """
     linked = flow.linked[:, None]
-    start = _START_VARIANCE * jax.lax.stop_gradient(record.spread) ** 2
+    start = START_VARIANCE * jax.lax.stop_gradient(record.spread) ** 2
     slack = jnp.where(linked, slack, start)
 
     def filtered(_: Chain, unknown: Array) -> tuple[Chain, Array]:

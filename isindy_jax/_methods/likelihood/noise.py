@@ -106,6 +106,11 @@ class NoiseModel(eqx.Module):
         squares = record.timeline.mean(self._squares(record, states))
         return noise.level * jnp.sqrt(1 + noise.growth * squares)
 
+    def flattened(self, record: Record, states: Array, noise: Noise) -> Noise:
+        """Constant noise of the same typical size."""
+        level = self.typical(record, states, noise)
+        return noise._replace(level=level, growth=jnp.zeros_like(level))
+
     def relative(self, record: Record, states: Array, noise: Noise) -> Float[Array, " channel"]:
         """The noise as a share of each channel's spread."""
         return self.typical(record, states, noise) / self.channels(record.spread)

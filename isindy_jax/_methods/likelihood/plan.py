@@ -19,7 +19,7 @@ _WIDE_ROUNDS = 2  # the first ones of an annealing search from several starts
 REFIT_ROUNDS = 5  # for one support, before it is judged as it is
 
 # Each fit with a better form of noise shows the form better still. A third adds next to nothing.
-_RESHAPINGS = 3
+RESHAPINGS = 3
 
 # Early rounds know little, so their penalties begin at this share and reach full strength later.
 _FIRST_STRENGTH = 0.25
@@ -165,7 +165,7 @@ def first_plan(setting: Setting, point: Point) -> Plan:
         rounds=start,
         total=start,
         refits=zero,
-        reshapings=zero + _RESHAPINGS,
+        reshapings=zero + RESHAPINGS,
         first_slack=one,
         ceiling=zero,
         current=first,

@@ -14,7 +14,7 @@ from ..._linalg.inverses import inverses
 from ..breaks import within
 from ..problem import MOST_OF_A_FIT, Problem
 from .field import parameter_slopes, vector_field
-from .flow import Flow, compose, pushed
+from .flow import Flow, Resolution, compose, flow, pushed
 from .record import Record
 
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -102,4 +102,21 @@ def with_stiff_intervals(
         jnp.where(matrix, carry, explicit.carry),
         jnp.where(column, terms.reshape(len(explicit.terms), -1, time).mT, explicit.terms),
         pushes,
+    )
+
+
+def reversible_flow(
+    problem: Problem,
+    coefficients: Float[Array, "state term"],
+    states: Float[Array, "time state"],
+    record: Record,
+    resolution: Resolution,
+) -> Flow:
+    """Across every interval, stiff or not, in the form that has a reverse derivative."""
+    place = problem, coefficients, states, record
+    explicit = flow(*place, resolution, reversible=True)
+    return jax.lax.cond(
+        resolution.stiff.any(),
+        lambda: with_stiff_intervals(explicit, *place, resolution.stiff),
+        lambda: explicit,
     )

@@ -87,8 +87,7 @@ def _degree(setting: Setting, candidate: Candidate) -> Array:
 
 def _other_noise(setting: Setting, plan: Plan, why: Reasons) -> Plan:
     best, verdict, _ = plan.standing
-    level = setting.noise.typical(setting.record, best.point.states, best.point.noise)
-    constant = best.point.noise._replace(level=level, growth=jnp.zeros_like(level))
+    constant = setting.noise.flattened(setting.record, best.point.states, best.point.noise)
     point = best.point._replace(noise=where(why.reshapes, verdict.noise, constant))
     afresh = first_plan(setting, point)
     return afresh._replace(

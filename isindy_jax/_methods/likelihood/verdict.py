@@ -59,10 +59,9 @@ def examine(
     count, linked = record.timeline.n_samples, record.sampling.linked
     shown = structure(step.innovations, noise.channels(record.observed), successive, count)
 
-    independent = (1 - successive.value**2) / (1 + successive.value**2)
     weights = noise.channels(linear.shares()) * noise.trust(record, point.states, point.noise)
     form = noise.reshaped(
-        record, point.states, point.noise, step.innovations, independent * weights
+        record, point.states, point.noise, step.innovations, successive.independent * weights
     )
 
     # The least slack rivals the noise only where the flow has stretched it ten thousand times.

@@ -44,6 +44,11 @@ class Correlation(NamedTuple):
     value: Float[Array, " channel"]
     gain: Float[Array, " channel"]
 
+    @property
+    def independent(self) -> Float[Array, " channel"]:
+        """What each squared innovation is worth, as a share of an independent one."""
+        return (1 - self.value**2) / (1 + self.value**2)
+
 
 def _power(innovations: Array, count: Array) -> Float[Array, " channel"]:
     # The innovations of data cleaner than the noise floor are rounding, whose shape means nothing.

@@ -13,7 +13,7 @@ from ...._compile.stages import rarely, repeat, stage
 from ...problem import LITTLE_OF_A_FIT, MOST_OF_A_FIT
 from ..flow import Flow, Resolution, flow, resolve
 from ..noise import Noise
-from ..plan import CONVERGED_STEP, where
+from ..plan import CONVERGED_STEP, RESHAPINGS, where
 from ..stiff import with_stiff_intervals
 from ..whiteness import Structure, lag_one, structure
 from .exploration import Attempt
@@ -38,8 +38,6 @@ CUT = 1e6
 
 # Where the field jumps, the rounds may circle the optimum. This many idle weightings end it.
 _PATIENCE = 8
-
-_RESHAPINGS = 3
 
 
 class Progress(NamedTuple):
@@ -116,7 +114,7 @@ def first_progress(setting: Setting, attempts: Attempt, pulled: Int[Array, ""]) 
         last=never[0],
         least=never[0],
         idle=zero,
-        reshapings=zero + _RESHAPINGS,
+        reshapings=zero + RESHAPINGS,
         rounds=zero,
         done=no,
         going=(attempts.scores[pulled] < jnp.inf).all(),
@@ -241,13 +239,12 @@ def _other_form(setting: Setting, now: Progress) -> tuple[Noise, Int[Array, ""]]
     if model.form != "auto":
         return noise, now.reshapings
     innovations = now.kept.innovations[..., -1]
-    successive = lag_one(innovations, model.channels(record.observed)).value
-    weights = (1 - successive**2) / (1 + successive**2) * now.kept.shares
+    successive = lag_one(innovations, model.channels(record.observed))
+    weights = successive.independent * now.kept.shares
     weights *= model.trust(record, states, noise)
     form = model.reshaped(record, states, noise, innovations, weights)
-    level = model.typical(record, states, noise)
     reverts = noise.growth.any() & residual_structure(setting, now.kept).found
-    constant = noise._replace(level=level, growth=jnp.zeros_like(level))
+    constant = model.flattened(record, states, noise)
     form = where(reverts, constant, where(now.reshapings > 0, form, noise))
     return form, jnp.where(reverts, 0, now.reshapings - 1)
 

@@ -20,12 +20,11 @@ from ...base import Estimate, Parameters, Uncertainty
 from ...problem import LITTLE_OF_A_FIT, Problem
 from ...smoothed import smoothed
 from ..attempts import best_of
-from ..flow import flow
 from ..noise import NoiseModel
 from ..prior import price
 from ..record import as_record
 from ..sampling import Sampling, even_times
-from ..stiff import with_stiff_intervals
+from ..stiff import reversible_flow
 from ..summary import is_contradicted
 from .descent import CUT, Progress, damped_step, descend, first_progress, residual_structure
 from .exploration import BATCH, SPARES, Attempt, Finalists, explore
@@ -213,12 +212,7 @@ def _(primals: tuple[Setting, Progress], tangents: tuple) -> tuple[tuple, tuple]
         )
         problem = with_table(setting.problem, table)[0].for_integrating()
         place = problem, coefficients_of(problem), whole[:, :size], setting.own_record
-        explicit = flow(*place, resolution, reversible=True)
-        crossed = jax.lax.cond(
-            resolution.stiff.any(),
-            lambda: with_stiff_intervals(explicit, *place, resolution.stiff),
-            lambda: explicit,
-        )
+        crossed = reversible_flow(*place, resolution)
         this = linearise(setting, table, whole[:, :size], crossed, resolution, weighting)
         move = damped_step(setting, this, jnp.full_like(end.damping, LEAST_DAMPING))
         whole, innovations = this.after(setting, move)

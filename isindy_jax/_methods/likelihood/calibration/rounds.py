@@ -15,14 +15,11 @@ from jaxtyping import Array, Bool, Float
 from ...._linalg.kalman import factorise, product
 from ...problem import Problem
 from ..flow import Flow, Resolution
-from ..linearised import Linearised
+from ..linearised import START_VARIANCE, Linearised
 from ..noise import Noise, NoiseModel
 from ..record import Record
 from .quadratic import Move, grams
 from .table import Columns, law_of, readings, with_table
-
-# After an interval that cannot be crossed, a state is free by this many of its variances.
-_FREE_VARIANCE = 10.0
 
 
 @final
@@ -147,7 +144,7 @@ def linearise(
     weight = noise.per_state(noise.trust(record, old, weighting.noise) / variance)
     slack = noise.slack(record, old, weighting.noise, share)[:, :size] + resolution.doubt
     loose = ~(first | jnp.roll(flow.linked, 1))
-    free = _FREE_VARIANCE * jax.lax.stop_gradient(record.spread) ** 2
+    free = START_VARIANCE * jax.lax.stop_gradient(record.spread) ** 2
     slack = jnp.where(loose[:, None], free, _widened(arriving(slack), len(free)))
     residuals = jnp.where(record.observed, record.values - whole, 0)
     moves, innovations, shares = _smooth(flow, transition, weight, slack, residuals, drives)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ...law import Law
-from ...problem import Problem
+from ...problem import Problem, readings_of
 from ..layout import picked, placed
 
 
@@ -74,4 +74,4 @@ def readings(problem: Problem, states: Float[Array, "time state"]) -> Float[Arra
     """`Problem.observe`, within a program."""
     if problem.measured.min() >= 0:
         return picked(states, problem.measured)
-    return problem.evaluate(law_of(problem).readings, problem.input_times, states.T).T
+    return readings_of(problem, states)
