@@ -1,0 +1,1 @@
+"""The search over kinds of law that `discover` runs."""
