@@ -166,11 +166,11 @@ class Estimates:
         own = [column for column in self.shown if self.own[column]]
         rows = [["Parameter", "Estimate", f"{_LEVEL:.0%} interval"]] * bool(shared)
         rows += [[self.names[k], self._text(0, k), self._interval(k)] for k in shared]
-        lines = _aligned(rows)
+        lines = aligned(rows)
         if own:
             runs = range(min(len(self.values), MAX_RUNS_SHOWN))
             rows = [[str(run), *(self._text(run, k) for k in own)] for run in runs]
-            lines += _aligned([["Run", *(self.names[k] for k in own)], *rows])
+            lines += aligned([["Run", *(self.names[k] for k in own)], *rows])
             if more := len(self.values) - len(runs):
                 lines.append(f"... and {more} more runs, which fit.summary() lists")
         return lines
@@ -250,6 +250,7 @@ def listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
+def aligned(rows: list[list[str]], gap: int = 3) -> list[str]:
+    """A table's lines."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return [(" " * gap).join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -1,5 +1,7 @@
 """`Fit`: what `fit` returns."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Unpack, final
 
 import equinox as eqx
@@ -31,6 +33,7 @@ from .._model.simulation import Simulation, SimulationOptions
 from . import printout
 from .agreement import OwnSimulation, simulate_own
 from .bootstrap import Bootstrap, bootstrap
+from .candidates import Candidates, Shortlist, Standing, standing_lines
 from .forecast import Forecaster, run_slice
 from .intervals import Intervals, by_term, normal_theory_intervals, parameter_ends
 from .parameters import Estimated, by_name, with_parameters
@@ -53,6 +56,8 @@ class Fit(eqx.Module):
         problem: The data, library and constraints as the method saw them.
         method: The method that was run.
         clock: The unit and origin of time, if the times were dates or durations.
+        standing: How the law did in the search, if it is from `discover`.
+        shortlist: What `candidates` is made from.
     """
 
     model: SparseODE
@@ -60,6 +65,8 @@ class Fit(eqx.Module):
     problem: Problem
     method: AbstractMethod
     clock: Clock | None = eqx.field(static=True, default=None)
+    standing: Standing | None = eqx.field(static=True, default=None)
+    shortlist: Shortlist | None = None
 
     @property
     def coefficients(self) -> Float[Array, "*batch state term"]:
@@ -153,6 +160,18 @@ class Fit(eqx.Module):
             for i, score in enumerate(np.asarray(found.scores).tolist())
             if np.isfinite(score)
         ]
+
+    @property
+    def candidates(self) -> Candidates["Fit"]:
+        """The best few laws that `discover` found, as fits, this one first.
+
+        It is a sequence that prints as a table and has `to_frame()`. Any other fit is its own
+        only candidate.
+        """
+        self._check_readable("candidates")
+        if (kept := self.shortlist) is None:
+            return Candidates([self])
+        return Candidates([self, *kept.runners_up], kept.tried, kept.stopped)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -291,7 +310,8 @@ class Fit(eqx.Module):
     def _details(self) -> str:
         """What is printed below the equations."""
         own = simulate_own(self.model, self.estimate, self.problem)
-        lines = printout.details(self.names, self.estimate, self.problem, self.clock, own)
+        lines = standing_lines(self.standing, self.shortlist)
+        lines += printout.details(self.names, self.estimate, self.problem, self.clock, own)
         warnings, notes = self._diagnosis(own)
         lines += [f"Warning: {text}" for text in warnings] + [f"Note: {text}" for text in notes]
         return "\n".join(lines)
@@ -320,3 +340,8 @@ class Fit(eqx.Module):
         self._check_single(what)
         if not is_concrete(self):
             raise ValueError(f"`{what}` needs known values: use it outside jit, vmap and grad.")
+
+
+def with_candidates(fits: Sequence[Fit], tried: int, stopped: str) -> Fit:
+    """The first of `fits` with the list attached. All have a standing, and the same data."""
+    return dataclasses.replace(fits[0], shortlist=Shortlist(tuple(fits[1:]), tried, stopped))
