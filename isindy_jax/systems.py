@@ -1,13 +1,15 @@
-"""Systems whose equations are known: the paper's, a textbook catalogue, and random ones."""
+"""Systems whose equations are known: the paper's, textbook catalogues, and random ones."""
 
 from ._systems.catalogue import (
     get,
+    laws,
     logistic,
     lorenz,
     lorenz96,
     lotka_volterra,
     names,
     sine,
+    starts,
     textbook,
 )
 from ._systems.random import random_system
@@ -16,6 +18,7 @@ from ._systems.system import System
 __all__ = [
     "System",
     "get",
+    "laws",
     "logistic",
     "lorenz",
     "lorenz96",
@@ -23,5 +26,6 @@ __all__ = [
     "names",
     "random_system",
     "sine",
+    "starts",
     "textbook",
 ]

@@ -3,10 +3,12 @@
 import difflib
 
 import numpy as np
+from jaxtyping import Float
 
 from .._base.arguments import as_count
 from .._libraries import Trigonometric, default_names
 from .._model.ode import SparseODE
+from .laws import LAWS
 from .polynomial import polynomial_model
 from .system import System
 from .textbook import SAMPLES, TEXTBOOK
@@ -70,19 +72,40 @@ def textbook() -> tuple[str, ...]:
     return tuple(TEXTBOOK)
 
 
+def laws() -> tuple[str, ...]:
+    """The names of the textbook laws that are not polynomials: 1 to 4 states, 150 samples each."""
+    return tuple(LAWS)
+
+
 def names() -> tuple[str, ...]:
-    """Every name that `get` takes."""
+    """Every name that `get` takes, besides those of `laws`."""
     return (*_BUILDERS, *TEXTBOOK)
 
 
 def get(name: str) -> System:
-    """The system called `name`. Letter case is ignored, and `-` stands for `_`."""
-    spelt = str(name).strip().lower().replace("-", "_").replace(" ", "_")
+    """The system or law called `name`. Letter case is ignored, and `-` stands for `_`."""
+    spelt = _spelt(name, (*names(), *LAWS), "system")
     if spelt in _BUILDERS:
         return _BUILDERS[spelt]()
-    if spelt in TEXTBOOK:
-        end, start, equations = TEXTBOOK[spelt]
-        return System(polynomial_model(equations), np.linspace(0, end, SAMPLES), start, name=spelt)
-    close = difflib.get_close_matches(spelt, names(), n=1)
-    hint = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(names())}."
-    raise ValueError(f"There is no system called {name!r}. {hint}")
+    if spelt in LAWS:
+        return LAWS[spelt].system()
+    end, start, equations = TEXTBOOK[spelt]
+    return System(polynomial_model(equations), np.linspace(0, end, SAMPLES), start, name=spelt)
+
+
+def starts(name: str) -> Float[np.ndarray, "run state"]:
+    """Four initial conditions for one of `laws`, to pass to `System.replace`.
+
+    The first is the system's own. The first three explore the law, and the last lies within their
+    region, for testing a forecast.
+    """
+    return np.array(LAWS[_spelt(name, laws(), "non-polynomial law")].starts, float)
+
+
+def _spelt(name: str, known: tuple[str, ...], what: str) -> str:
+    spelt = str(name).strip().lower().replace("-", "_").replace(" ", "_")
+    if spelt in known:
+        return spelt
+    close = difflib.get_close_matches(spelt, known, n=1)
+    hint = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+    raise ValueError(f"There is no {what} called {name!r}. {hint}")
