@@ -16,7 +16,8 @@ from isindy_jax._base.terminal import printable
 
 # The package's messages name Python arguments; these are the same remedies as flags.
 _AS_FLAGS = {
-    "a higher degree, trigonometric terms, an input": "a higher --degree, --trig, --inputs",
+    "ij.discover": "`isindy discover`",
+    "ij.calibrate": "`isindy calibrate`",
     "Raise max_steps": "Raise --max-steps",
     "Remove them, or fit with MaximumLikelihood(outliers=True)": "Remove them, or use --outliers",
     "a lower degree": "a lower --degree",

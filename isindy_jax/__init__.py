@@ -9,6 +9,7 @@ from ._base.status import Status
 from ._data.constraints import Bound, Conserve, Equality, Fix, Forbid, Require, Restrict
 from ._data.files import read
 from ._identify.calibrate import calibrate
+from ._identify.discover import discover
 from ._identify.fit import fit
 from ._identify.learn import learn
 from ._identify.refine import Refinement, refine
@@ -78,6 +79,7 @@ __all__ = [
     "add_noise",
     "calibrate",
     "cumulative_trapezoid",
+    "discover",
     "fit",
     "learn",
     "load",

@@ -53,15 +53,14 @@ _MESSAGES = {
         "another initial condition, or forbid the terms you can rule out."
     ),
     Status.MISFIT: (
-        "The residuals have structure: the library may lack a term, or the noise is correlated. "
-        "Plot them. If they are large, try a higher degree, trigonometric terms, an input or a "
-        "state that is not yet in the model."
+        "The residuals have structure: the model may lack a term, an input or a state, or the "
+        "noise is correlated. Plot them."
     ),
     Status.COARSE_SAMPLING: (
         "The samples are too far apart to follow the fitted dynamics. Sample more densely."
     ),
     Status.DIVERGED: (
-        "The simulation diverges. The model may hold a wrong term: try a smaller library, "
+        "The simulation diverges. The model may hold a wrong term: try a simpler model, "
         "more data or a shorter horizon."
     ),
     Status.STEP_LIMIT: (

@@ -23,7 +23,7 @@ def printable(text: str) -> str:
     )
 
 
-def progress_bar(total: int, unit: str, show: bool | None, *, done: int = 0) -> Any:
+def progress_bar(total: int | None, unit: str, show: bool | None, *, done: int = 0) -> Any:
     """A tqdm bar on standard error. `show` overrides the choice of whether to draw it."""
     notebook = _in_notebook()
     # tqdm.auto would warn in a notebook that lacks widgets, where the text bar serves.

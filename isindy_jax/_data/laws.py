@@ -81,7 +81,7 @@ def pose_law(
             "inputs={'u': ...}, and leave out the others."
         )
     if TIME in names_in(*nodes) and TIME not in given:
-        given, signals = (*given, TIME), tuple(map(_with_time, signals or [None] * len(runs)))
+        given, signals = (*given, TIME), tuple(map(with_time, signals or [None] * len(runs)))
     parameters = tuple(name for name in names_in(*nodes) if name not in states + given)
     _check_size(parameters, states + given)
     check_powers_of_e(nodes, [*states, *given, *_by_name(known.guess, "guess", "{'K': 200}")])
@@ -94,14 +94,13 @@ def pose_law(
     times, values = [run.t for run in runs], [run.y for run in runs]
     check_data_size(sum(map(len, times)), len(states))
     fixed = equations.coefficients
-    rules = fixed != fixed, fixed != fixed, fixed, np.zeros((0, *fixed.shape)), np.zeros(0)
     problem = Problem(
         t=to_device(namespace(times).concatenate(times)),
         y=to_device(namespace(values).concatenate(values)),
         library=library,
         run_lengths=tuple(map(len, times)),
         inputs=signals,
-        restrictions=Restrictions(*map(to_device, rules)),
+        restrictions=all_fixed(fixed),
         unknowns=unknowns_of(library),
         law=Law(
             orders=equations.orders,
@@ -119,6 +118,13 @@ def pose_law(
     )
     _check_count(problem, library, sum(starts.free))
     return problem, states, clock
+
+
+def all_fixed(coefficients: np.ndarray) -> Restrictions:
+    """Those of a law, which leaves no coefficient free."""
+    none = np.zeros(coefficients.shape, bool)
+    rules = none, none, coefficients, np.zeros((0, *none.shape)), np.zeros(0)
+    return Restrictions(*map(to_device, rules))
 
 
 class _Starts:
@@ -256,7 +262,8 @@ def _measured(readings: tuple[Node, ...], states: tuple[str, ...]) -> tuple[int,
     )
 
 
-def _with_time(inputs: AbstractInputs | None) -> AbstractInputs:
+def with_time(inputs: AbstractInputs | None) -> AbstractInputs:
+    """A run's inputs, followed by the time."""
     if inputs is None:
         return TimeInput()
     parts = inputs.parts if isinstance(inputs, JoinedInputs) else (inputs,)

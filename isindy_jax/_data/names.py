@@ -2,8 +2,9 @@
 
 import collections
 import difflib
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 # What a column that labels runs is usually called.
@@ -46,6 +47,12 @@ def hidden_names(given: Any) -> tuple[str, ...]:
 def state_names(channels: tuple[str, ...], order: int) -> tuple[str, ...]:
     """Each channel followed by its derivatives below `order`."""
     return tuple(name + "'" * derivative for name in channels for derivative in range(order))
+
+
+def free_names(stem: str, taken: Collection[str]) -> Iterator[str]:
+    """`k`, `k1`, `k2`, ..., without those that are taken."""
+    names = (f"{stem}{number or ''}" for number in itertools.count())
+    return (name for name in names if name not in taken)
 
 
 def check_distinct(names: Sequence[str]) -> None:

@@ -1,5 +1,6 @@
 """From a user's arguments to a checked `Problem`: for a new fit, or for a model that exists."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -68,24 +69,34 @@ def pose(
     n_variables = len(states) + len(input_names)
     library = bind(as_library(library, n_variables), states + input_names, len(states))
     check_library_size(n_samples, len(states), library.size(n_variables), joint=joint)
-    orders = (order,) * n_channels + (1,) * len(hidden)
-    library, restrictions = _restrict(library, states, input_names, orders, constraints)
 
     times, values = [run.t for run in runs], [run.y for run in runs]
     y = namespace(values).concatenate(values)
-    problem = Problem(
+    data = Problem(
         t=to_device(namespace(times).concatenate(times)),
         y=to_device(y),
         library=library,
         run_lengths=tuple(len(run.t) for run in runs),
         inputs=signals,
-        restrictions=restrictions,
-        order=order,
         complete=is_concrete(y) and not np.isnan(y).any(),
         hidden=len(hidden),
-        unknowns=unknowns_of(library),
     )
-    return problem, states, clock
+    return with_library(data, states, library, order, constraints), states, clock
+
+
+def with_library(
+    data: Problem,
+    states: tuple[str, ...],
+    library: AbstractLibrary,
+    order: int,
+    constraints: Any = (),
+) -> Problem:
+    """The same data, to be fitted at this order by a library that is bound to its variables."""
+    data = dataclasses.replace(data, order=order)
+    library, restrictions = _restrict(library, states, data.input_names, data.orders, constraints)
+    return dataclasses.replace(
+        data, library=library, restrictions=restrictions, unknowns=unknowns_of(library)
+    )
 
 
 def as_order(order: Any) -> int:

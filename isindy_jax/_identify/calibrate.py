@@ -23,8 +23,8 @@ from .._data.laws import Knowledge, pose_law
 from .._libraries.written import Limits
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.run import run_compiled
-from .._model.ode import SparseODE
 from .._results.fit import Fit
+from .fit import as_fit
 
 
 @with_usage("The call is calibrate(equations, t, y, names=..., start=..., guess=...).")
@@ -80,7 +80,4 @@ def calibrate(
             "No parameters were found for which the law can be simulated along the data. Check "
             "its signs and starts, and that nothing is divided by zero, or give guesses."
         )
-    problem = problem.fitted(estimate)
-    first_inputs = problem.inputs[0] if problem.inputs else None
-    model = SparseODE(problem.library, estimate.coefficients, names=states, inputs=first_inputs)
-    return Fit(model, estimate, problem, method, clock)
+    return as_fit(method, problem, estimate, states, clock)

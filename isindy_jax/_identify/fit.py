@@ -15,12 +15,13 @@ from .._data.clock import Clock
 from .._data.constraints import Constraints
 from .._data.problem import pose
 from .._libraries import AbstractLibrary, Polynomial
-from .._methods.base import AbstractMethod
+from .._methods.base import AbstractMethod, Estimate
 from .._methods.guesses import STARTS, sought
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
 from .._methods.run import nonfinite_terms, run_compiled
 from .._model.ode import SparseODE
+from .._results.candidates import Standing
 from .._results.fit import Fit
 
 
@@ -100,24 +101,40 @@ def solved(
     key: PRNGKeyArray | None = None,
 ) -> Fit:
     """The fit of a problem that `method` has accepted. `starts` and `key` are for its unknowns."""
-    if problem.y.dtype == np.float32:
-        warnings.warn(
-            "Fitting in float32, which is too coarse to select terms reliably. "
-            "Set JAX_ENABLE_X64=1, or leave it unset.",
-            stacklevel=4,
-        )
-    first_inputs = problem.inputs[0] if problem.inputs else None
+    warn_of_float32(problem, stacklevel=5)
     posed = problem if problem.unknowns is None else sought(problem, starts, key)
-    _check_library(posed, states + (first_inputs.names if first_inputs else ()))
+    _check_library(posed, states + problem.input_names)
     estimate = run_compiled(method, posed)
     if is_concrete(estimate) and has_failed(estimate.status):
         raise ValueError(
             f"{type(method).__name__} found no finite estimate. Check that the inputs are finite "
             "and that the library stays finite near the data, or rescale very large values."
         )
+    return as_fit(method, problem, estimate, states, clock)
+
+
+def as_fit(
+    method: AbstractMethod,
+    problem: Problem,
+    estimate: Estimate,
+    states: tuple[str, ...],
+    clock: Clock | None,
+    standing: Standing | None = None,
+) -> Fit:
+    """An estimate of `problem`, with its model. Only a discovered one has a `standing`."""
     problem = problem.fitted(estimate)
+    first_inputs = problem.inputs[0] if problem.inputs else None
     model = SparseODE(problem.library, estimate.coefficients, names=states, inputs=first_inputs)
-    return Fit(model, estimate, problem, method, clock)
+    return Fit(model, estimate, problem, method, clock, standing=standing)
+
+
+def warn_of_float32(problem: Problem, stacklevel: int) -> None:
+    if problem.y.dtype == np.float32:
+        warnings.warn(
+            "Fitting in float32, which is too coarse to select terms reliably. "
+            "Set JAX_ENABLE_X64=1, or leave it unset.",
+            stacklevel=stacklevel,
+        )
 
 
 def _check_library(problem: Problem, variables: tuple[str, ...]) -> None:

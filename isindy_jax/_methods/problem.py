@@ -174,8 +174,12 @@ class Problem(eqx.Module):
         return eqx.tree_at(lambda p: p.law.starts, problem, to_device(starts))
 
     @property
+    def input_names(self) -> tuple[str, ...]:
+        return self.inputs[0].names if self.inputs else ()
+
+    @property
     def n_inputs(self) -> int:
-        return len(self.inputs[0].names) if self.inputs else 0
+        return len(self.input_names)
 
     @property
     def n_terms(self) -> int:

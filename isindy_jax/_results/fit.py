@@ -293,7 +293,8 @@ class Fit(eqx.Module):
             return printout.describe_batch(self.model, self.estimate)
         if has_failed(self.status):
             return f"There are no equations.\nWarning: {Status.INVALID_DATA.messages[0]}"
-        return "\n".join([*self.equations(), "", self._details()])
+        headline, details = self._details()
+        return "\n".join([*[headline, ""] * bool(headline), *self.equations(), "", details])
 
     def _repr_latex_(self) -> str | None:
         latex = self.model._repr_latex_()
@@ -301,26 +302,30 @@ class Fit(eqx.Module):
 
     def _repr_markdown_(self) -> str | None:
         """Notebooks prefer this to LaTeX, which has no room for the warnings."""
-        latex = self._repr_latex_()
-        return latex and f"{latex}\n\n{printout.as_code(self._details())}"
+        if (latex := self._repr_latex_()) is None:
+            return None
+        headline, details = self._details()
+        return f"**{headline}**\n\n" * bool(headline) + f"{latex}\n\n{printout.as_code(details)}"
 
     def _parts(self) -> Parts:
         return Parts(self.model, self.estimate, self.problem, self.method, self.clock)
 
-    def _details(self) -> str:
-        """What is printed below the equations."""
+    def _details(self) -> tuple[str, str]:
+        """What is printed above the equations, if a search has failed, and what is below them."""
         own = simulate_own(self.model, self.estimate, self.problem)
         lines = standing_lines(self.standing, self.shortlist)
+        lines += printout.named_law(self.model, self.problem) if self.standing else []
         lines += printout.details(self.names, self.estimate, self.problem, self.clock, own)
-        warnings, notes = self._diagnosis(own)
+        warnings, notes, headline = self._diagnosis(own)
         lines += [f"Warning: {text}" for text in warnings] + [f"Note: {text}" for text in notes]
-        return "\n".join(lines)
+        return headline if self.shortlist else "", "\n".join(lines)
 
     def _diagnosis(self, own: OwnSimulation | None = None) -> Diagnosis:
         if has_failed(self.status):
             return Diagnosis(Status.INVALID_DATA.messages)
         own = own or simulate_own(self.model, self.estimate, self.problem)
-        return diagnose(self.model, self.estimate, self.problem, self.method, own)
+        discovered = self.standing is not None
+        return diagnose(self.model, self.estimate, self.problem, self.method, own, discovered)
 
     def _without_single_run(self, array: Array) -> Array:
         return take(array, (..., 0, slice(None))) if len(self.problem.runs) == 1 else array

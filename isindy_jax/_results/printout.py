@@ -2,6 +2,7 @@
 
 import collections
 import textwrap
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,10 +11,11 @@ from .._base.status import Status, has_failed
 from .._base.terminal import printable
 from .._data.clock import Clock
 from .._libraries.expressions import names_in
-from .._libraries.terms import Term, Variable
+from .._libraries.terms import Term, Variable, written_term
 from .._methods.base import Estimate
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
+from .._model.text import text_equations
 from .agreement import Agreement, OwnSimulation, later_restarts, simulate_own
 from .estimates import MAX_RUNS_SHOWN, Estimates
 
@@ -35,7 +37,7 @@ def details(
     lines = [*found.lines(), *_initial_conditions(names, estimate, problem, found)]
     lines += [*found.determined(), *_hidden(model, estimate, problem), _noise(channels, estimate)]
     if estimate.process_noise is not None and np.asarray(estimate.process_noise) > 0:
-        cause = "seems driven by process noise, or obeys no law in the library"
+        cause = "seems driven by process noise, or obeys another law"
         cause = "is chaotic, and was fitted with process noise" if own.chaotic else cause
         lines.append(
             f"The record {cause}: the equations hold from step to step only, and the noise level "
@@ -61,6 +63,22 @@ def details(
         lines.append(f"{how}, the simulation {_explains(channels, own.pieces)}")
     if clock is not None:
         lines.append(f"Time is in {clock}")
+    return [printable(line) for line in lines]
+
+
+def named_law(model: SparseODE, problem: Problem) -> list[str]:
+    """Where the parameters stand in a law that the user did not write, and what is hidden in it."""
+    if problem.law is None:
+        return []
+    terms: Any = model.library
+    nodes = [written_term(node, model.variables, {}) for node in terms.nodes]
+    equations = text_equations(np.asarray(model.coefficients), nodes, model.variables, 4)
+    lines = ["By name: " + "; ".join(equations[row] for row in problem.dynamic)]
+    lines *= equations != model.equations()
+    for row in problem.dynamic[len(problem.law.channels) :]:
+        lines.append(
+            f"{model.names[row]} is hidden: it was not measured, so its scale is a convention"
+        )
     return [printable(line) for line in lines]
 
 

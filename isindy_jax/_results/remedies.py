@@ -11,10 +11,11 @@ from .agreement import is_nonlinear, successive
 from .outliers import robust_scale
 from .printout import moment
 
-LOWER_DEGREE = "Try a lower degree, or another kind of law."
+LOWER_DEGREE = "Try a lower degree, or ij.discover, which tries other kinds of law."
+OTHER_CANDIDATES = "Compare the other candidates."
 _RICHER = (
-    "The library may lack a term: try a higher degree, trigonometric terms, an input or a state "
-    "that is not yet in the model, with hidden= if it was not measured."
+    "The library may lack a term: ij.discover tries higher degrees and other kinds of law. Or add "
+    "an input or a state that is not yet in the model, with hidden= if it was not measured."
 )
 # A change between two samples is a jump if it is this many times the nearby ones, and this share
 # of the state's range.
@@ -25,19 +26,15 @@ _CHANCE = 16.3
 
 def remedy(model: SparseODE, problem: Problem, thresholded: bool, unstable: bool) -> str:
     """What to try first. `unstable` says that the model runs away from the data."""
-    if (time := _jump_time(problem)) is not None:
-        return (
-            f"The data jump at t = {moment(time, np.asarray(problem.t))}: if another experiment "
-            "starts there, give it as a run of its own, and if something acted on the system, "
-            "give that as an input."
-        )
+    if jump := _for_jump(problem):
+        return jump
     if problem.law is not None:
         return for_law(model, problem)
     if problem.n_states == 1 and not problem.inputs and _turns(problem):
         return (
             f"{model.names[0]} both rises and falls, which no first-order law of one state can: "
             "try order=2, or add the input or the state that drives it, with hidden= if it was "
-            "not measured."
+            "not measured. ij.discover chooses the order, and tries a hidden state."
         )
     if unstable and is_nonlinear(model):
         return LOWER_DEGREE
@@ -49,6 +46,27 @@ def remedy(model: SparseODE, problem: Problem, thresholded: bool, unstable: bool
     if len(problem.runs) > 1:
         advice += "If the runs differ in a condition, give it as an input or fit each alone. "
     return advice + _RICHER
+
+
+def for_discovered(problem: Problem) -> str:
+    """What is left to try once the kinds of law have been searched: other data."""
+    if jump := _for_jump(problem):
+        return jump
+    runs = ", such as a condition in which the runs differ" * (len(problem.runs) > 1)
+    return (
+        f"Something that acts on the system may be missing from the data{runs}: give it as an "
+        "input or a column. If you have a law in mind, ij.calibrate fits it."
+    )
+
+
+def _for_jump(problem: Problem) -> str:
+    if (time := _jump_time(problem)) is None:
+        return ""
+    return (
+        f"The data jump at t = {moment(time, np.asarray(problem.t))}: if another experiment "
+        "starts there, give it as a run of its own, and if something acted on the system, "
+        "give that as an input."
+    )
 
 
 def for_law(model: SparseODE, problem: Problem) -> str:
@@ -66,7 +84,7 @@ def for_law(model: SparseODE, problem: Problem) -> str:
         advice += "Give start= for a state that was not measured. "
     if len(problem.runs) > 1 and problem.unknowns and not all(problem.unknowns.per_run):
         advice += "If a parameter differs between the runs, name it in per_run=. "
-    return advice + "Otherwise the data follow another law."
+    return advice + "Otherwise the data follow another law, which ij.discover may find."
 
 
 def is_map(values: np.ndarray, problem: Problem) -> bool:

@@ -15,7 +15,7 @@ from .estimates import Estimates, bound_reached, listed
 from .missing_terms import misfit_states
 from .outliers import find_outliers
 from .printout import moment, percent
-from .remedies import LOWER_DEGREE, is_map, remedy
+from .remedies import LOWER_DEGREE, OTHER_CANDIDATES, for_discovered, is_map, remedy
 from .stand_ins import crowded_equations, find_stand_ins
 
 # A longer list of terms or of times no longer helps.
@@ -34,13 +34,26 @@ _FOR_A_LAW = {
         "has run away, and give it bounds=, or sample more densely."
     ),
 }
+# And when the user chose neither the terms nor the starts.
+_DISCOVERED = {
+    Status.NOT_CONVERGED: f"The estimate did not converge. {OTHER_CANDIDATES}",
+    Status.COLLINEAR: (
+        "Some terms are linearly dependent on this data, so their coefficients are not unique. Add "
+        "a run from another initial condition. If states add up to a constant, leave one out."
+    ),
+    Status.AMBIGUOUS: (
+        "The model is not identifiable: the data cannot tell it from another. Add a run from "
+        "another initial condition."
+    ),
+}
 
 
 class Diagnosis(NamedTuple):
-    """Each has its most serious entry first."""
+    """Each has its most serious entry first. A `headline` is to be read before the equations."""
 
     warnings: tuple[str, ...]
     notes: tuple[str, ...] = ()
+    headline: str = ""
 
 
 class _Finding(NamedTuple):
@@ -54,11 +67,14 @@ def diagnose(
     problem: Problem,
     method: AbstractMethod,
     own: OwnSimulation,
+    discovered: bool = False,
 ) -> Diagnosis:
     """One finding per cause, for a fit that gave an estimate."""
-    found = list(_Examination(model, estimate, problem, method, own).findings())
+    examination = _Examination(model, estimate, problem, method, own, discovered)
+    found = list(examination.findings())
     warnings = tuple(printable(each.text) for each in found if each.serious)
-    return Diagnosis(warnings, tuple(printable(each.text) for each in found if not each.serious))
+    notes = tuple(printable(each.text) for each in found if not each.serious)
+    return Diagnosis(warnings, notes, examination.nothing_found() if discovered else "")
 
 
 @final
@@ -70,13 +86,15 @@ class _Examination:
         problem: Problem,
         method: AbstractMethod,
         own: OwnSimulation,
+        discovered: bool,
     ) -> None:
         self.model, self.estimate, self.problem = model, estimate, problem
-        self.method, self.own = method, own
+        self.method, self.own, self.discovered = method, own, discovered
         self.status = Status(int(np.asarray(estimate.status)))
         self.thresholded = hasattr(method, "threshold")
         self.channels = problem.channels(model.names)
         self.known, self.estimates = problem.law is not None, Estimates(model, estimate, problem)
+        self.wording = _DISCOVERED if discovered else _FOR_A_LAW if self.known else {}
 
     def findings(self) -> Iterator[_Finding]:
         """The most serious first. What merely follows from an earlier finding is left out."""
@@ -107,9 +125,24 @@ class _Examination:
             ),
         )
 
+    def nothing_found(self) -> str:
+        """If this, as the best law of a search, explains less than half of every state."""
+        fairest = self.own.fairest
+        best = np.nan_to_num(fairest.shares, nan=-np.inf).max()
+        if not np.asarray(self.model.coefficients)[self.problem.dynamic].any() and best < _LITTLE:
+            return "No law was found: none that was tried does better than no change at all."
+        if not fairest.finished:
+            return "No law was found that explains the data: the best cannot be simulated along it."
+        if best < _LITTLE:
+            share = f"only {percent(best)}" if best >= SLIGHT else "next to none"
+            return f"No law was found that explains the data: the best explains {share} of it."
+        return ""
+
+    def _message(self, bit: Status) -> str:
+        return self.wording.get(bit, bit.messages[0])
+
     def _reported(self, bit: Status) -> _Finding | None:
-        text = (self.known and _FOR_A_LAW.get(bit)) or bit.messages[0]
-        return _Finding(text) if bit in self.status else None
+        return _Finding(self._message(bit)) if bit in self.status else None
 
     def _undetermined(self) -> _Finding | None:
         if not (names := self.estimates.lost_names()):
@@ -117,9 +150,10 @@ class _Examination:
         combinations = list(self.estimates.combinations)
         only = f", only {listed(combinations)}" * bool(combinations)
         known = "a value or a start that you know" if self.known else "a value that you know"
+        advice = "Measure" if self.discovered else f"Put in {known}, or measure"
         return _Finding(
             f"The data cannot determine {listed(names)}{only}. Other values than those in the "
-            f"equations fit as well. Put in {known}, or measure more states or conditions."
+            f"equations fit as well. {advice} more states or conditions."
         )
 
     def _on_bounds(self) -> _Finding | None:
@@ -141,6 +175,8 @@ class _Examination:
         )
 
     def _remedy(self, unstable: bool = False) -> str:
+        if self.discovered:
+            return for_discovered(self.problem)
         return remedy(self.model, self.problem, self.thresholded, unstable)
 
     def _empty(self) -> _Finding | None:
@@ -169,9 +205,10 @@ class _Examination:
         if np.isnan(self.own.whole.rmse[channels]).any():
             return None  # The simulation stopped before it could tell noise from signal.
         steady = ("a constant", "a straight line", "a parabola", "a cubic")[order - 1]
+        require = ", or require its terms" * (not self.discovered)
         return _Finding(
             f"{text}: the data cannot be told from noise about {steady}. If a change is expected, "
-            "record for longer, more densely or further from rest, or require its terms.",
+            f"record for longer, more densely or further from rest{require}.",
             serious=bool(bare.all()),
         )
 
@@ -185,11 +222,13 @@ class _Examination:
             advice = self._remedy(unstable=True)
             return _Finding(f"The simulation diverges from the data {where}. {advice}")
         if paths.status[run] == Status.DIVERGED:
+            advice = "Define the terms for every value that the states may reach."
             return _Finding(
                 f"The simulation cannot go on {where}, where a term is infinite or undefined. "
-                "Define the terms for every value that the states may reach."
+                + (OTHER_CANDIDATES if self.discovered else advice)
             )
-        advice = "try bounds= on its rates" if self.known else "try a smaller library"
+        advice = "try bounds= on its rates" if self.known else "try a smaller library, ij.discover"
+        advice = "try another candidate" if self.discovered else advice
         return _Finding(
             f"The simulation ran out of steps {where}, so the model is unchecked from there. It "
             f"moves far faster than the data: {advice}, or denser samples."
@@ -235,7 +274,7 @@ class _Examination:
             return None
         model, fairest = self.model, self.own.fairest
         arguments = model, self.estimate, self.problem, fairest.paths
-        found = find_stand_ins(*arguments) if fairest.finished else []
+        found = find_stand_ins(*arguments) if fairest.finished and not self.discovered else []
         rows = [each.row for each in found] or crowded_equations(
             model, misfit=Status.MISFIT in self.status
         )
@@ -246,14 +285,18 @@ class _Examination:
             f"[{self._terms(each.replaced)}]"
             for each in found
         )
-        advice = "Try terms such as saturations, powers, logarithms or sines."
+        advice = "ij.discover tries saturations, powers, logarithms, sines and more."
         if self.thresholded:
             advice = f"The threshold may be too low: compare with the default method. {advice}"
         if found:
-            advice = f"One that the data favour is {examples}. Add such terms to the library."
+            advice = (
+                f"One that the data favour is {examples}. Add such terms to the library, or let "
+                "ij.discover choose them."
+            )
         if Status.MISFIT in self.status and not any(each.suffices for each in found):
             either = "order=2 or " * (len(model.names) == 1)
             advice += f" A state may be missing too: try {either}hidden=."
+        advice = self._remedy() if self.discovered else advice
         return _Finding(
             f"The polynomial in {self._equations(rows)} is probably standing in for another kind "
             f"of law, and will not hold beyond the data. {advice}"
@@ -265,6 +308,9 @@ class _Examination:
         replayed = any(inputs.records for inputs in self.problem.inputs)
         advice = "The data grow faster than any exponential, so this may be real."
         otherwise = "Do not forecast that far with these values." if self.known else LOWER_DEGREE
+        otherwise = (
+            f"Do not forecast that far. {OTHER_CANDIDATES}" if self.discovered else otherwise
+        )
         return _Finding(
             f"The model blows up {self._at(found.time, found.run, found.runs)}, "
             f"within one more record's length{' of the same inputs' * replayed}. "
@@ -299,7 +345,7 @@ class _Examination:
                 " A rival may be the same model with a measured state mixed into the hidden one, "
                 "which no more data can rule out."
             ) * bool(self.problem.hidden)
-            return _Finding(f"{Status.AMBIGUOUS.messages[0]} Rival terms: {named}.{mixed}")
+            return _Finding(f"{self._message(Status.AMBIGUOUS)} Rival terms: {named}.{mixed}")
         return None if explained else self._reported(Status.AMBIGUOUS)
 
     def _collinear(self) -> _Finding | None:
@@ -325,8 +371,9 @@ class _Examination:
             return _Finding(f"{text} The fit has discounted them.", serious=False)
         counts = np.isfinite(np.asarray(self.problem.y)).sum(axis=0)
         added = np.bincount([o.channel for o in found], [o.score**2 for o in found], len(counts))
+        robust = ", or fit with MaximumLikelihood(outliers=True)" * (not self.discovered)
         return _Finding(
-            f"{text} Remove them, or fit with MaximumLikelihood(outliers=True).",
+            f"{text} Remove them{robust}.",
             serious=bool((added > _MINOR * counts).any()),
         )
 
