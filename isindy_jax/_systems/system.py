@@ -140,7 +140,10 @@ class System:
 
     @property
     def states(self) -> Float[np.ndarray, "time state"]:
-        """The noise-free trajectory at `t`, integrated to a relative tolerance of 3e-14."""
+        """The noise-free trajectory at `t`, integrated to a relative tolerance of 3e-14.
+
+        That is 1e-10 if a jump in the field needs it.
+        """
         # The model may read a constant that has changed since the last time.
         version = key_of(GivenField(self.model, len(self.names))).text
         if vars(self).get("_version") != version:

@@ -25,7 +25,8 @@ _NEGLIGIBLE = 1e-3
 # the implicit one has met a singularity. Either way the call ends.
 _STEPS_PER_SAMPLE = 20
 _SPARE_STEPS = 5_000
-_SOLVERS = ("DOP853", "LSODA")
+# No step that a float can hold crosses a jump in the field, as of dry friction, more exactly.
+_JUMP_TOLERANCE = 1e-10
 
 Field = Callable[[float, np.ndarray], np.ndarray]
 
@@ -51,9 +52,10 @@ def reference_states(
     # Counting time from the start keeps a late origin from limiting the smallest step.
     elapsed = t - start
     samples = elapsed[-1] / (t[-1] - t[0]) * len(t)
-    absolute = tolerance * _NEGLIGIBLE * (np.abs(state).max() or 1.0)
+    small = _NEGLIGIBLE * (np.abs(state).max() or 1.0)
     reached = 0.0
-    for name in _SOLVERS:
+    attempts = [("DOP853", tolerance)]
+    for name, relative in attempts:
         with np.errstate(all="ignore"):
             if not np.isfinite(field(start, state)).all():
                 break
@@ -62,16 +64,17 @@ def reference_states(
                 0.0,
                 state,
                 elapsed[-1],
-                rtol=tolerance,
-                atol=absolute,
+                rtol=relative,
+                atol=relative * small,
             )
             states = sample(solver, elapsed, _SPARE_STEPS + int(_STEPS_PER_SAMPLE * samples))
         if states is not None:
             states[elapsed == 0] = state
             return states
         reached = max(reached, solver.t)
-        if solver.status == "failed":
-            break
+        if len(attempts) == 1:
+            looser = name, max(relative, _JUMP_TOLERANCE)
+            attempts.append(looser if solver.status == "failed" else ("LSODA", relative))
     raise ValueError(
         f"The system could not be integrated beyond t = {start + reached:.6g}: it blows up, is "
         "not finite, or moves far faster than its sampling. Shorten t, sample more densely or "

@@ -17,6 +17,13 @@ def test_a_second_order_law_with_time_follows_its_solution():
     np.testing.assert_allclose(system.states[:, 0], np.cos(2 * T) + T / 4, atol=1e-10)
 
 
+def test_jumps_in_the_field_are_crossed():
+    # Each half period of this mass on a dry surface loses 0.06 of its amplitude.
+    turns = np.arange(13)
+    system = System("x'' = -x - 0.03*sign(x')", np.pi * turns, [1, 0])
+    np.testing.assert_allclose(system.states[:, 0], (-1) ** turns * (1 - 0.06 * turns), atol=1e-8)
+
+
 def test_coefficients_in_a_polynomial_library_are_exact():
     system = System(SIR, T, [9, 1], parameters={"b": 0.3, "g": 0.7})
     assert str(system.model) == "S' = -0.3 S I\nI' = 0.3 S I - 0.7 I"
