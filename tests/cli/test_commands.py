@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 import isindy_jax as ij
 from isindy_cli import console
 from isindy_cli.app import app
+from isindy_jax._results.remedies import LOWER_DEGREE
 
 ROOT = Path(__file__).parents[2]
 YEAST = ROOT / "examples" / "yeast.csv"
@@ -292,10 +293,14 @@ def test_the_cache_is_filled_then_used_and_mends_itself(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("status", "flag"), [(ij.Status.MISFIT, "--degree"), (ij.Status.STEP_LIMIT, "--max-steps")]
+    ("text", "flag"),
+    [
+        (LOWER_DEGREE, "--degree, or `isindy discover`"),
+        (ij.Status.STEP_LIMIT.messages[0], "--max-steps"),
+    ],
 )
-def test_remedies_are_given_as_flags(status, flag):
-    assert flag in console.with_flags(status.messages[0])
+def test_remedies_are_given_as_flags(text, flag):
+    assert flag in console.with_flags(text)
 
 
 def test_inputs_in_another_unit_of_time_are_refused(tmp_path):
