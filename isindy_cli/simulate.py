@@ -12,7 +12,7 @@ from isindy_jax._data.clock import UNIT_NAMES, Clock
 from isindy_jax._data.files.options import ReadOptions
 from isindy_jax._data.files.reading import read_table
 from isindy_jax._model.inputs import AbstractInputs, JoinedInputs, TimeInput, as_inputs
-from isindy_jax._results.fit import Fit
+from isindy_jax._results.fit import Fit, from_parts
 from isindy_jax._results.forecast import run_slice
 from isindy_jax._results.saved import load_fit
 from isindy_jax._studies.design import even_times
@@ -26,7 +26,7 @@ MAX_ROWS = 5_000_000
 
 def run(options: Any) -> int:
     outputs.check_outputs(options, (".csv",), [options.model, options.inputs])
-    fit = Fit(*load_fit(options.model))
+    fit = from_parts(load_fit(options.model))
     t = np.asarray(fit.problem.t)[run_slice(fit.problem, options.run)]
     settings: dict[str, Any] = {"run": options.run, "max_steps": options.max_steps}
     if options.inputs is not None:

@@ -6,7 +6,7 @@ from typing import overload
 
 from ._base.types import FilePath, InputsByRun
 from ._libraries import AbstractLibrary
-from ._results.fit import Fit
+from ._results.fit import Fit, from_parts
 from ._results.saved import load_fit
 from ._studies.keeping.archive import HEADER, read_archive
 from ._studies.keeping.store import Store
@@ -35,7 +35,7 @@ def load(
     Raises:
         ValueError: If the file is damaged, is from a newer release, or needs a function.
     """
-    return _load_study(path) if _is_study(path) else Fit(*load_fit(path, library, inputs))
+    return _load_study(path) if _is_study(path) else from_parts(load_fit(path, library, inputs))
 
 
 def _is_study(path: str | os.PathLike[str]) -> bool:

@@ -4,8 +4,8 @@ import dataclasses
 import html
 import math
 import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar, final, overload
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar, final, overload
 
 import equinox as eqx
 
@@ -79,19 +79,17 @@ class Shortlist(eqx.Module):
     tried: int = eqx.field(static=True)
     stopped: str = eqx.field(static=True)
 
-
-class _Candidate(Protocol):
-    @property
-    def standing(self) -> Standing | None: ...
-
-    def equations(self, precision: int = 4) -> list[str]: ...
+    def map(self, function: Callable[[Any], Any]) -> "Shortlist":
+        """With `function` applied to each runner-up."""
+        return Shortlist(tuple(map(function, self.runners_up)), self.tried, self.stopped)
 
 
-_Fit = TypeVar("_Fit", bound=_Candidate)
+# `Fit`, whose module imports this one.
+_Fit = TypeVar("_Fit")
 
 
 @final
-class Candidates(Sequence[_Fit], Generic[_Fit]):
+class Candidates(Sequence[_Fit]):
     """Fits of the same data, best first. A slice keeps their numbers and their odds.
 
     Attributes:
@@ -133,7 +131,8 @@ class Candidates(Sequence[_Fit], Generic[_Fit]):
 
     def __repr__(self) -> str:
         if self._fits[0].standing is None:
-            return "\n".join([*(line for fit in self for line in fit.equations()), *self._notes()])
+            lines = [line for place in self.places for line in self._fits[place].equations()]
+            return "\n".join([*lines, *self._notes()])
         rows = self._rows()
         heading, *lines = aligned([list(_HEADINGS), *(cells for cells, _ in rows)], gap=2)
         table, names_at = [heading], " " * heading.index(_HEADINGS[-1])
@@ -161,12 +160,17 @@ class Candidates(Sequence[_Fit], Generic[_Fit]):
             f"<tbody>{''.join(body)}</tbody></table><p>{html.escape(' '.join(self._notes()))}</p>"
         )
 
+    def leads(self) -> list[float]:
+        """By how much each one's score is lower than that of the search's first."""
+        scores = [fit.standing.score if fit.standing else 0.0 for fit in self._fits]
+        return [scores[0] - scores[place] for place in self.places]
+
     def _entries(self) -> list[tuple[int, Standing, float, list[str]]]:
         """Each candidate's number, standing, lead in score over the first, and equations."""
-        if (first := self._fits[0].standing) is None:
+        if self._fits[0].standing is None:
             raise ValueError("Only a fit from ij.discover has a table of candidates.")
-        fits = [(place, self._fits[place]) for place in self.places]
-        return [(i, f.standing, first.score - f.standing.score, f.equations()) for i, f in fits]
+        rows = zip(self.places, self.leads(), strict=True)
+        return [(i, self._fits[i].standing, lead, self._fits[i].equations()) for i, lead in rows]
 
     def _rows(self) -> list[tuple[list[str], list[str]]]:
         rows = []

@@ -308,7 +308,8 @@ class Fit(eqx.Module):
         return f"**{headline}**\n\n" * bool(headline) + f"{latex}\n\n{printout.as_code(details)}"
 
     def _parts(self) -> Parts:
-        return Parts(self.model, self.estimate, self.problem, self.method, self.clock)
+        fields = self.model, self.estimate, self.problem, self.method, self.clock, self.standing
+        return Parts(*fields, self.shortlist and self.shortlist.map(Fit._parts))
 
     def _details(self) -> tuple[str, str]:
         """What is printed above the equations, if a search has failed, and what is below them."""
@@ -350,3 +351,8 @@ class Fit(eqx.Module):
 def with_candidates(fits: Sequence[Fit], tried: int, stopped: str) -> Fit:
     """The first of `fits` with the list attached. All have a standing, and the same data."""
     return dataclasses.replace(fits[0], shortlist=Shortlist(tuple(fits[1:]), tried, stopped))
+
+
+def from_parts(parts: Parts) -> Fit:
+    """The fit that was saved as `parts`."""
+    return Fit(*parts._replace(shortlist=parts.shortlist and parts.shortlist.map(from_parts)))

@@ -53,7 +53,7 @@ class Score:
 
 def score(fit: Parts, t: Any, y: Any, inputs: Any, horizon: Any) -> Score:
     """Score the fitted data, or held-out data if any is given."""
-    model, estimate, problem, method, clock = fit
+    model, estimate, problem, method, clock, *_ = fit
     if horizon is not None and not (isinstance(horizon, numbers.Real) and float(horizon) > 0):
         raise ValueError(f"horizon must be a positive length of time, not {horizon!r}.")
     if has_failed(estimate.status):

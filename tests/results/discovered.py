@@ -30,7 +30,7 @@ def candidate(coefficients, standing, names=("x",), clock=None, runs=1, inputs=(
 
 
 def discovered(stopped="", **options):
-    """The true law, a plain exponential 12 times less likely, and one that blows up at t = 9.3."""
+    """The true law, a plain exponential 12 times less likely, and one that blows up."""
     laws = [
         ([[0, 0.5, -0.5]], Standing(2, 10.0, 0.9993, 0.031, False, LOGISTIC)),
         ([[0, 0.42, 0]], Standing(1, 10 + 2 * np.log(12), 0.95, np.nan, False)),

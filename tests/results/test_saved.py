@@ -12,11 +12,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 import isindy_jax as ij
 from isindy_jax._data.clock import Clock
 from isindy_jax._methods.base import AbstractMethod, Alternatives, Estimate, Uncertainty
+from isindy_jax._model.inputs import as_inputs
+from isindy_jax._results.fit import with_candidates
+from tests.results import discovered
 
 # Each must open for ever: never regenerate them. The first was written by release 0.1.0.
 FORMAT_1 = Path(__file__).with_name("fit-format-1.json")
 FORMAT_2 = FORMAT_1.with_name("fit-format-2.json")
 FORMAT_3 = FORMAT_1.with_name("fit-format-3.json")
+FORMAT_4 = FORMAT_1.with_name("fit-format-4.json")
 T = np.linspace(0, 2, 9)
 Y = np.column_stack([np.exp(-T), np.cos(T)])
 
@@ -172,7 +176,7 @@ def test_damaged_foreign_and_newer_files(plain, path):
     for content, message in [
         (text[: len(text) // 2], "cut short"),
         (text.replace("0.25", "0.26"), "checksum"),
-        (text.replace('"version": 3', '"version": 4'), "newer.*Upgrade"),
+        (text.replace('"version": 4', '"version": 5'), "newer.*Upgrade"),
         ("", "not a saved fit"),
         ("[1]", "not a saved fit"),
         ("[" * 100_000, "damaged"),
@@ -184,7 +188,9 @@ def test_damaged_foreign_and_newer_files(plain, path):
     assert_identical(ij.load(path), plain)
 
 
-@pytest.mark.parametrize("source", [FORMAT_1, FORMAT_2, FORMAT_3], ids=["1", "2", "3"])
+@pytest.mark.parametrize(
+    "source", [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4], ids=["1", "2", "3", "4"]
+)
 def test_without_a_checksum_any_wrong_entry_is_still_reported(source, path):
     def broken(node):
         """Copies of `node` with one entry, at any depth, removed or replaced."""
@@ -254,3 +260,33 @@ def test_format_2_opens():
     assert_allclose(fit.states[0][:, 0], 2 * np.exp(-fit.problem.t[:10]))
     assert_array_equal(fit.estimate.noise_parts, [[0.01, 0.02]])
     assert fit.estimate.process_noise == 0.25
+
+
+def test_a_discovered_fit_is_kept_whole_with_its_data_once(path):
+    """Only the second candidate depends on time."""
+    times, clock = discovered.T, Clock("days", "2024-01-01T00:00:00")
+    heat = as_inputs({"u": np.full(len(times), 0.123456)}, times)
+    timed = as_inputs({"u": np.full(len(times), 0.123456), "t": "time"}, times)
+    fits = [
+        discovered.candidate(np.ones((1, size)), each.standing, ("x",), clock, 2, (inputs,) * 2)
+        for each, size, inputs in zip(
+            discovered.discovered().candidates, (6, 10, 6), (heat, timed, heat), strict=True
+        )
+    ]
+    fit = with_candidates(fits, 57, "interrupted")
+    fit.save(path)
+    assert_identical(ij.load(path), fit)
+    assert path.read_text().count("0.123456") == 2 * len(times)
+    assert path.read_text().count(repr(float(np.asarray(fit.problem.y)[3, 0]))) == 1
+    fit.candidates[1].save(path)
+    assert_identical(ij.load(path), fits[1])
+
+
+def test_format_4_opens():
+    """What `discovered.discovered("budget")` gave."""
+    listed = ij.load(FORMAT_4).candidates
+    assert (listed.tried, listed.stopped) == (57, "budget")
+    assert [fit.equations() for fit in listed[:2]] == [["x' = 0.5 x - 0.5 x^2"], ["x' = 0.42 x"]]
+    assert listed[0].standing.common_name.parameters[0] == ("r", 0.5, 0.012)
+    assert_allclose(listed.to_frame()["withheld_error"], [0.031, np.nan, np.inf])
+    assert_array_equal(listed[2].problem.y, listed[0].problem.y)

@@ -14,9 +14,11 @@ from ..._data.clock import UNIT_NAMES, Clock
 from ..._methods.base import AbstractMethod, Alternatives, Estimate, Uncertainty
 from ..._methods.problem import HIGHEST_ORDER, Problem, Restrictions
 from ..._model.ode import SparseODE
+from ..candidates import STOPS, Shortlist, Standing
 from . import inputs
 from .libraries import read_library, write_library
 from .methods import read_method, write_method
+from .search import read_standing, with_data, without_data, write_standing
 from .unknowns import read_law, read_parameters, write_law, write_parameters
 from .values import Damaged, Entry, encode, probe_rows
 
@@ -24,22 +26,30 @@ FORMAT = "isindy-jax fit"
 # Raise this with any change that an earlier release would misread, and keep reading the old one.
 # Version 2 adds the form of the noise, and allows repeated times and runs of one sample.
 # Version 3 adds hidden states, orders 3 and 4, known laws, parameters and bounds.
-VERSION = 3
+# Version 4 adds the standing and the candidates of a discovered fit.
+VERSION = 4
 
 
 class Parts(NamedTuple):
-    """The fields of a `Fit`, in its order."""
+    """The fields of a `Fit`, in its order. The runners-up in `shortlist` are `Parts` too."""
 
     model: SparseODE
     estimate: Estimate
     problem: Problem
     method: AbstractMethod
     clock: Clock | None
+    standing: Standing | None = None
+    shortlist: Shortlist | None = None
 
 
 def save(fit: Parts, path: str | os.PathLike[str]) -> None:
     """Write `fit` to `path`, atomically."""
     content = {"format": FORMAT, "version": VERSION, **write_fit(fit)}
+    content["candidates"] = fit.shortlist and {
+        "tried": int(fit.shortlist.tried),
+        "stopped": fit.shortlist.stopped,
+        "runners_up": [without_data(write_fit(each), content) for each in fit.shortlist.runners_up],
+    }
     content["checksum"] = _checksum(content)
     # An entry to a line keeps the equations readable above the data.
     lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in content.items())
@@ -51,13 +61,28 @@ def load_fit(path: str | os.PathLike[str], library: Any = None, inputs: Any = No
     """The fit that `save` wrote."""
     data = Path(path).expanduser().read_bytes()
     try:
-        return read_fit(_open(data), library, inputs)
+        entry = _open(data)
+        return read_fit(entry, library, inputs)._replace(shortlist=_shortlist(entry, inputs))
     except (Damaged, RecursionError) as error:
         raise ValueError(
             f"{os.fspath(path)} is damaged: {error}. Restore it from a copy, or fit and save again."
         ) from None
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def _shortlist(entry: Entry, functions: Any) -> Shortlist | None:
+    if entry.get("version") < 4 or not entry.has("candidates"):
+        return None
+    search = entry.entry("candidates")
+    others = tuple(
+        read_fit(with_data(each, entry), None, functions) for each in search.entries("runners_up")
+    )
+    if not (entry.has("standing") and all(each.standing for each in others)):
+        raise Damaged("a candidate has no standing")
+    if (stopped := search.get("stopped", str)) not in STOPS:
+        raise Damaged("the reason why its search stopped is not known")
+    return Shortlist(others, search.get("tried", int), stopped)
 
 
 def _open(data: bytes) -> Entry:
@@ -115,6 +140,7 @@ def write_fit(fit: Parts) -> dict[str, Any]:
         "score": _scalar(estimate.score),
         "order": problem.order,
         "hidden": problem.hidden,
+        "standing": write_standing(fit.standing),
         "law": write_law(problem.law),
         "time": fit.clock and {"unit": fit.clock.unit, "origin": fit.clock.origin},
         "library": write_library(model.library, model.variables, _points(fit)),
@@ -252,7 +278,10 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
         process_noise=_read_scalar(entry, "process_noise") if has_forms else None,
         parameters=parameters,
     )
-    return Parts(model, estimate, problem, read_method(entry.entry("method")), _clock(entry))
+    discovered = version > 3 and entry.has("standing")
+    standing = read_standing(entry.entry("standing")) if discovered else None
+    method = read_method(entry.entry("method"))
+    return Parts(model, estimate, problem, method, _clock(entry), standing)
 
 
 def _read_scalar(entry: Entry, key: str) -> Any:
