@@ -1,10 +1,12 @@
 """Plots of fits and studies. Each takes `ax=`, or makes a figure, and returns the axes."""
 
+from ._candidates import candidates
 from ._studies import heatmap, recovery
 from ._terms import coefficients, gcv, inclusion
 from ._trajectories import overview, phase, residuals, simulation, trajectories
 
 __all__ = [
+    "candidates",
     "coefficients",
     "gcv",
     "heatmap",

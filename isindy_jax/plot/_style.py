@@ -40,10 +40,13 @@ def one_axes(ax: Any, *, height: float = 4.0, projection: str | None = None) -> 
     return ax
 
 
-def stacked_axes(ax: Any, count: int) -> np.ndarray:
-    """`count` axes: those given, or a new column of them that shares the time axis."""
+def stacked_axes(ax: Any, count: int, spare: float = 0.0) -> np.ndarray:
+    """`count` axes: those given, or a new column of them that shares the time axis.
+
+    A new figure is taller by `spare` inches.
+    """
     if ax is None:
-        size = (WIDTH, 1.2 + PANEL_HEIGHT * count)
+        size = (WIDTH, 1.2 + spare + PANEL_HEIGHT * count)
         _, ax = plt.subplots(count, sharex=True, figsize=size, layout="constrained")
     axes = np.array(ax, dtype=object).ravel()
     if len(axes) != count:
@@ -62,9 +65,9 @@ def label_ticks(axis: Any, labels: Sequence[str], **style: Any) -> None:
     axis.set_ticks(range(len(labels)), [printable(text) for text in labels], **PLAIN, **style)
 
 
-def legend(ax: Axes, entries: dict[str, Any], *, above: bool = False) -> None:
+def legend(ax: Axes, entries: dict[str, Any], *, above: bool = False, columns: int = 4) -> None:
     """A legend of artists by label. One `above` the axes covers no data."""
-    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "borderaxespad": 0.1}
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": columns, "borderaxespad": 0.1}
     # Labels are filled in afterwards, as matplotlib drops those that start with an underscore.
     box = ax.legend(
         list(entries.values()),

@@ -22,7 +22,7 @@ Panels: TypeAlias = Axes | np.ndarray | Sequence[Axes | np.ndarray | Sequence[Ax
 """One axes per panel, as `plt.subplots` returns them or in lists."""
 
 # Enough points for a simulated curve to look smooth.
-_MIN_CURVE_POINTS = 1000
+MIN_CURVE_POINTS = 1000
 # Half the samples within this share of an axis cannot be told apart.
 _SQUEEZED = 0.01
 # A runaway trajectory may stretch an axis by this many times the data's range on each side.
@@ -38,7 +38,7 @@ _TIME_TICKS = 6
 
 
 @dataclasses.dataclass(frozen=True)
-class _Run:
+class Run:
     """One run's times, and the observations and denoised values of each panel.
 
     The panels are the states, then the channels that are expressions of them. `measured` holds
@@ -53,7 +53,7 @@ class _Run:
     restarts: np.ndarray
 
     @staticmethod
-    def of(fit: Fit, run: Any) -> "_Run":
+    def of(fit: Fit, run: Any) -> "Run":
         fit._check_readable("plot")
         rows = run_slice(fit.problem, run)
         names, measured = panels(fit)
@@ -64,7 +64,7 @@ class _Run:
         observed[:, measured] = np.asarray(fit.problem.y)[rows]
         restarts = later_restarts(fit.estimate, fit.problem)
         restarts = restarts[(rows.start < restarts) & (restarts < rows.stop)] - rows.start
-        return _Run(names, measured, np.asarray(fit.problem.t)[rows], observed, states, restarts)
+        return Run(names, measured, np.asarray(fit.problem.t)[rows], observed, states, restarts)
 
     def curve(self, *coordinates: np.ndarray) -> list[np.ndarray]:
         """A line through the samples, broken where the fit starts afresh."""
@@ -73,7 +73,7 @@ class _Run:
     def fine_times(self) -> np.ndarray:
         """Times as dense as the samples, which may be log-spaced, and even times in any gap."""
         t = np.unique(self.t)
-        count = np.clip(len(t), _MIN_CURVE_POINTS, style.MAX_POINTS)
+        count = np.clip(len(t), MIN_CURVE_POINTS, style.MAX_POINTS)
         dense = np.interp(np.linspace(0, len(t) - 1, count), np.arange(len(t)), t)
         even, step = np.linspace(t[0], t[-1], count, retstep=True)
         gaps = np.diff(dense, prepend=t[0]) > 2 * step
@@ -131,7 +131,7 @@ def trajectories(
     `Fit.simulate`'s: later times give a forecast. A `bootstrap` adds a band to each state that
     holds the share `level` of its draws.
     """
-    data = _Run.of(fit, run)
+    data = Run.of(fit, run)
     if t is None:
         t = data.fine_times() if inputs is None else data.t
     simulated = fit.simulate(t, run=run, inputs=inputs)
@@ -168,7 +168,7 @@ def trajectories(
 
 def residuals(fit: Fit, *, run: Integer = 0, ax: Panels | None = None) -> np.ndarray:
     """Observations less denoised states, on one axes per channel."""
-    data = _Run.of(fit, run)
+    data = Run.of(fit, run)
     errors = (data.observed - data.states)[:, data.measured]
     axes = style.stacked_axes(ax, errors.shape[1])
     for one, name, error in zip(axes, fit.problem.channels(fit.names), errors.T, strict=True):
@@ -190,7 +190,7 @@ def phase(
     fit: Fit, states: Sequence[str] | None = None, *, run: Integer = 0, ax: Axes | None = None
 ) -> Axes:
     """The phase portrait of two or three states, by default the first ones."""
-    data = _Run.of(fit, run)
+    data = Run.of(fit, run)
     if states is None:
         states = fit.names[: 2 if ax is not None and ax.name != "3d" else 3]
     chosen = [position(name, fit.names, "state") for name in states]
