@@ -1,5 +1,6 @@
 """The commands' arguments. The work is in a module for each, imported when it runs."""
 
+import functools
 import gc
 import inspect
 from typing import Annotated, Any
@@ -19,6 +20,7 @@ app = typer.Typer(
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 _COLUMNS, _FILE, _MODEL, _OUTPUT = "Columns", "Unusual files", "Model", "Output"
+_SEARCH = "The search"
 _LAW = "The law (repeat a flag, or put commas between its items)"
 
 
@@ -163,11 +165,13 @@ def _measurement_flags(
     """Its signature declares the flags of every command that fits the data in a file."""
 
 
-def _fits_a_file(command: Any) -> Any:
+def _fits_a_file(command: Any, *, noise_flags: bool = True) -> Any:
     """Add `_measurement_flags` to a command, whose own flags follow those for the columns."""
     shared = inspect.signature(_measurement_flags).parameters
     *own, _ = inspect.signature(command).parameters.values()
     flags, split = list(shared.values()), list(shared).index("outliers")
+    if not noise_flags:
+        del flags[split : list(shared).index("json")]
     needed = [each for each in own if each.default is each.empty]
     every = [*needed, *flags[:split], *own[len(needed) :], *flags[split:]]
     command.__signature__ = inspect.Signature(every)
@@ -196,6 +200,26 @@ def fit(
 ) -> None:
     """Find the equations behind the measurements in a file."""
     _run("fit", context)
+
+
+@functools.partial(_fits_a_file, noise_flags=False)
+def discover(
+    context: typer.Context,
+    file: File,
+    order: Annotated[
+        int | None, _option("--order", "N", "Of the equations; by default 1 and 2.", _SEARCH)
+    ] = None,
+    hidden: Annotated[
+        str | None, _option("--hidden", "NAME", "Require a state that was not measured.", _SEARCH)
+    ] = None,
+    no_hidden: Annotated[bool, _option("--no-hidden", "", "Try no such state.", _SEARCH)] = False,
+    budget: Annotated[
+        float | None, _option("--budget", "SECONDS", "Try no further law after this.", _SEARCH)
+    ] = None,
+    **_: Any,
+) -> None:
+    """Search the common kinds of law for the one behind a file. Ctrl-C gives the best so far."""
+    _run("discover", context)
 
 
 @_fits_a_file
@@ -229,7 +253,7 @@ def calibrate(
 @app.command()
 def simulate(
     context: typer.Context,
-    model: Annotated[str, typer.Argument(help="A fit that fit or calibrate has saved.")],
+    model: Annotated[str, typer.Argument(help="A fit that --save has written.")],
     start: Annotated[
         str | None, _option("--start", "T", "The first time or date; by default the data's.")
     ] = None,

@@ -4,15 +4,13 @@ from typing import Any
 
 from isindy_jax._data.files.reading import read_table
 from isindy_jax._identify.fit import fit
-from isindy_jax._methods.problem import HIGHEST_ORDER
 
 from . import fitting, flags, outputs
 
 
 def run(options: Any) -> int:
     outputs.check_outputs(options, (".json",), [options.file])
-    if not 1 <= options.order <= HIGHEST_ORDER:
-        raise ValueError(f"--order must be from 1 to {HIGHEST_ORDER}, not {options.order}.")
+    flags.check_order(options.order)
     method, hidden = fitting.method(options, options.threshold), flags.names(options.hidden)
     table = read_table(options.file, fitting.read_options(options))
     data = fitting.data_arguments(table, options)

@@ -1,4 +1,4 @@
-"""What `fit` and `calibrate` share: the method, the columns, and the report."""
+"""What the commands that fit a file share: the method, the columns, and the report."""
 
 import dataclasses
 from typing import Any
@@ -13,7 +13,6 @@ from isindy_jax._data.files.table import Table
 from isindy_jax._methods.base import AbstractMethod
 from isindy_jax._methods.isindy import ISINDy
 from isindy_jax._methods.likelihood import MaximumLikelihood
-from isindy_jax._results import printout
 from isindy_jax._results.estimates import Estimates
 from isindy_jax._results.fit import Fit
 
@@ -57,22 +56,22 @@ def clock_of(table: Table) -> Clock | None:
 
 def report(result: Fit, table: Table, options: Any) -> int:
     """Save, draw and print a fit."""
-    warnings = [console.with_flags(text) for text in result.warnings]
+    diagnosis, searched = result._diagnosis(), result.shortlist is not None
+    warnings = [console.with_flags(text) for text in diagnosis.warnings]
     try:
         if options.save is not None:
             dataclasses.replace(result, clock=clock_of(table)).save(options.save)
         if options.plot is not None:
-            from .drawings import draw_fit
+            from .drawings import draw_candidates, draw_fit
 
-            draw_fit(options.plot, result, table)
+            (draw_candidates if searched else draw_fit)(options.plot, result, table)
     finally:
         # A file that cannot be written must not cost the answer, nor a closed pipe the files.
         if options.json:
-            console.show_json(_as_json(result, table, warnings))
+            search = _search_as_json(result, diagnosis.headline) if searched else {}
+            console.show_json(_as_json(result, table, warnings) | search)
         else:
-            details = printout.details(result.names, result.estimate, result.problem, None)
-            details = [line.replace("fit.summary()", "--json") for line in details]
-            console.show([*result.equations(), "", *details, *_columns_used(result, table)])
+            console.show(_as_text(result, table, diagnosis.headline))
         for text in warnings:
             console.warn(text)
     return 0
@@ -146,6 +145,29 @@ def _columns_used(result: Fit, table: Table) -> list[str]:
 
 def _samples(table: Table) -> int:
     return sum(len(each.t) for each in table.runs)
+
+
+def _as_text(result: Fit, table: Table, headline: str) -> list[str]:
+    facts = [
+        line.replace("fit.summary()", "--json").replace("fit.candidates", "the table below")
+        for line in result._facts()
+    ]
+    lines = [*[headline, ""] * bool(headline), *result.equations(), "", *facts]
+    listed = ["", *str(result.candidates).splitlines()] if result.shortlist else []
+    return [*lines, *_columns_used(result, table), *listed]
+
+
+def _search_as_json(result: Fit, headline: str) -> dict[str, Any]:
+    listed = result.candidates
+    rows = listed.records()
+    for row, fit in zip(rows, listed, strict=True):
+        common = fit.standing and fit.standing.common_name
+        entries = common.parameters if common else ()
+        row["formula"] = common and common.formula
+        row["usual_parameters"] = {name: value for name, value, _ in entries}
+        row["usual_parameter_errors"] = {name: error for name, _, error in entries}
+    stopped = listed.stopped or None
+    return {"found": not headline, "candidates": rows, "tried": listed.tried, "stopped": stopped}
 
 
 def _as_json(result: Fit, table: Table, warnings: list[str]) -> dict[str, Any]:

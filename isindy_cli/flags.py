@@ -7,6 +7,7 @@ from typing import Any
 
 from isindy_jax._data.files.headings import split_names
 from isindy_jax._libraries import AbstractLibrary, Polynomial, Terms, Trigonometric, default_library
+from isindy_jax._methods.problem import HIGHEST_ORDER
 
 
 def names(text: str | None) -> list[str]:
@@ -25,6 +26,11 @@ def numbers(text: str, flag: str, *, percent: bool = False) -> list[float]:
     if not values or not all(map(math.isfinite, values)):
         raise ValueError(f"{flag} takes numbers between commas, such as 0.1,0.5, not {text!r}.")
     return values
+
+
+def check_order(order: int) -> None:
+    if not 1 <= order <= HIGHEST_ORDER:
+        raise ValueError(f"--order must be from 1 to {HIGHEST_ORDER}, not {order}.")
 
 
 def library(options: Any, n_variables: int) -> AbstractLibrary:

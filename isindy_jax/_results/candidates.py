@@ -22,6 +22,7 @@ STOPS = {"": "", "budget": "ran out of time", "interrupted": "was interrupted"}
 _WIDTH = 80
 _INDENT = " " * 5
 _HEADINGS = ("#", "Odds", "Parameters", "Explains", "Withheld error", "Common name")
+_KEYS = "equations", "common_name", "parameters", "odds", "explained", "withheld_error", "blows_up"
 # More usual parameters than this, which only values by run make, would bury the warnings.
 _MOST_SHOWN = 12
 
@@ -121,13 +122,24 @@ class Candidates(Sequence[_Fit]):
         """The table as a DataFrame. `odds` are those of each law to the first."""
         import pandas as pd
 
+        rows = [row | {"equations": "; ".join(row["equations"])} for row in self.records()]
+        return pd.DataFrame(rows, pd.Index(self.places, name="candidate"), pd.Index(_KEYS))
+
+    def records(self) -> list[dict[str, Any]]:
+        """The table's rows, in plain values."""
         rows = [
-            ("; ".join(equations), _name(s) or None, s.parameters, _ratio(lead), *_quality(s))
-            for _, s, lead, equations in self._entries()
+            (
+                text,
+                _name(s) or None,
+                s.parameters,
+                _ratio(lead),
+                s.explained,
+                s.withheld,
+                s.blows_up,
+            )
+            for _, s, lead, text in self._entries()
         ]
-        columns = "equations common_name parameters odds explained withheld_error blows_up"
-        index = pd.Index([place for place, *_ in self._entries()], name="candidate", dtype=int)
-        return pd.DataFrame(rows, index, pd.Index(columns.split()))
+        return [dict(zip(_KEYS, row, strict=True)) for row in rows]
 
     def __repr__(self) -> str:
         if self._fits[0].standing is None:
@@ -230,10 +242,6 @@ def standing_lines(standing: Standing | None, shortlist: Shortlist | None) -> li
 
 def _name(standing: Standing) -> str:
     return standing.common_name.name if standing.common_name else ""
-
-
-def _quality(standing: Standing) -> tuple[float, float, bool]:
-    return float(standing.explained), float(standing.withheld), bool(standing.blows_up)
 
 
 def _ratio(lead: float) -> float:

@@ -314,12 +314,16 @@ class Fit(eqx.Module):
     def _details(self) -> tuple[str, str]:
         """What is printed above the equations, if a search has failed, and what is below them."""
         own = simulate_own(self.model, self.estimate, self.problem)
-        lines = standing_lines(self.standing, self.shortlist)
-        lines += printout.named_law(self.model, self.problem) if self.standing else []
-        lines += printout.details(self.names, self.estimate, self.problem, self.clock, own)
+        lines = self._facts(own)
         warnings, notes, headline = self._diagnosis(own)
         lines += [f"Warning: {text}" for text in warnings] + [f"Note: {text}" for text in notes]
         return headline if self.shortlist else "", "\n".join(lines)
+
+    def _facts(self, own: OwnSimulation | None = None) -> list[str]:
+        """The lines between the equations and the warnings."""
+        lines = standing_lines(self.standing, self.shortlist)
+        lines += printout.named_law(self.model, self.problem) if self.standing else []
+        return lines + printout.details(self.names, self.estimate, self.problem, self.clock, own)
 
     def _diagnosis(self, own: OwnSimulation | None = None) -> Diagnosis:
         if has_failed(self.status):
