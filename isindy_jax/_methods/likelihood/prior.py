@@ -14,7 +14,7 @@ from .layout import depths, owners, picked, placed
 # Each degree beyond the first makes a term about four times rarer in textbook models, and one
 # in proportion to the equation's own state (growth, decay, mass action) is four times commoner.
 PER_DEGREE = 3.0
-_OWN_STATE = 3.0
+OWN_STATE = 3.0
 
 # Where a smoother finds no signal, the search can still fit chance with a free rate and a free
 # start. Terms cost up to this much more as noise goes from this share of the variance to that.
@@ -70,15 +70,20 @@ def price(count: Array, candidates: Array, noise: Float[Array, " channel"]) -> F
     return jnp.log(count.astype(noise.dtype) * jnp.maximum(candidates, 1)) + precision
 
 
+def blankness(noise: Float[Array, " channel"]) -> Float[Array, " channel"]:
+    """What a term costs more where the noise is so large a share of the spread."""
+    low, high = _NO_SIGNAL_RANGE
+    return _NO_SIGNAL * jnp.clip((noise**2 - low) / (high - low), 0, 1)
+
+
 def prior(
     problem: Problem, count: Array, candidates: Array, noise: Float[Array, " channel"]
 ) -> Prior:
     """For `count` observations whose `noise` is that share of the spread."""
     own = _own_factors(problem)
     fees = PER_DEGREE * np.maximum(degrees(problem)[0] - 1, 0)
-    low, high = _NO_SIGNAL_RANGE
-    blank = jnp.clip((noise**2 - low) / (high - low), 0, 1)
+    blank = blankness(noise)
     first = np.flatnonzero(depths(problem.orders) == 0)[owners(problem.orders)]
     blank = picked(placed(blank, problem.measured, problem.n_states, blank.min()), first)
-    penalties = price(count, candidates, noise) + _NO_SIGNAL * blank[:, None] - _OWN_STATE * own
+    penalties = price(count, candidates, noise) + blank[:, None] - OWN_STATE * own
     return Prior(jnp.maximum(penalties.ravel(), _LEAST_PENALTY), jnp.asarray(fees))

@@ -1,0 +1,211 @@
+"""A law as data: its terms, its values, and what it costs to choose it."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ..likelihood.prior import OWN_STATE, PER_DEGREE
+from .grammar import KINDS
+
+# A hidden state is about twenty times rarer than none, and so is a value that differs by run.
+_HIDDEN = _PER_RUN = 6.0
+
+
+class Factor(NamedTuple):
+    """One of `KINDS` applied. Its parameters are shared by the equations in `rows`.
+
+    Variables count from time, which is 0, through the inputs to the states.
+    """
+
+    kind: int
+    variables: tuple[int, ...]
+    rows: tuple[int, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(KINDS[self.kind].shapes)
+
+
+class Term(NamedTuple):
+    """The product of the variables in `powers`, which may repeat, and the `factors`."""
+
+    powers: tuple[int, ...]
+    factors: tuple[Factor, ...] = ()
+
+    def times(self, factor: Factor) -> "Term":
+        return Term(self.powers, tuple(sorted((*self.factors, factor))))
+
+    def renamed(self, names: Mapping[Factor, Factor]) -> "Term":
+        return Term(self.powers, tuple(sorted(names.get(each, each) for each in self.factors)))
+
+
+Entry = tuple[int, Term]
+Shapes = Mapping[Factor, np.ndarray]
+
+
+def factors_in(terms: Iterable[Term]) -> tuple[Factor, ...]:
+    return tuple(sorted({factor for term in terms for factor in term.factors}))
+
+
+class Layout(NamedTuple):
+    """The states are each channel followed by its derivatives, and then the hidden ones."""
+
+    channels: int
+    inputs: int
+    order: int = 1
+    hidden: int = 0
+
+    @property
+    def n_states(self) -> int:
+        return self.channels * self.order + self.hidden
+
+    @property
+    def first(self) -> int:
+        """The variable that the first state is."""
+        return 1 + self.inputs
+
+    @property
+    def driven(self) -> range:
+        """The rows of the channels' equations."""
+        return range(self.order - 1, self.channels * self.order, self.order)
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """Those of all equations. The other rows only name a derivative."""
+        return (*self.driven, *range(self.channels * self.order, self.n_states))
+
+    def owned(self, row: int) -> range:
+        """The variables that are an equation's own function and its derivatives."""
+        order = self.order if row in self.driven else 1
+        return range(self.first + row - order + 1, self.first + row + 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """Its unknowns are each entry's coefficient, and then each factor's parameters."""
+
+    layout: Layout
+    entries: tuple[Entry, ...]
+    per_run: tuple[int, ...] = ()
+
+    @functools.cached_property
+    def places(self) -> dict[Factor, slice]:
+        """Of the factors' parameters among the unknowns."""
+        factors = factors_in(term for _, term in self.entries)
+        ends = len(self.entries) + np.cumsum([factor.size for factor in factors], dtype=int)
+        return {f: slice(end - f.size, end) for f, end in zip(factors, ends.tolist(), strict=True)}
+
+    @functools.cached_property
+    def size(self) -> int:
+        return len(self.entries) + sum(factor.size for factor in self.places)
+
+    @functools.cached_property
+    def held(self) -> tuple[int, ...]:
+        """The coefficient that sets a hidden state's scale: the first that lets it be seen."""
+        last = self.layout.first + self.layout.n_states - 1
+        seen = (
+            place
+            for place, (row, term) in enumerate(self.entries)
+            if row in self.layout.driven
+            and (last in term.powers or any(last in each.variables for each in term.factors))
+        )
+        return tuple(seen)[: self.layout.hidden]
+
+    def count(self, runs: int) -> int:
+        """How many values are estimated."""
+        return self.size - len(self.held) + len(self.per_run) * (runs - 1)
+
+    def terms(self, row: int) -> tuple[Term, ...]:
+        return tuple(term for own, term in self.entries if own == row)
+
+
+class Model(NamedTuple):
+    """`values` has a row for each run if any differ. A `POSITIVE` one is held as its logarithm."""
+
+    form: Form
+    values: np.ndarray
+
+    @staticmethod
+    def of(layout: Layout, coefficients: Mapping[Entry, float], shapes: Shapes) -> "Model":
+        """In the one order and naming that makes equal laws equal."""
+        users: dict[Factor, set[int]] = {}
+        for row, term in coefficients:
+            for factor in term.factors:
+                users.setdefault(factor, set()).add(row)
+        names = {f: f._replace(rows=tuple(sorted(rows)) if f.size else ()) for f, rows in users.items()}
+        named = {(row, term.renamed(names)): value for (row, term), value in coefficients.items()}
+        form = Form(layout, tuple(sorted(named, key=_reading_order)))
+        inside = {new: shapes[old] for old, new in names.items()}
+        parts = [named[entry] for entry in form.entries], *(inside[f] for f in form.places)
+        return Model(form, np.concatenate(parts)[None])
+
+    @property
+    def coefficients(self) -> dict[Entry, float]:
+        """Those of a typical run, and so are the `shapes`."""
+        return dict(zip(self.form.entries, np.median(self.values, axis=0).tolist(), strict=False))
+
+    @property
+    def shapes(self) -> dict[Factor, np.ndarray]:
+        typical = np.median(self.values, axis=0)
+        return {factor: typical[place] for factor, place in self.form.places.items()}
+
+
+def _reading_order(entry: Entry) -> tuple:
+    row, term = entry
+    return row, len(term.factors), len(term.powers), term
+
+
+class Prices(NamedTuple):
+    """Minus twice the log of a law's prior odds, on the terms of the default estimator's.
+
+    Attributes:
+        value: What any estimated value costs.
+        blank: What a term costs more in each channel's equation, for want of a signal there.
+        local: What a value costs that belongs to one run.
+    """
+
+    value: float
+    blank: np.ndarray
+    local: float
+
+    def of_entry(self, layout: Layout, row: int, term: Term) -> float:
+        own = any(term.powers.count(variable) == 1 for variable in layout.owned(row))
+        blank = self.blank[row // layout.order] if row in layout.driven else self.blank.min()
+        return self.value + blank - OWN_STATE * own
+
+    def of_factor(self, layout: Layout, factor: Factor) -> float:
+        choices = math.log(layout.n_states + layout.inputs) * (factor.variables != (0,))
+        return KINDS[factor.kind].rarity + self.value * factor.size + choices * len(factor.variables)
+
+    def of_entries(self, layout: Layout, entries: Iterable[Entry]) -> float:
+        """A term and a factor are paid for once, however many equations use them."""
+        entries = tuple(entries)
+        terms = {term for _, term in entries}
+        return (
+            sum(self.of_entry(layout, *entry) for entry in entries)
+            + sum(map(fee, terms))
+            + sum(self.of_factor(layout, factor) for factor in factors_in(terms))
+        )
+
+    def of_form(self, form: Form, runs: int) -> float:
+        differing = len(form.per_run) * (_PER_RUN + (runs - 1) * self.local)
+        hidden = form.layout.hidden * _HIDDEN - len(form.held) * self.value
+        return self.of_entries(form.layout, form.entries) + differing + hidden
+
+
+@functools.lru_cache(maxsize=100_000)
+def fee(term: Term) -> float:
+    """For its degree. A factor with its usual numerator counts as one, and a wave as none."""
+    powers, degree = list(term.powers), 0.0
+    for factor in term.factors:
+        kind = KINDS[factor.kind]
+        usable = factor.variables if kind.symmetric else factor.variables[:1]
+        own = next((v for v in usable if powers.count(v) >= kind.numerator > 0), None)
+        for _ in range(0 if own is None else kind.numerator):
+            powers.remove(own or 0)
+        degree += 1 if factor.variables != (0,) or len(term.powers) < 2 else 0
+    return PER_DEGREE * max(len(powers) + degree - 1, 0)

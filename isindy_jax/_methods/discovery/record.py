@@ -1,0 +1,219 @@
+"""The data on a grid that is fine enough to integrate on, in NumPy."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._compile.programs import call_compiled
+from ..._compile.sizes import ROOMY, pad, padded_size
+from ..breaks import breaks
+from ..problem import INSIDE, Problem
+from ..smoothed import smoothed_data
+
+# A step of the grid takes a state across at most this share of its range, and a record has at
+# least so many steps. The rule's error is then below a thousandth of the range.
+_MOST_CHANGE, _LEAST_STEPS, _MOST_PARTS = 0.12, 48, 16
+# The local sampling interval is a mean over this many, since random times come in close pairs.
+_PACE_WINDOW = 7
+
+
+class Samples(NamedTuple):
+    """A problem's data, with what a spline makes of it.
+
+    Attributes:
+        broken: Whether no equation is written across the interval after each sample.
+        smooth: Each channel followed by its derivatives, up to the highest order that is tried.
+        read: The inputs `(input, time)` at some times, each in a run.
+    """
+
+    t: np.ndarray
+    y: np.ndarray
+    run: np.ndarray
+    broken: np.ndarray
+    smooth: np.ndarray
+    noise: np.ndarray
+    read: Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+    @staticmethod
+    def of(problem: Problem) -> "Samples":
+        padded, count = problem.padded(), len(problem.t)
+        smooth, noise = smoothed_data(dataclasses.replace(problem, order=1))
+        broken = np.asarray(call_compiled(breaks, padded, brief=True))[:count]
+        run = np.repeat(np.arange(len(problem.runs)), problem.run_lengths)
+
+        def read(t: np.ndarray, run: np.ndarray) -> np.ndarray:
+            if not problem.inputs:
+                return np.zeros((0, len(t)))
+            size = padded_size(len(t), ROOMY)
+            times, runs = pad(t.astype(problem.t.dtype), size), pad(run.astype(np.int32), size)
+            found = call_compiled(Problem.inputs_at, padded, times, runs, brief=True)
+            return np.asarray(found, float)[: len(t)].T
+
+        t, y, smooth, noise = (np.asarray(each, float) for each in (problem.t, problem.y, smooth, noise))
+        return Samples(t, y, run, broken, smooth, noise, read)
+
+    def thinned(self, most: int) -> "Samples":
+        """Every few samples, so that about `most` are left, or as many as follow the motion."""
+        changes = np.abs(np.diff(self.smooth, axis=0))[~self.broken[:-1]] / np.ptp(self.smooth, axis=0)
+        resolved = _MOST_CHANGE / np.nanquantile(changes.max(axis=1), 0.9)
+        stride = int(np.clip(np.nan_to_num(resolved), 1, -(-len(self.t) // most)))
+        edges = self.broken | np.roll(self.broken, 1)
+        # Of channels that are measured in turns, each keeps every few of its own.
+        seen = np.isfinite(self.y)
+        return self.only(edges | (seen & (np.cumsum(seen, axis=0) % stride == 0)).any(axis=1)) if stride > 1 else self
+
+    def only(self, kept: np.ndarray) -> "Samples":
+        """Some of the samples. The runs keep their numbers."""
+        passed = np.cumsum(np.append(0, self.broken))[kept.nonzero()[0]]
+        broken = np.append(np.diff(passed) > 0, True)
+        t, y, run, smooth = (each[kept] for each in (self.t, self.y, self.run, self.smooth))
+        return Samples(t, y, run, broken, smooth, self.noise, self.read)
+
+
+class Points(NamedTuple):
+    """Where a field is evaluated.
+
+    Attributes:
+        known: The time and the inputs, `(variable, point)`.
+        clock: A time that goes on from one run into the next.
+        width: The step of the grid there.
+    """
+
+    known: np.ndarray
+    run: np.ndarray
+    clock: np.ndarray
+    width: np.ndarray
+
+
+class Record:
+    """Each distinct time is a node, and more nodes divide the long intervals.
+
+    Attributes:
+        h: The step after each node but the last. It is zero where the equations are broken.
+        nodes: Of the samples.
+        seen: The node, the channel and the value of each observation.
+        ends: The nodes, and then again those where an input jumps, as seen from before.
+        source: The node of each of the `ends`.
+        right: Which of the `ends` closes each step.
+    """
+
+    def __init__(self, samples: Samples, fineness: int = 1) -> None:
+        self.samples, self.fineness = samples, fineness
+        last = np.append(np.diff(samples.t) != 0, True) | samples.broken
+        t, smooth, broken = samples.t[last], samples.smooth[last], samples.broken[last]
+        steps = np.where(broken, 0, np.diff(t, append=t[-1]))
+        self.spread = np.nanstd(samples.y, axis=0)
+        self.spread = np.where(self.spread > 0, self.spread, np.abs(smooth).max(axis=0) + 1e-300)
+        parts = fineness * _parts(steps, smooth, self.spread)
+        parts[broken] = 1
+        firsts = np.cumsum(parts) - parts
+        self.nodes = firsts[np.cumsum(last) - last]
+
+        def spread_out(values: np.ndarray) -> np.ndarray:
+            return np.repeat(values, parts)
+
+        h = spread_out(steps / parts)
+        self.t = spread_out(t) + h * (np.arange(len(h)) - spread_out(firsts))
+        self.labels, self.run = np.unique(spread_out(samples.run[last]), return_inverse=True)
+        self.h, self.pace = h[:-1], spread_out(_pace(steps))[:-1]
+        self.starts = np.flatnonzero(np.append(True, self.h == 0))
+        self.firsts = np.flatnonzero(np.diff(self.run, prepend=-1))
+        self.lasts = np.append(self.firsts[1:], len(h)) - 1
+        self.sample, channel = np.nonzero(np.isfinite(samples.y))
+        self.seen = self.nodes[self.sample], channel, samples.y[self.sample, channel]
+        self._place_points(h)
+
+    @property
+    def runs(self) -> int:
+        return len(self.firsts)
+
+    @property
+    def count(self) -> int:
+        return len(self.sample)
+
+    def _place_points(self, h: np.ndarray) -> None:
+        t, run, size = self.t, self.run, len(h)
+        times = t + np.outer([INSIDE, 0.5, 1 - INSIDE], h)
+        inputs = self.samples.read(times.ravel(), np.tile(self.labels[run], 3))
+        left, middle, right = inputs.reshape(len(inputs), 3, size).swapaxes(0, 1)
+        jump = np.abs(right[:, :-1] - left[:, 1:]) > 1e-4 * np.ptp(left, axis=1)[:, None]
+        jumps = np.flatnonzero(jump.any(axis=0) & (self.h > 0))
+        self.source = np.append(np.arange(size), jumps + 1)
+        self.right = np.arange(1, size)
+        self.right[jumps] = size + np.arange(len(jumps))
+
+        elapsed = np.where(np.diff(run) == 0, np.diff(t), self.h.max())
+        clock, at = np.append(0, np.cumsum(elapsed)), self.source
+        width = np.where(h > 0, h, np.roll(h, 1))
+        width = np.where(width > 0, width, self.h.max())
+        known = np.vstack([t[at], np.hstack([left, right[:, jumps]])])
+        self.ends = Points(known, run[at], clock[at], width[at])
+        middles = np.vstack([times[1], middle]), run, clock + h / 2, width
+        self.middles = Points(*(each[..., :-1] for each in middles))
+        self._clock, self._first_inputs = clock, left[:, self.firsts]
+        mean = np.where(h > 0, (left + 4 * middle + right) / 6, (left + np.roll(left, -1, 1)) / 2)
+        self._integrals = np.cumsum(np.insert(mean[:, :-1] * elapsed, 0, 0, axis=1), axis=1)
+
+    @functools.cached_property
+    def points(self) -> Points:
+        """The `ends`, and then the `middles`."""
+        pairs = zip(self.ends, self.middles, strict=True)
+        return Points(*(np.concatenate(pair, axis=-1) for pair in pairs))
+
+    def until(self, lasts: np.ndarray) -> "Record":
+        """With no observation and no equation after these nodes, one for each run."""
+        record, kept = copy.copy(self), self.seen[0] <= lasts[self.run[self.seen[0]]]
+        record.sample, record.seen = self.sample[kept], tuple(part[kept] for part in self.seen)
+        record.h = np.where(np.arange(len(self.h)) < lasts[self.run[:-1]], self.h, 0)
+        record.starts = np.flatnonzero(np.append(True, record.h == 0))
+        return record
+
+    def at(self, t: np.ndarray) -> Points:
+        """One time in each run. The inputs are held after its end."""
+        clock = self._clock[self.firsts] + t - self.t[self.firsts]
+        held = np.minimum(clock, self._clock[self.lasts])
+        inputs = [np.interp(held, self._clock, u[: len(self.t)]) for u in self.ends.known[1:]]
+        return Points(np.array([t, *inputs]), np.arange(self.runs), clock, self.ends.width[self.lasts])
+
+    def lagged(self, index: int, points: Points, delay: np.ndarray) -> np.ndarray:
+        """An input's mean over a step, which is smooth in the delay. It is held before a run."""
+        origin, end = self._clock[self.firsts][points.run], self._clock[self.lasts][points.run]
+
+        def integral(clock: np.ndarray) -> np.ndarray:
+            early = np.minimum(clock - origin, 0) * self._first_inputs[index, points.run]
+            return np.interp(clock.clip(origin, end), self._clock, self._integrals[index]) + early
+
+        late = np.minimum(points.clock - delay + points.width / 2, end)
+        return (integral(late) - integral(late - points.width)) / points.width
+
+    def carried(self, states: np.ndarray, t: np.ndarray, run: np.ndarray) -> np.ndarray:
+        """States at other times of the same runs, interpolated to the nodes."""
+        found = np.empty((len(self.t), states.shape[1]))
+        for label, first, last in zip(self.labels, self.firsts, self.lasts + 1, strict=True):
+            own = run == label
+            for column, values in enumerate(states[own].T):
+                found[first:last, column] = np.interp(self.t[first:last], t[own], values)
+        return found
+
+
+def _parts(steps: np.ndarray, smooth: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """How many steps to divide each interval into."""
+    change = np.abs(np.diff(smooth, axis=0, append=smooth[-1:])) * (steps > 0)[:, None]
+    change = (change / np.maximum(np.ptp(smooth, axis=0), spread)).max(axis=1)
+    # At a turning point a state changes little, though as fast as beside it.
+    change = np.maximum.reduce([np.roll(change, shift) for shift in (-1, 0, 1)])
+    least = np.maximum(_LEAST_STEPS / np.count_nonzero(steps), steps / (2 * _pace(steps)))
+    return np.ceil(np.maximum(change / _MOST_CHANGE, least) - 1e-9).clip(1, _MOST_PARTS).astype(int)
+
+
+def _pace(steps: np.ndarray) -> np.ndarray:
+    def near(values: np.ndarray) -> np.ndarray:
+        total = np.convolve(values, np.ones(_PACE_WINDOW))
+        return total[_PACE_WINDOW // 2 :][: len(values)]
+
+    total = near(steps)
+    return np.where(total > 0, total / np.maximum(near(steps > 0), 1), steps.max())

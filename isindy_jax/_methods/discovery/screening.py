@@ -1,0 +1,228 @@
+"""The best few right sides of one equation, by a beam search on its linearised likelihood."""
+
+import heapq
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dposv
+
+from .atoms import Atoms, Tables, View
+from .descent import LONGEST_STEP, RIDGE
+from .field import terms_at
+from .forms import Factor, Term, factors_in, fee
+from .regime import Regime
+
+# Right sides that are followed up for each number of unknowns, those whose terms are also
+# exchanged one by one, and additions that are proposed to each.
+_BEAM, _EXCHANGED, _ADDITIONS = 8, 3, 5
+_MOST_UNKNOWNS, _MOST_POLISHED = 12, 260
+# A right side that cannot come within this of the best score is of no interest.
+MARGIN = 20.0
+
+
+class Side(NamedTuple):
+    """`effects` are those of the terms, and then of the parameters inside them."""
+
+    terms: tuple[Term, ...]
+    shapes: dict[Factor, np.ndarray]
+    coefficients: np.ndarray
+    effects: np.ndarray
+    misfit: float
+    score: float = np.inf
+
+    @property
+    def size(self) -> int:
+        return self.effects.shape[1]
+
+
+class Screen:
+    """Factors that other equations use are on offer too, for the price of a coefficient."""
+
+    def __init__(self, tables: Tables, regime: Regime, row: int) -> None:
+        self.tables, self.regime, self.row = tables, regime, row
+        self.scope, model = tables.about.scope, tables.about.model
+        entries = model.form.entries if model else ()
+        self.others = [entry for entry in entries if entry[0] != row]
+        self.shapes = model.shapes if model else {}
+        self.shared = factors_in(term for _, term in self.others)
+        self.own = model.form.terms(row) if model else ()
+        adjusting = [i for i, entry in enumerate(entries) if entry[0] != row]
+        for factor in self.shared if model else ():
+            adjusting += range(model.form.size)[model.form.places[factor]]
+        self.view = View.of(tables, row, adjusting)
+        self._variables = list(tables.variables)
+
+        borrowed = [term for _, term in self.others if term.factors]
+        borrowed += [term for factor in self.shared for term in self._relatives(factor)]
+        known = list(dict.fromkeys(self.scope.monomials() + borrowed))
+        bases = [term for term in self.own if len(term.factors) == 1 or (len(term.powers) > 1 and not term.factors)]
+        self.atoms = Atoms(tables, self.view, row, known, bases[:4], self.shapes)
+        self._prices = np.array([self._added_price(term) for term in self.atoms.terms])
+        self._unknowns = np.array([1 + (f.size if f else 0) for f in self.atoms.fresh])
+        self._groups = {term: number for number, term in enumerate(self.atoms.terms)}
+        self._effects: dict[Term, np.ndarray] = {}
+        self._queue: list[tuple[int, float, int, tuple[Term, ...], dict]] = []
+        self._ticket, self._expanded = itertools.count(), set[tuple[Term, ...]]()
+        self._found: dict[tuple[Term, ...], Side] = {}
+        self._beams: dict[int, list[float]] = {}
+        self._least_misfit = np.inf
+
+    def best(self) -> list[Side]:
+        """In the order of their scores."""
+        for terms in ((), self.own):
+            self._admit(self._polished(tuple(sorted(terms)), self.shapes))
+        for terms in self._seeds():
+            self._expand(side := self._solved(terms, {}))
+            self._propose(side.size, side.misfit, side.terms, {})
+        while self._queue and len(self._found) < _MOST_POLISHED:
+            size, score, _, terms, shapes = heapq.heappop(self._queue)
+            beam = self._beams.get(size, [])
+            if terms in self._found or (len(beam) >= _BEAM and score >= beam[_BEAM - 1]):
+                continue
+            if self._may_win(terms):
+                self._admit(self._polished(terms, shapes))
+        return sorted(self._found.values(), key=lambda side: side.score)
+
+    def _seeds(self) -> list[tuple[Term, ...]]:
+        """Simple parts of laws, which may be poor alone and so would never be reached."""
+        layout, linear = self.scope.layout, self.scope.monomials(1)
+        own = layout.owned(self.row)
+        products = [t for t in self.scope.monomials(2)[len(linear) :] if set(own) & set(t.powers)]
+        common = (linear + products)[:12]
+        sizes = (1, 2, 3) if len(common) <= 6 else (1, 2)
+        parts = [part for size in sizes for part in itertools.combinations(common, size)]
+        return [tuple(sorted(part)) for part in (*parts, linear, linear[1:], common)]
+
+    def _price(self, terms: tuple[Term, ...]) -> float:
+        entries = self.others + [(self.row, term) for term in terms]
+        return self.regime.prices.of_entries(self.scope.layout, entries)
+
+    def _added_price(self, term: Term) -> float:
+        prices, layout = self.regime.prices, self.scope.layout
+        factors = sum(prices.of_factor(layout, f) for f in term.factors if f not in self.shared)
+        paid = any(term == other for _, other in self.others)
+        return prices.of_entry(layout, self.row, term) + factors + (0 if paid else fee(term))
+
+    def _score(self, misfit: float, terms: tuple[Term, ...]) -> float:
+        return float(self.regime.cost(misfit)) + self._price(terms)
+
+    def _may_win(self, terms: tuple[Term, ...]) -> bool:
+        """Whether it would be of interest if it fitted a little better than any so far."""
+        best = min(beam[0] for beam in self._beams.values())
+        settled = self._least_misfit < 1.3 * self.regime.record.count
+        bound = self._score(self._least_misfit * (1 if settled else 0.5), terms)
+        return bound < best + MARGIN
+
+    def _propose(self, size: int, misfit: float, terms: tuple[Term, ...], shapes: dict) -> None:
+        if size <= _MOST_UNKNOWNS and terms not in self._found:
+            score = self._score(misfit, terms)
+            heapq.heappush(self._queue, (size, score, next(self._ticket), terms, shapes))
+
+    def _admit(self, side: Side) -> None:
+        side = self._found[side.terms] = side._replace(score=self._score(side.misfit, side.terms))
+        if not np.isfinite(side.score):
+            self._found[side.terms] = side._replace(score=np.inf)
+            return
+        self._least_misfit = min(self._least_misfit, side.misfit)
+        beam = self._beams.setdefault(side.size, [])
+        beam[:] = sorted([*beam, side.score])
+        rank = beam.index(side.score)
+        if rank < _BEAM:
+            self._expand(side)
+        for dropped in side.terms if rank < _EXCHANGED else ():
+            less = self._solved(tuple(t for t in side.terms if t != dropped), side.shapes)
+            if np.isfinite(less.misfit):
+                self._expand(less, dropped)
+
+    def _expand(self, side: Side, dropped: Term | None = None) -> None:
+        """Propose the side with each of its best additions, and itself if it is new."""
+        if side.terms in self._expanded or not np.isfinite(side.misfit):
+            return
+        self._expanded.add(side.terms)
+        basis = np.linalg.qr(side.effects)[0]
+        residual = self.view.target - basis @ (basis.T @ self.view.target)
+        misfit = float(residual @ residual)
+        if dropped is not None:
+            self._propose(side.size, misfit, side.terms, side.shapes)
+        atoms, (gains, stretch) = self.atoms, self.atoms.gains(basis, residual)
+        misfits = np.maximum(misfit - np.maximum.reduceat(gains, atoms.firsts), 1e-9 * misfit)
+        scores = self.regime.cost(misfits) + self._prices
+        scores[[self._groups[t] for t in side.terms if t in self._groups]] = np.inf
+        own = [f for f in side.shapes if f.size and f not in self.shared]
+        for factor in own:
+            scores[atoms.users.get(factor, [])] = np.inf
+        for unknowns in (1, 2, 3):
+            eligible = np.where(self._unknowns == unknowns, scores, np.inf)
+            for group in np.argsort(eligible)[: _ADDITIONS - unknowns + 1].tolist():
+                if np.isfinite(eligible[group]):
+                    shapes = {**self.shapes, **side.shapes, **atoms.start(group, gains, stretch)}
+                    terms = tuple(sorted((*side.terms, atoms.terms[group])))
+                    self._propose(side.size + unknowns, misfits[group], terms, shapes)
+        relatives = [t for factor in own for t in self._relatives(factor) if t not in side.terms]
+        if relatives:
+            evaluate = terms_at(self.scope, side.shapes, self._variables, self.tables.points, in_shapes=False)
+            effects = self.view.tests @ np.array([evaluate(term).value for term in relatives]).T
+            apart = effects - basis @ (basis.T @ effects)
+            gains = (residual @ apart) ** 2 / np.sum(apart**2 + RIDGE * effects**2, axis=0)
+            for best in np.argsort(-gains)[:2]:
+                terms = tuple(sorted((*side.terms, relatives[best])))
+                self._propose(side.size + 1, misfit - gains[best], terms, side.shapes)
+
+    def _relatives(self, factor: Factor) -> list[Term]:
+        return [Term(powers, (factor,)) for powers in self.scope.multipliers(factor)]
+
+    def _solved(self, terms: tuple[Term, ...], shapes: dict) -> Side:
+        """With the best coefficients for these `shapes`."""
+        shapes = {f: self.shapes[f] if f in self.shared else shapes[f] for f in factors_in(terms)}
+        free = [(f, i) for f in shapes if f not in self.shared for i in range(f.size)]
+        evaluate = terms_at(self.scope, shapes, self._variables, self.tables.points)
+        tests, target = self.view.tests, self.view.target
+        effects = np.empty((len(target), len(terms) + len(free)))
+        for place, term in enumerate(terms):
+            if term.factors:
+                effects[:, place] = tests @ evaluate(term).value
+                continue
+            if term not in self._effects:
+                self._effects[term] = tests @ self.tables.plain(term).value
+            effects[:, place] = self._effects[term]
+        coefficients = _least_squares(effects[:, : len(terms)], target)
+        for place, key in enumerate(free, len(terms)):
+            pairs = zip(coefficients, terms, strict=True)
+            slope = sum(c * evaluate(term).slopes[key] for c, term in pairs if key[0] in term.factors)
+            effects[:, place] = tests @ slope
+        residual = target - effects[:, : len(terms)] @ coefficients
+        misfit = float(residual @ residual) if np.isfinite(effects.sum()) else np.inf
+        return Side(terms, shapes, coefficients, effects, misfit if misfit == misfit else np.inf)
+
+    def _polished(self, terms: tuple[Term, ...], shapes: dict) -> Side:
+        """With the best parameters near `shapes`, by variable projection."""
+        side = self._solved(terms, shapes)
+        free = [f for f in side.shapes if f not in self.shared and f.size]
+        if not free or not np.isfinite(side.misfit):
+            return side
+        cells = np.concatenate([self.scope.cells(f) for f in free])
+        limits = np.hstack([self.scope.starts(f).limits for f in free])
+        ends, share = np.cumsum([f.size for f in free])[:-1], 1.0
+        for _ in range(8):
+            solution = _least_squares(side.effects, self.view.target)
+            promised = side.misfit - np.sum((self.view.target - side.effects @ solution) ** 2)
+            if not promised > 0.2 * side.misfit / self.regime.record.count or share < 0.05:
+                break
+            step = solution[len(terms) :]
+            step *= share / max(np.abs(step / cells).max() / LONGEST_STEP, 1)
+            old = np.concatenate([side.shapes[f] for f in free])
+            if np.array_equal(new := (old + step).clip(*limits), old):
+                break
+            trial = self._solved(terms, side.shapes | dict(zip(free, np.split(new, ends), strict=True)))
+            side, share = (trial, 1.0) if trial.misfit < side.misfit else (side, share / 4)
+        return side
+
+
+def _least_squares(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
+    if not columns.shape[1]:
+        return np.zeros(0)
+    gram = columns.T @ columns
+    gram.flat[:: len(gram) + 1] = np.diagonal(gram) * (1 + RIDGE) + 1e-300
+    _, solution, failed = dposv(gram, columns.T @ target)
+    return solution * np.nan if failed else solution
