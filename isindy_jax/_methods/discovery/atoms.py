@@ -27,7 +27,9 @@ class Tables:
         for factor, (starts, cells, _) in scope.offers.items():
             shapes = starts + NUDGE * cells * np.eye(factor.size + 1)[:, None, 1:]
             arguments = [self.variables[i] for i in factor.variables]
-            table = factor_at(scope, factor, arguments, shapes.transpose(2, 0, 1)[..., None], self.points)
+            table = factor_at(
+                scope, factor, arguments, shapes.transpose(2, 0, 1)[..., None], self.points
+            )
             table = table.reshape(factor.size + 1, len(starts), -1).copy()
             table[1:] = (table[1:] - table[0]) / NUDGE
             table[:, ~np.isfinite(table.sum(axis=(0, 2)))] = 0
@@ -39,7 +41,10 @@ class Tables:
         rows = [self.plain(term).value for term in scope.monomials(2)][: count // 2]
         factors = list(self.factors)
         for number in random.integers(len(factors), size=count - len(rows)) if factors else ():
-            table, multipliers = self.factors[factors[number]][0], scope.multipliers(factors[number])
+            table, multipliers = (
+                self.factors[factors[number]][0],
+                scope.multipliers(factors[number]),
+            )
             powers = multipliers[random.integers(len(multipliers))]
             rows.append(table[random.integers(len(table))] * self.plain(Term(powers)).value)
         return np.array(rows)
@@ -79,7 +84,13 @@ class Atoms:
     """
 
     def __init__(
-        self, tables: Tables, view: View, row: int, known: list[Term], bases: list[Term], shapes: Shapes
+        self,
+        tables: Tables,
+        view: View,
+        row: int,
+        known: list[Term],
+        bases: list[Term],
+        shapes: Shapes,
     ) -> None:
         """`known` terms have their `shapes`. Every factor also multiplies each of the `bases`."""
         scope = self.scope = tables.about.scope
@@ -91,7 +102,9 @@ class Atoms:
         for factor, table in tables.factors.items():
             own = factor._replace(rows=(row,)) if factor.size else factor
             usual = dict.fromkeys(map(Term, scope.multipliers(factor)))
-            for base in usual | dict.fromkeys(bases if factor.size < 2 or factor.variables == (0,) else ()):
+            for base in usual | dict.fromkeys(
+                bases if factor.size < 2 or factor.variables == (0,) else ()
+            ):
                 if any(each[:2] == factor[:2] and each.size for each in base.factors):
                     continue
                 if base not in tests:
@@ -117,9 +130,13 @@ class Atoms:
             size = np.abs(block[0]).max(axis=1)[:, None]
             block /= np.where(size > 0, size, 1)
         width = len(view.target)
-        self._matrix = np.nan_to_num(np.vstack([np.zeros(width), *(b.reshape(-1, width) for b in blocks)]))
+        self._matrix = np.nan_to_num(
+            np.vstack([np.zeros(width), *(b.reshape(-1, width) for b in blocks)])
+        )
         parts = self._matrix[self._rows]
-        self._gram = {(a, b): (parts[a] * parts[b]).sum(axis=1) for a in range(3) for b in range(a, 3)}
+        self._gram = {
+            (a, b): (parts[a] * parts[b]).sum(axis=1) for a in range(3) for b in range(a, 3)
+        }
 
     def gains(self, basis: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What each member takes off χ² beside `basis`, and its best stretch across its cell."""
@@ -140,7 +157,12 @@ class Atoms:
         c0 = r[0] / g00 - u * c1 - v * c2
         stretch = np.nan_to_num(np.array([c1, c2]) / c0)
         s, t = stretch = stretch / np.maximum(np.abs(stretch).max(axis=0) / 0.6, 1)
-        size = g[0, 0] + 2 * (s * g[0, 1] + t * g[0, 2] + s * t * g[1, 2]) + s * s * g[1, 1] + t * t * g[2, 2]
+        size = (
+            g[0, 0]
+            + 2 * (s * g[0, 1] + t * g[0, 2] + s * t * g[1, 2])
+            + s * s * g[1, 1]
+            + t * t * g[2, 2]
+        )
         gains = (r[0] + s * r[1] + t * r[2]) ** 2 / size
         return np.where(size > least, gains, 0), stretch
 
@@ -150,4 +172,8 @@ class Atoms:
             return {}
         first, (points, cells, limits) = self.firsts[group], self.scope.starts(factor)
         best = gains[first : first + self.sizes[group]].argmax()
-        return {factor: (points[best] + cells[best] * stretch[: factor.size, first + best]).clip(*limits)}
+        return {
+            factor: (points[best] + cells[best] * stretch[: factor.size, first + best]).clip(
+                *limits
+            )
+        }

@@ -24,7 +24,12 @@ class _Stopped(Exception):
 
 
 def simulated(
-    scope: Scope, model: Model, starts: np.ndarray, begin: np.ndarray, t: np.ndarray, run: np.ndarray
+    scope: Scope,
+    model: Model,
+    starts: np.ndarray,
+    begin: np.ndarray,
+    t: np.ndarray,
+    run: np.ndarray,
 ) -> np.ndarray:
     """The states at the times `t`, each in a `run` that has these `starts` at its time in `begin`.
 
@@ -73,7 +78,11 @@ def blows_up(scope: Scope, law: Fitted) -> bool:
     ends = record.t[record.lasts]
     more = np.minimum(_END * (ends - record.t[record.firsts]), _LONGEST * record.pace.max())
     runs = np.arange(record.runs)
-    return bool(np.isinf(simulated(scope, law.model, law.states[record.lasts], ends, ends + more, runs)).any())
+    return bool(
+        np.isinf(
+            simulated(scope, law.model, law.states[record.lasts], ends, ends + more, runs)
+        ).any()
+    )
 
 
 def withheld_error(scope: Scope, law: Fitted) -> float:
@@ -85,13 +94,23 @@ def withheld_error(scope: Scope, law: Fitted) -> float:
     last_kept = record.nodes[firsts + np.ceil((1 - _END) * lengths).astype(int) - 1]
     late = node > last_kept[run]
     form = law.model.form
-    if not late.any() or len(sample) - late.sum() <= form.count(record.runs) + form.layout.n_states * record.runs:
+    if (
+        not late.any()
+        or len(sample) - late.sum() <= form.count(record.runs) + form.layout.n_states * record.runs
+    ):
         return np.nan
     weights = law.weights._replace(noise=law.weights.noise[~late])
     early = fit(scope.until(last_kept), weights, law.model, law.states)
     if not np.isfinite(early.misfit):
         return np.inf
-    states = simulated(scope, early.model, early.states[last_kept], record.t[last_kept], record.t[node[late]], run[late])
+    states = simulated(
+        scope,
+        early.model,
+        early.states[last_kept],
+        record.t[last_kept],
+        record.t[node[late]],
+        run[late],
+    )
     errors = y[late] - states[np.arange(late.sum()), channel[late] * form.layout.order]
     return float(np.sqrt(np.mean((errors / record.spread[channel[late]]) ** 2)))
 
@@ -100,4 +119,6 @@ def explained(scope: Scope, states: np.ndarray) -> np.ndarray:
     """The share of each channel's variance that states at the nodes explain."""
     node, channel, y = scope.record.seen
     errors = (y - states[node, channel * scope.layout.order]) / scope.record.spread[channel]
-    return 1 - np.nan_to_num(np.bincount(channel, errors**2) / np.bincount(channel), nan=1).clip(0, 1)
+    return 1 - np.nan_to_num(np.bincount(channel, errors**2) / np.bincount(channel), nan=1).clip(
+        0, 1
+    )

@@ -97,7 +97,9 @@ class Linearised:
         if errors is not None:
             seen[0] += errors
         rows = self.scope.layout.driven
-        slack = (self._slack[:, rows] * solved[:, :-1, size + np.array(rows)]).reshape(len(seen), -1)
+        slack = (self._slack[:, rows] * solved[:, :-1, size + np.array(rows)]).reshape(
+            len(seen), -1
+        )
         return np.hstack([seen, slack]).T, (solved[..., :size] * self.scale).transpose(1, 2, 0)
 
     def forced(self, row: int, rates: np.ndarray) -> np.ndarray:
@@ -118,7 +120,10 @@ class Linearised:
         slack = directions[record.count :].T.reshape(count, -1, len(rows))
         sides[:, :-1, size + rows] = self._slack[:, rows] * slack
         duals = self.solve(sides)[:, :-1, size:] / self.scale
-        bent, straight = (duals * self._bend[:, :, row]).sum(axis=-1), record.h / 6 * duals[..., row]
+        bent, straight = (
+            (duals * self._bend[:, :, row]).sum(axis=-1),
+            record.h / 6 * duals[..., row],
+        )
         found = np.zeros((count, len(record.points.run)))
         parts = straight + bent, straight - bent, 4 * straight
         for at, part in zip(self._quadrature(), parts, strict=True):
@@ -157,7 +162,11 @@ class Linearised:
         self._root = self.scale[self._state] / self.weights.noise
         counts = np.bincount(record.seen[1], minlength=layout.channels)
         level = np.bincount(record.seen[1], self.weights.noise, layout.channels) / counts.clip(1)
-        drift = np.sqrt(record.h / record.pace) * record.pace / (record.pace * self.weights.memory) ** layout.order
+        drift = (
+            np.sqrt(record.h / record.pace)
+            * record.pace
+            / (record.pace * self.weights.memory) ** layout.order
+        )
         self._slack = np.zeros((len(record.h), size))
         self._slack[:, layout.driven] = np.outer(drift, level / self.scale[layout.driven])
 
@@ -168,8 +177,12 @@ class Linearised:
         matrix[:, size:, diagonal] = -1
         matrix[:-1, size:, diagonal] = -np.where(record.h[:, None] > 0, self._slack**2, 1)
         i, j = np.indices((size, size))
-        matrix[:-1, j, diagonal + size + i - j] = matrix[:-1, size + i, diagonal - size + j - i] = before
-        matrix[1:, j, diagonal - size + i - j] = matrix[:-1, size + i, diagonal + size + j - i] = after
+        matrix[:-1, j, diagonal + size + i - j] = matrix[:-1, size + i, diagonal - size + j - i] = (
+            before
+        )
+        matrix[1:, j, diagonal - size + i - j] = matrix[:-1, size + i, diagonal + size + j - i] = (
+            after
+        )
         self._matrix, self._factors = matrix, self._factorise(matrix)
 
     def _factorise(self, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

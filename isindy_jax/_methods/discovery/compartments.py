@@ -45,7 +45,9 @@ def _roles(scope: Scope, row: int) -> Iterator[tuple[dict[Entry, float], dict, n
     def fed(drain: Term, outflow: np.ndarray) -> dict[Entry, float]:
         """From each input, so much as balances the outflow."""
         mean = np.abs(outflow).mean() / max(len(inputs), 1)
-        return {(last, Term((i,))): mean / np.abs(u).mean() for i, u in inputs.items()} | {(row, drain): 1.0}
+        return {(last, Term((i,))): mean / np.abs(u).mean() for i, u in inputs.items()} | {
+            (row, drain): 1.0
+        }
 
     own, hidden = Term((x,)), Term((h,))
     root, own_root = (Factor(_KIND["sqrt(x)"], (variable,)) for variable in (h, x))
@@ -76,4 +78,8 @@ def _roles(scope: Scope, row: int) -> Iterator[tuple[dict[Entry, float], dict, n
             used -= used[record.firsts][record.run]
             use = 2 / used.max()
             both = Term((x, h))
-            yield {(row, both): 1.0, (row, own): -loss, (last, both): -use}, {}, (loss + pace) * np.exp(-use * used)
+            yield (
+                {(row, both): 1.0, (row, own): -loss, (last, both): -use},
+                {},
+                (loss + pace) * np.exp(-use * used),
+            )

@@ -47,7 +47,9 @@ class Normal(NamedTuple):
             return Normal(gram[1:, 1:], gram[1:, 0], places)
         extra = form.size + np.arange((record.runs - 1) * len(form.per_run))
         places[1:, form.per_run] = extra.reshape(record.runs - 1, -1)
-        run = np.append(record.run[record.seen[0]], np.repeat(record.run[:-1], form.layout.channels))
+        run = np.append(
+            record.run[record.seen[0]], np.repeat(record.run[:-1], form.layout.channels)
+        )
         blocks = np.split(columns[np.argsort(run, kind="stable")], np.cumsum(np.bincount(run))[:-1])
         gram = np.zeros((places.max() + 2,) * 2)
         for own, block in zip(np.insert(places + 1, 0, 0, axis=1), blocks, strict=False):
@@ -138,7 +140,9 @@ def _step(
     for _ in range(12):
         step = -normal.inverse(free, damping / reach**2) @ normal.gradient
         table = step[normal.places]
-        blocked = normal.spread(np.where(table > 0, values >= limits[1], values <= limits[0])) & free
+        blocked = (
+            normal.spread(np.where(table > 0, values >= limits[1], values <= limits[0])) & free
+        )
         excess = np.abs(step) / (LONGEST_STEP * reach)
         if not (blocked.any() or (excess > 1).any()):
             break

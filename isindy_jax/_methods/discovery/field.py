@@ -96,7 +96,9 @@ def field(
     form, layout = model.form, model.form.layout
     size, first = layout.n_states, layout.first
     typical = model.values[0]
-    values = [model.values[points.run, i] if i in form.per_run else typical[i] for i in range(form.size)]
+    values = [
+        model.values[points.run, i] if i in form.per_run else typical[i] for i in range(form.size)
+    ]
     shapes = {factor: values[place] for factor, place in form.places.items()}
     variables = [*points.known, *np.ascontiguousarray(states.T)]
     moving = range(first, first + size * slopes)
@@ -110,6 +112,8 @@ def field(
         found[row, 0] += values[place] * value
         found[row, 1 + size + place : 2 + size + place] = value
         for key, slope in parts.items():
-            column = key - first if isinstance(key, int) else size + form.places[key[0]].start + key[1]
+            column = (
+                key - first if isinstance(key, int) else size + form.places[key[0]].start + key[1]
+            )
             found[row, 1 + column] += values[place] * slope
     return found.transpose(2, 0, 1)

@@ -136,7 +136,9 @@ class Model(NamedTuple):
         for row, term in coefficients:
             for factor in term.factors:
                 users.setdefault(factor, set()).add(row)
-        names = {f: f._replace(rows=tuple(sorted(rows)) if f.size else ()) for f, rows in users.items()}
+        names = {
+            f: f._replace(rows=tuple(sorted(rows)) if f.size else ()) for f, rows in users.items()
+        }
         named = {(row, term.renamed(names)): value for (row, term), value in coefficients.items()}
         form = Form(layout, tuple(sorted(named, key=_reading_order)))
         inside = {new: shapes[old] for old, new in names.items()}
@@ -179,7 +181,9 @@ class Prices(NamedTuple):
 
     def of_factor(self, layout: Layout, factor: Factor) -> float:
         choices = math.log(layout.n_states + layout.inputs) * (factor.variables != (0,))
-        return KINDS[factor.kind].rarity + self.value * factor.size + choices * len(factor.variables)
+        return (
+            KINDS[factor.kind].rarity + self.value * factor.size + choices * len(factor.variables)
+        )
 
     def of_entries(self, layout: Layout, entries: Iterable[Entry]) -> float:
         """A term and a factor are paid for once, however many equations use them."""

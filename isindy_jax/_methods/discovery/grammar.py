@@ -98,7 +98,11 @@ def _waves(x: Extent, phases: bool = False) -> Starts:
     w = np.repeat(np.maximum(tried, slowest), 4 if phases else 1)
     eighths = np.pi / (4 * w)
     zeros = (x.low + x.high) / 2 + (np.arange(len(w)) % 4) * eighths
-    parts = np.c_[w, zeros], np.c_[0 * w + step, eighths], np.array([[slowest, -np.inf], [np.inf] * 2])
+    parts = (
+        np.c_[w, zeros],
+        np.c_[0 * w + step, eighths],
+        np.array([[slowest, -np.inf], [np.inf] * 2]),
+    )
     return Starts(*(part[:, : 1 + phases] for part in parts))
 
 

@@ -21,7 +21,12 @@ from .track import is_exact
 
 
 def finding(
-    scope: Scope, regime: Regime, law: Fitted, variables: tuple[str, ...], score: float, blows_up: bool
+    scope: Scope,
+    regime: Regime,
+    law: Fitted,
+    variables: tuple[str, ...],
+    score: float,
+    blows_up: bool,
 ) -> Finding:
     """`variables` are the names of the inputs, and then of the states."""
     record, form, layout = scope.record, law.model.form, scope.layout
@@ -40,10 +45,16 @@ def finding(
 
     exact, path = is_exact(scope, law), law.states
     if not exact:
-        path = simulated(scope, law.model, path[record.firsts], record.t[record.firsts], record.t, record.run)
+        path = simulated(
+            scope, law.model, path[record.firsts], record.t[record.firsts], record.t, record.run
+        )
     terms = list(dict.fromkeys(term for _, term in form.entries))
-    noise = np.sqrt(variance * np.bincount(record.seen[1], law.weights.noise**2) / np.bincount(record.seen[1]))
-    status = Status.NOT_CONVERGED * (not law.converged) | Status.MISFIT * (inflation > 1 or not exact)
+    noise = np.sqrt(
+        variance * np.bincount(record.seen[1], law.weights.noise**2) / np.bincount(record.seen[1])
+    )
+    status = Status.NOT_CONVERGED * (not law.converged) | Status.MISFIT * (
+        inflation > 1 or not exact
+    )
     return Finding(
         order=layout.order,
         states=variables[layout.inputs :],
@@ -77,7 +88,9 @@ def _covariance(about: Linearised, law: Fitted) -> np.ndarray:
     unknowns = normal.inverse(free)[places[:, :, None], places[:, None]]
     units = np.zeros((size, len(about.states), 2 * size))
     units[:, record.firsts, :size] = np.eye(size)[:, None]
-    alone = about.solve(units)[:, record.firsts, :size].swapaxes(0, 1) * np.outer(about.scale, about.scale)
+    alone = about.solve(units)[:, record.firsts, :size].swapaxes(0, 1) * np.outer(
+        about.scale, about.scale
+    )
     follows = np.broadcast_to(np.eye(form.size), unknowns.shape), about.moves[record.firsts, :, 1:]
     slopes = np.concatenate(follows, axis=1)
     found = slopes @ unknowns @ slopes.mT

@@ -53,18 +53,26 @@ class Samples(NamedTuple):
             found = call_compiled(Problem.inputs_at, padded, times, runs, brief=True)
             return np.asarray(found, float)[: len(t)].T
 
-        t, y, smooth, noise = (np.asarray(each, float) for each in (problem.t, problem.y, smooth, noise))
+        t, y, smooth, noise = (
+            np.asarray(each, float) for each in (problem.t, problem.y, smooth, noise)
+        )
         return Samples(t, y, run, broken, smooth, noise, read)
 
     def thinned(self, most: int) -> "Samples":
         """Every few samples, so that about `most` are left, or as many as follow the motion."""
-        changes = np.abs(np.diff(self.smooth, axis=0))[~self.broken[:-1]] / np.ptp(self.smooth, axis=0)
+        changes = np.abs(np.diff(self.smooth, axis=0))[~self.broken[:-1]] / np.ptp(
+            self.smooth, axis=0
+        )
         resolved = _MOST_CHANGE / np.nanquantile(changes.max(axis=1), 0.9)
         stride = int(np.clip(np.nan_to_num(resolved), 1, -(-len(self.t) // most)))
         edges = self.broken | np.roll(self.broken, 1)
         # Of channels that are measured in turns, each keeps every few of its own.
         seen = np.isfinite(self.y)
-        return self.only(edges | (seen & (np.cumsum(seen, axis=0) % stride == 0)).any(axis=1)) if stride > 1 else self
+        return (
+            self.only(edges | (seen & (np.cumsum(seen, axis=0) % stride == 0)).any(axis=1))
+            if stride > 1
+            else self
+        )
 
     def only(self, kept: np.ndarray) -> "Samples":
         """Some of the samples. The runs keep their numbers."""
@@ -177,7 +185,9 @@ class Record:
         clock = self._clock[self.firsts] + t - self.t[self.firsts]
         held = np.minimum(clock, self._clock[self.lasts])
         inputs = [np.interp(held, self._clock, u[: len(self.t)]) for u in self.ends.known[1:]]
-        return Points(np.array([t, *inputs]), np.arange(self.runs), clock, self.ends.width[self.lasts])
+        return Points(
+            np.array([t, *inputs]), np.arange(self.runs), clock, self.ends.width[self.lasts]
+        )
 
     def lagged(self, index: int, points: Points, delay: np.ndarray) -> np.ndarray:
         """An input's mean over a step, which is smooth in the delay. It is held before a run."""

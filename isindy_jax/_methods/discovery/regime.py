@@ -94,9 +94,13 @@ class Regime:
         record, form = self.record, fitted.model.form
         node, channel, y = record.seen
         signal = fitted.states[node, channel * form.layout.order]
-        left = max(record.count - form.count(record.runs) - form.layout.n_states * len(record.starts), 1)
+        left = max(
+            record.count - form.count(record.runs) - form.layout.n_states * len(record.starts), 1
+        )
         if not exact:
-            return Regime.of(record, self.parts * np.sqrt(fitted.misfit / left), signal, fitted.weights.memory)
+            return Regime.of(
+                record, self.parts * np.sqrt(fitted.misfit / left), signal, fitted.weights.memory
+            )
         squares = (y - signal) ** 2 * record.count / left
         levels = _pooled(record, np.sqrt(_by_channel(record, squares)))
         parts = np.c_[levels, 0 * levels]
@@ -104,10 +108,16 @@ class Regime:
         for own, count in enumerate(np.bincount(channel)):
             shapes = (record.spread[own] * _KNEES[:, None]) ** 2 + signal[channel == own] ** 2
             growth = np.mean(squares[channel == own] / shapes, axis=1)
-            costs = count * np.log(growth / squares[channel == own].mean()) + np.log(shapes).sum(axis=1)
-            if -costs.min() > float(call_compiled(evidence_needed, np.asarray(count, float), brief=True)):
+            costs = count * np.log(growth / squares[channel == own].mean()) + np.log(shapes).sum(
+                axis=1
+            )
+            if -costs.min() > float(
+                call_compiled(evidence_needed, np.asarray(count, float), brief=True)
+            ):
                 best = costs.argmin()
-                parts[own] = np.sqrt(growth[best]) * np.array([record.spread[own] * _KNEES[best], 1])
+                parts[own] = np.sqrt(growth[best]) * np.array(
+                    [record.spread[own] * _KNEES[best], 1]
+                )
         growing = Regime.of(record, parts, signal, fitted.weights.memory)
         # Errors that follow one another are the law's, and say nothing of the noise's form.
         white = parts[:, 1].any() and growing.correlated((y - signal) / growing.weights.noise) == 1
@@ -125,11 +135,16 @@ class Regime:
     def doubting(self, scope: Scope, fitted: Fitted) -> "Regime":
         """With the allowance that the best fit's errors call for, if they are not white."""
         record = self.record
-        errors = Linearised(scope, self.weights, fitted.model, fitted.states).columns[: record.count, 0]
+        errors = Linearised(scope, self.weights, fitted.model, fitted.states).columns[
+            : record.count, 0
+        ]
         if (inflation := self.correlated(errors)) == 1:
             return dataclasses.replace(self, inflation=1.0, floor=0.0)
         effect = np.sum((_LEAST_EFFECT * record.spread[record.seen[1]] / self.weights.noise) ** 2)
-        floor = effect / len(record.spread) / self.prices.value / inflation - fitted.misfit / record.count
+        floor = (
+            effect / len(record.spread) / self.prices.value / inflation
+            - fitted.misfit / record.count
+        )
         return dataclasses.replace(self, inflation=inflation, floor=max(floor, 0.0))
 
 

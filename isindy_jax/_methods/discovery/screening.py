@@ -56,7 +56,11 @@ class Screen:
         borrowed = [term for _, term in self.others if term.factors]
         borrowed += [term for factor in self.shared for term in self._relatives(factor)]
         known = list(dict.fromkeys(self.scope.monomials() + borrowed))
-        bases = [term for term in self.own if len(term.factors) == 1 or (len(term.powers) > 1 and not term.factors)]
+        bases = [
+            term
+            for term in self.own
+            if len(term.factors) == 1 or (len(term.powers) > 1 and not term.factors)
+        ]
         self.atoms = Atoms(tables, self.view, row, known, bases[:4], self.shapes)
         self._prices = np.array([self._added_price(term) for term in self.atoms.terms])
         self._unknowns = np.array([1 + (f.size if f else 0) for f in self.atoms.fresh])
@@ -161,7 +165,9 @@ class Screen:
                     self._propose(side.size + unknowns, misfits[group], terms, shapes)
         relatives = [t for factor in own for t in self._relatives(factor) if t not in side.terms]
         if relatives:
-            evaluate = terms_at(self.scope, side.shapes, self._variables, self.tables.points, in_shapes=False)
+            evaluate = terms_at(
+                self.scope, side.shapes, self._variables, self.tables.points, in_shapes=False
+            )
             effects = self.view.tests @ np.array([evaluate(term).value for term in relatives]).T
             apart = effects - basis @ (basis.T @ effects)
             gains = (residual @ apart) ** 2 / np.sum(apart**2 + RIDGE * effects**2, axis=0)
@@ -189,7 +195,9 @@ class Screen:
         coefficients = _least_squares(effects[:, : len(terms)], target)
         for place, key in enumerate(free, len(terms)):
             pairs = zip(coefficients, terms, strict=True)
-            slope = sum(c * evaluate(term).slopes[key] for c, term in pairs if key[0] in term.factors)
+            slope = sum(
+                c * evaluate(term).slopes[key] for c, term in pairs if key[0] in term.factors
+            )
             effects[:, place] = tests @ slope
         residual = target - effects[:, : len(terms)] @ coefficients
         misfit = float(residual @ residual) if np.isfinite(effects.sum()) else np.inf
@@ -214,7 +222,9 @@ class Screen:
             old = np.concatenate([side.shapes[f] for f in free])
             if np.array_equal(new := (old + step).clip(*limits), old):
                 break
-            trial = self._solved(terms, side.shapes | dict(zip(free, np.split(new, ends), strict=True)))
+            trial = self._solved(
+                terms, side.shapes | dict(zip(free, np.split(new, ends), strict=True))
+            )
             side, share = (trial, 1.0) if trial.misfit < side.misfit else (side, share / 4)
         return side
 

@@ -1,6 +1,5 @@
 """The order of the search: which layouts are tried, under which regime, and which laws are kept."""
 
-import contextlib
 import dataclasses
 
 import numpy as np
@@ -78,11 +77,21 @@ class Contest:
         if first is not None and isinstance(problem.library, Polynomial):
             places = [*range(layout.first, layout.first + layout.n_states), *range(1, layout.first)]
             terms = [
-                Term(tuple(sorted(places[f.index] for f, power in term.powers for _ in range(int(power)))))  # pyright: ignore[reportAttributeAccessIssue]
+                Term(
+                    tuple(
+                        sorted(
+                            places[f.index] for f, power in term.powers for _ in range(int(power))
+                        )
+                    )
+                )  # pyright: ignore[reportAttributeAccessIssue]
                 for term in problem.library.symbolic([f"x{i}" for i in places])
             ]
             values = np.asarray(first.coefficients, float)
-            found = {(row, terms[i]): values[row, i] for row in layout.rows for i in values[row].nonzero()[0]}
+            found = {
+                (row, terms[i]): values[row, i]
+                for row in layout.rows
+                for i in values[row].nonzero()[0]
+            }
             states = self.record.carried(np.asarray(first.states, float), samples.t, samples.run)
             starts.append((Model.of(layout, found, {}), states))
         track.enter(annealed(scope, track.regime, *start, FIRST_MEMORY) for start in starts)
@@ -132,7 +141,9 @@ class Contest:
 
     def agree(self) -> None:
         """Take the regime that the likeliest law calls for, without process noise if it will do."""
-        plain = {t: dataclasses.replace(t.regime, inflation=1.0, floor=0.0) for t in self.tracks.values()}
+        plain = {
+            t: dataclasses.replace(t.regime, inflation=1.0, floor=0.0) for t in self.tracks.values()
+        }
         entrants = [(t, law) for t in self.tracks.values() for law in t.laws]
         track, law = min(entrants, key=lambda pair: plain[pair[0]].score(pair[1]))
         regime = plain[track]
@@ -145,7 +156,10 @@ class Contest:
                 for each in t.laws[:3]
             ]
             other, best = min(tried, key=lambda pair: exact.score(pair[1]))
-            if np.isfinite(best.misfit) and explained(other.scope, best.states).mean() > _FOLLOWS[not white]:
+            if (
+                np.isfinite(best.misfit)
+                and explained(other.scope, best.states).mean() > _FOLLOWS[not white]
+            ):
                 track, law, regime = other, best, exact
         regime = regime.after(track.scope, law, is_exact(track.scope, law))
         law = annealed(track.scope, regime, law.model, law.states, law.weights.memory)
@@ -165,7 +179,11 @@ class Contest:
         return within_reach and not track.finished and track.rounds < _MOST_ROUNDS
 
     def _near(self, track: Track) -> bool:
-        return bool(track.laws) and track.score < self.leader.score + 3 * MARGIN + self.record.count / self.regime.inflation / 2
+        return (
+            bool(track.laws)
+            and track.score
+            < self.leader.score + 3 * MARGIN + self.record.count / self.regime.inflation / 2
+        )
 
     def _forced(self) -> bool:
         return any(factor.variables == (0,) for factor in self.leader.laws[0].model.form.places)
@@ -176,7 +194,9 @@ class Contest:
     def _may_hide(self) -> bool:
         track = self.leader
         suspect = track.scope.layout.order > 1 or self._forced() or not self._settled(track)
-        return suspect and len(self.record.spread) <= _MOST_FOR_HIDDEN and len(self.request.orders) > 1
+        return (
+            suspect and len(self.record.spread) <= _MOST_FOR_HIDDEN and len(self.request.orders) > 1
+        )
 
     def _vary(self) -> None:
         """Try the best laws with values by run, and those that the two liveliest runs suggest."""
@@ -184,7 +204,10 @@ class Contest:
             for law in track.laws[:3]:
                 try_by_run(track, law.model, law.states, law.weights.memory)
         samples = self.record.samples
-        ranges = [np.ptp(samples.smooth[samples.run == run] / self.record.spread, axis=0).sum() for run in self.record.labels]
+        ranges = [
+            np.ptp(samples.smooth[samples.run == run] / self.record.spread, axis=0).sum()
+            for run in self.record.labels
+        ]
         for run in self.record.labels[np.argsort(ranges)[::-1][[0, len(ranges) // 2]]]:
             own = samples.only(samples.run == run)
             if np.isfinite(own.y).sum(axis=0).min() < 8:
@@ -196,14 +219,20 @@ class Contest:
             for layout, found in single.tracks.items():
                 track = self.track(layout.order)
                 for law in found.laws[:3] if single._near(found) else ():
-                    if all(f._replace(rows=()) in track.scope.offers for f in law.model.form.places):
+                    if all(
+                        f._replace(rows=()) in track.scope.offers for f in law.model.form.places
+                    ):
                         try_by_run(track, law.model, track.scope.states, FIRST_MEMORY / 10)
 
     def conclude(self, samples: Samples, inputs: tuple[str, ...], thorough: bool) -> tuple:
         """Fit the best laws to all the samples on a finer grid, and describe them."""
         if any(track.regime is not self.regime for track in self.tracks.values()):
             self.agree()
-        tracks = [t for t in self.tracks.values() if t.laws and t.scope.layout.hidden >= self.request.needs_hidden]
+        tracks = [
+            t
+            for t in self.tracks.values()
+            if t.laws and t.scope.layout.hidden >= self.request.needs_hidden
+        ]
         entrants = [(track, law) for track in tracks or self.tracks.values() for law in track.laws]
         entrants.sort(key=lambda pair: self.regime.score(pair[1]))
         entrants = _distinct(self.regime, entrants)[: _LISTED + 2 if thorough else _LISTED // 2]
@@ -218,15 +247,25 @@ class Contest:
             if not own.laws:
                 if len(whole.tracks) == 1:
                     signal = states[record.seen[0], record.seen[1] * own.scope.layout.order]
-                    memory = exact_memory(own.scope) if exact else law.weights.memory * len(samples.t) / len(self.record.samples.t)
+                    memory = (
+                        exact_memory(own.scope)
+                        if exact
+                        else law.weights.memory * len(samples.t) / len(self.record.samples.t)
+                    )
                     whole.regime = Regime.of(record, self.regime.parts, signal, memory)
                 own.regime = whole.regime
-            own.laws.append(annealed(own.scope, whole.regime, law.model, states, whole.regime.weights.memory, 1e-3))
+            own.laws.append(
+                annealed(
+                    own.scope, whole.regime, law.model, states, whole.regime.weights.memory, 1e-3
+                )
+            )
         pairs = [(track, law) for track in whole.tracks.values() for law in track.laws]
         track, law = min(pairs, key=lambda pair: whole.regime.score(pair[1]))
         regime = whole.regime.doubting(track.scope, law)
         if record.count == self.record.count and self.regime.inflation > regime.inflation > 1:
-            regime = dataclasses.replace(regime, inflation=self.regime.inflation, floor=self.regime.floor)
+            regime = dataclasses.replace(
+                regime, inflation=self.regime.inflation, floor=self.regime.floor
+            )
         ranked = []
         for track, law in pairs:
             if np.isfinite(law.misfit):
@@ -250,8 +289,14 @@ def _distinct(regime: Regime, ranked: list[tuple[Track, Fitted]]) -> list[tuple[
         own = law.model.form.count(regime.record.runs), track.scope.layout.n_states
         same = (
             own == (better.model.form.count(regime.record.runs), other.scope.layout.n_states)
-            and np.abs(explained(track.scope, law.states) - explained(other.scope, better.states)).max() < 1e-3
-            and np.sum(((law.states[:, 0] - better.states[:, 0]) / regime.weights.noise.mean()) ** 2) < 0.1
+            and np.abs(
+                explained(track.scope, law.states) - explained(other.scope, better.states)
+            ).max()
+            < 1e-3
+            and np.sum(
+                ((law.states[:, 0] - better.states[:, 0]) / regime.weights.noise.mean()) ** 2
+            )
+            < 0.1
             and abs(law.misfit - better.misfit) < 0.2
             for other, better in kept
         )

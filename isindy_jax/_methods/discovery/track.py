@@ -51,7 +51,12 @@ def is_exact(scope: Scope, fitted: Fitted) -> bool:
 
 
 def annealed(
-    scope: Scope, regime: Regime, model: Model, states: np.ndarray, memory: float, tolerance: float = 0.1
+    scope: Scope,
+    regime: Regime,
+    model: Model,
+    states: np.ndarray,
+    memory: float,
+    tolerance: float = 0.1,
 ) -> Fitted:
     """Fitted under `regime`, by way of looser fits if the `states` were found with less memory."""
     while (memory := max(memory, 1.0) * _LONGER**2) < min(regime.weights.memory, len(states)):
@@ -146,7 +151,9 @@ class Track:
             return
         self.watch.check()
         regime, worst = self.regime, self.score + 3 * MARGIN
-        fixed = regime.score(Fitted(model, states, regime.weights, 1.0, 0.0, False)) - regime.cost(1.0)
+        fixed = regime.score(Fitted(model, states, regime.weights, 1.0, 0.0, False)) - regime.cost(
+            1.0
+        )
 
         def hopeless(misfit: float) -> bool:
             return bool(fixed + regime.cost(misfit) > worst)
