@@ -262,12 +262,12 @@ def _measured(readings: tuple[Node, ...], states: tuple[str, ...]) -> tuple[int,
     )
 
 
-def with_time(inputs: AbstractInputs | None) -> AbstractInputs:
+def with_time(inputs: AbstractInputs | None, name: str = TIME) -> AbstractInputs:
     """A run's inputs, followed by the time."""
     if inputs is None:
-        return TimeInput()
+        return TimeInput((name,))
     parts = inputs.parts if isinstance(inputs, JoinedInputs) else (inputs,)
-    return JoinedInputs(parts=(*parts, TimeInput()), names=(*inputs.names, TIME))
+    return JoinedInputs(parts=(*parts, TimeInput((name,))), names=(*inputs.names, name))
 
 
 def _check_size(parameters: tuple[str, ...], variables: tuple[str, ...]) -> None:

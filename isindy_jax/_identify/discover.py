@@ -19,6 +19,7 @@ from .._data.problem import as_order, pose, with_library
 from .._libraries import Polynomial, default_library
 from .._methods.base import Estimate
 from .._methods.discovery.finding import Request
+from .._methods.discovery.search import search
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
 from .._methods.run import run_compiled
@@ -102,8 +103,6 @@ def discover(
         first = _default_estimate(problem)
         name = required[0] if required else spare
         request = Request(channels, orders, name, bool(required), deadline, report)
-        from .._methods.discovery.search import search
-
         found = search(problem, first, request)
     fits = [fit_of(finding, problem, first, clock) for finding in found.best]
     return with_candidates(fits, found.tried, found.stopped)

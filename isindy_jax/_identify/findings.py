@@ -16,7 +16,7 @@ from .._data.problem import with_library
 from .._data.unknowns import unknowns_of
 from .._libraries import AbstractLibrary, Polynomial, Terms, default_library
 from .._libraries.expressions import Call, Name, Node, Number, names_in, substitute
-from .._libraries.expressions.tree import ONE, TIME
+from .._libraries.expressions.tree import ONE
 from .._libraries.terms import Term, Variable, written_term
 from .._methods.base import Estimate, Parameters, Uncertainty
 from .._methods.discovery.finding import Finding
@@ -75,8 +75,11 @@ class _Found:
         self.finding, self.states = finding, finding.states
         entries = [(k, row, finding.terms[term]) for k, (row, term) in enumerate(finding.entries)]
         used = names_in(*(node for *_, node in entries))
-        if TIME in used and TIME not in self.states + data.input_names:
-            signals = tuple(map(with_time, data.inputs or [None] * len(data.runs)))
+        # The one name that may be left is the time's: `t`, unless a column has that name.
+        for time in set(used).difference(self.states, data.input_names, finding.shapes):
+            signals = tuple(
+                with_time(each, time) for each in data.inputs or [None] * len(data.runs)
+            )
             data = dataclasses.replace(data, inputs=signals)
         self.data, self.variables = data, self.states + data.input_names
         self.hidden = len(self.states) - finding.order * data.y.shape[1]

@@ -2,9 +2,7 @@
 
 import dataclasses
 import math
-import sys
 import time
-import types
 
 import jax
 import numpy as np
@@ -75,8 +73,7 @@ def discover(monkeypatch):
             request.report("saturations", 7)
             return Findings(tuple(found), 7, "")
 
-        module = types.SimpleNamespace(search=search)
-        monkeypatch.setitem(sys.modules, "isindy_jax._methods.discovery.search", module)
+        monkeypatch.setattr(entry, "search", search)
         monkeypatch.setattr(entry, "_default_estimate", lambda problem: first)
         return ij.discover(t, y, **{"names": ["x"]} | options)
 
@@ -164,6 +161,12 @@ def test_a_forced_law_of_second_order_takes_the_time_and_compiles_nothing(discov
     np.testing.assert_allclose(fit.initial_condition_errors, [0.06, 0.07])
     np.testing.assert_allclose(fit.to_numpy()(13.0, [0.3, -2.0]), field(13.0, [0.3, -2.0]))
     assert fit.warnings == () and str(fit).startswith("x' = x'")
+
+
+def test_the_time_goes_by_another_name_beside_a_column_called_t(discover):
+    terms = [(0, "t", -0.5), (0, "sin(w*time)", 1.0)]
+    fit = discover([finding(("t",), terms, DECAY, {"w": 2.0})], DECAY, names=["t"])
+    assert fit.to_numpy()(0.7, [3.0]) == pytest.approx(-1.5 + np.sin(1.4))
 
 
 def test_values_by_run_give_a_law_with_positive_rates_under_free_names(discover, tmp_path):
