@@ -30,9 +30,12 @@ ACCURACY = (
     "calibration.accuracy",
     "calibration.measured",
 )
+DISCOVERY = ("laws", "polynomials", "rational", "measured", "speed")
 
 if __name__ == "__main__":
     flags = ["--quick"] if quick(__doc__) else []
-    for name in SPEED + ACCURACY:
+    jobs = dict.fromkeys(SPEED + ACCURACY, flags)
+    jobs |= {f"discovery.{name}": flags or ["--set", "held-out"] for name in DISCOVERY}
+    for name, arguments in jobs.items():
         print(f"## {name}\n", flush=True)
-        subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *flags], check=True)
+        subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *arguments], check=True)

@@ -1,6 +1,7 @@
 """What the benchmarks share: arguments, clocks, child processes and Markdown tables."""
 
 import argparse
+import itertools
 import json
 import os
 import platform
@@ -8,7 +9,7 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -120,6 +121,19 @@ def _cell(value: Any) -> str:
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Print a Markdown table, with floats to three significant digits or as whole numbers."""
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(map(_cell, row))} |")
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
+        print(f"| {' | '.join(map(_cell, row))} |", flush=True)
     print(flush=True)
+
+
+def print_means(header: Sequence[str], cases: Iterable[tuple[Any, Sequence[Any]]]) -> None:
+    """A table of each case's mean over its trials, printed as they come, and then that of all."""
+
+    def rows() -> Iterator[tuple]:
+        every = []
+        for name, trials in cases:
+            every += trials
+            yield name, *np.mean(trials, axis=0)
+        yield "All", *np.mean(every, axis=0)
+
+    print_table(header, rows())

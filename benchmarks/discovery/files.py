@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import diffrax
 import numpy as np
 import pandas as pd
 import sympy
@@ -18,6 +19,7 @@ from ..measured_files import DATA
 # The share of a field that may lie outside the accepted terms, and the least that each must have.
 _NEGLIGIBLE = 1e-8
 _POINTS = 200
+_FIXED_STEPS = 200_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -143,12 +145,21 @@ def withheld_error(fit: ij.Fit, name: str, share: float) -> float:
         used = {column: u for column, u in inputs.items() if column in fit.model.variables}
         if "t" in fit.model.variables and used:
             used["t"] = "time"
-        states = fit.simulate(run.index.to_numpy(float), run=number, inputs=used or None).ys
-        ours = np.asarray(states)[:, [fit.names.index(channel) for channel in channels]]
+        states = _simulated(fit, run.index.to_numpy(float), run=number, inputs=used or None)
+        ours = states[:, [fit.names.index(channel) for channel in channels]]
         misses = (np.nan_to_num(ours, nan=np.inf) - run[channels].to_numpy()) / std
         errors.append(misses[round(share * len(run)) :])
     with np.errstate(over="ignore"):
         return float(np.sqrt(np.nanmean(np.concatenate(errors) ** 2)))
+
+
+def _simulated(fit: ij.Fit, t: np.ndarray, **options: Any) -> np.ndarray:
+    """An adaptive solver stalls where dry friction sticks. Small fixed steps pass through."""
+    simulation = fit.simulate(t, **options)
+    if simulation.status != ij.Status.OK:
+        fixed = {"step_size": np.ptp(t) / _FIXED_STEPS, "max_steps": 2 * _FIXED_STEPS}
+        simulation = fit.simulate(t, solver=diffrax.Euler(), **fixed, **options)
+    return np.asarray(simulation.ys)
 
 
 def is_accepted(fit: Any, name: str) -> bool:
