@@ -33,7 +33,7 @@ from .._model.simulation import Simulation, SimulationOptions
 from . import printout
 from .agreement import OwnSimulation, simulate_own
 from .bootstrap import Bootstrap, bootstrap
-from .candidates import Candidates, Shortlist, Standing, standing_lines
+from .candidates import STOPS, Candidates, Shortlist, Standing, standing_lines
 from .forecast import Forecaster, run_slice
 from .intervals import Intervals, by_term, normal_theory_intervals, parameter_ends
 from .parameters import Estimated, by_name, with_parameters
@@ -316,6 +316,8 @@ class Fit(eqx.Module):
         own = simulate_own(self.model, self.estimate, self.problem)
         lines = self._facts(own)
         warnings, notes, headline = self._diagnosis(own)
+        if self.shortlist is not None and (cause := STOPS[self.shortlist.stopped]):
+            notes = (f"The search {cause}, so a better law may have been missed.", *notes)
         lines += [f"Warning: {text}" for text in warnings] + [f"Note: {text}" for text in notes]
         return headline if self.shortlist else "", "\n".join(lines)
 

@@ -67,11 +67,11 @@ LINEAR = finding(("x",), [(0, "x", -0.5)], DECAY)
 def discover(monkeypatch):
     """`ij.discover`, whose search finds the laws given, and whose first fit gives `first`."""
 
-    def run(found, y, t=T, first=None, **options):
+    def run(found, y, t=T, first=None, stopped="", **options):
         def search(problem, first, request):
             run.request = request
             request.report("saturations", 7)
-            return Findings(tuple(found), 7, "")
+            return Findings(tuple(found), 7, stopped)
 
         monkeypatch.setattr(entry, "search", search)
         monkeypatch.setattr(entry, "_default_estimate", lambda problem: first)
@@ -128,7 +128,7 @@ def test_what_the_search_is_asked(discover, options, expected):
 
 def test_the_budget_counts_from_the_call_and_progress_is_shown_only_on_request(discover, capsys):
     before = time.monotonic()
-    discover([LINEAR], DECAY, budget=30)
+    assert "ran out of time" in str(discover([LINEAR], DECAY, stopped="budget", budget=30))
     assert before + 30 <= discover.request.deadline <= time.monotonic() + 30
     assert capsys.readouterr() == ("", "")
     discover([LINEAR], DECAY, progress=True)
@@ -181,7 +181,7 @@ def test_values_by_run_give_a_law_with_positive_rates_under_free_names(discover,
     assert fit.estimate.parameters.covariance[0, 1, 2] == 1e-4
     assert fit.to_numpy(1)(0.0, [0.7]) == pytest.approx(0.1 - 0.5 / 2)
     fit.save(tmp_path / "fit.json")
-    assert ij.load(tmp_path / "fit.json").summary().equals(fit.summary())
+    assert str(ij.load(tmp_path / "fit.json")) == str(fit)
 
 
 def test_what_sets_the_scale_of_a_hidden_state_is_no_parameter(discover):
