@@ -192,7 +192,7 @@ def _draw(ax: Axes, curve: _Curve, channel: int, number: int) -> Any:
     low, high = ax.get_ylim()
     # Matplotlib cannot draw dashes along a line that is very much longer than the axes.
     values = curve.values[:, channel].clip(2 * low - high, 2 * high - low)
-    look = style.series_style(number) | {"linewidth": 1.3 if number else 2.2}
+    look: dict[str, Any] = style.series_style(number) | {"linewidth": 1.3 if number else 2.2}
     line = ax.plot(
         *(np.insert(each, curve.firsts[1:], np.nan) for each in (curve.t, values)), **look
     )
