@@ -29,7 +29,8 @@ from .._results.common_names import common_name
 from .._results.fit import Fit
 from .fit import as_fit
 
-_COEFFICIENT = "k"
+# Not k, which the common names of laws use for their own rates.
+_COEFFICIENT = "c"
 
 
 def fit_of(finding: Finding, posed: Problem, first: Estimate | None, clock: Clock | None) -> Fit:

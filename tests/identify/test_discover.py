@@ -171,12 +171,12 @@ def test_the_time_goes_by_another_name_beside_a_column_called_t(discover):
 
 def test_values_by_run_give_a_law_with_positive_rates_under_free_names(discover, tmp_path):
     paths = [solve(lambda t, x, v=v: 0.1 - v * x / (0.7 + x), [3]) for v in (0.3, 0.5)]
-    terms = [(0, "k1/(K + k1)", [-0.3, -0.5]), (0, "1", 0.1)]
-    found = finding(("k1",), terms, np.concatenate(paths), {"K": 0.7})
+    terms = [(0, "c1/(K + c1)", [-0.3, -0.5]), (0, "1", 0.1)]
+    found = finding(("c1",), terms, np.concatenate(paths), {"K": 0.7})
     found.covariance[:, 0, 2] = found.covariance[:, 2, 0] = -1e-4
-    fit = discover([found], list(map(noisy, paths)), [T, T], names=["k1"])
-    assert "By name: k1' = k2 - k3 k1/(K + k1)" in str(fit) and fit.standing.parameters == 4
-    assert fit.summary()["value"].to_dict() == {"k2": 0.1, "k3[0]": 0.3, "k3[1]": 0.5, "K": 0.7}
+    fit = discover([found], list(map(noisy, paths)), [T, T], names=["c1"])
+    assert "By name: c1' = c2 - c3 c1/(K + c1)" in str(fit) and fit.standing.parameters == 4
+    assert fit.summary()["value"].to_dict() == {"c2": 0.1, "c3[0]": 0.3, "c3[1]": 0.5, "K": 0.7}
     np.testing.assert_allclose(fit.summary()["standard_error"], [0.02, 0.01, 0.01, 0.03])
     assert fit.estimate.parameters.covariance[0, 1, 2] == 1e-4
     assert fit.to_numpy(1)(0.0, [0.7]) == pytest.approx(0.1 - 0.5 / 2)
@@ -189,7 +189,7 @@ def test_what_sets_the_scale_of_a_hidden_state_is_no_parameter(discover):
     terms = [(0, "h", 1.0), (0, "x", -0.3), (1, "h", -1.2)]
     fit = discover([finding(("x", "h"), terms, path, held=[0])], noisy(path[:, 0]))
     assert fit.equations() == ["x' = -0.3 x + h", "h' = -1.2 h"] and fit.channels == ("x",)
-    assert fit.parameters == {"k1": 0.3, "k2": 1.2} and "h is hidden" in str(fit)
+    assert fit.parameters == {"c1": 0.3, "c2": 1.2} and "h is hidden" in str(fit)
 
 
 def test_a_shape_that_trades_against_its_coefficient_is_not_determined(discover):
