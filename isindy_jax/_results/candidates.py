@@ -190,7 +190,8 @@ class Candidates(Sequence[_Fit]):
             label = ", ".join(filter(None, [_name(standing), "BLOWS UP" * bool(standing.blows_up)]))
             cells = [str(place), odds(lead) if place else "1", str(standing.parameters)]
             cells += [percent(standing.explained), _withheld(standing.withheld), printable(label)]
-            rows.append((cells, equations))
+            # The others only name a derivative.
+            rows.append((cells, [equations[row] for row in self._fits[place].problem.dynamic]))
         return rows
 
     def _notes(self) -> list[str]:
@@ -222,14 +223,14 @@ def standing_lines(standing: Standing | None, shortlist: Shortlist | None) -> li
         return []
     lines = []
     if (common := standing.common_name) is not None:
-        lines.append(f"Common name: {common.name}, {common.formula}")
+        first, *rest = _filled([f"Common name: {common.name}", common.formula], ", ", _WIDTH)
         entries = [
             f"{name} {NOT_DETERMINED}" if math.isinf(error) else f"{name} = {with_error(x, error)}"
             for name, x, error in common.parameters[:_MOST_SHOWN]
         ]
         if len(common.parameters) > _MOST_SHOWN:
             entries.append(f"and {len(common.parameters) - _MOST_SHOWN} more")
-        lines += [f"  {line}" for line in _filled(entries, ", ", _WIDTH - 2)]
+        lines = [first, *(f"  {line}" for line in (*rest, *_filled(entries, ", ", _WIDTH - 2)))]
     if shortlist is not None and shortlist.runners_up:
         second = shortlist.runners_up[0].standing
         who = f"The runner-up, {_name(second)}," if _name(second) else "The runner-up"

@@ -25,12 +25,12 @@ _APART = 3.0
 # A forecast may stretch an axis by this many times the data's range on each side.
 _HEADROOM = 2.0
 _MARGIN = 0.05
-# Characters of a legend's entry that fit beside another.
-_LABEL_WIDTH = 36
+# Characters of a law that fit across the figure.
+_LABEL_WIDTH = 64
 # In inches.
-_LEGEND_ROW = 0.2
+_LEGEND_ROW, _FOOTER = 0.2, 1.0
 _RING: dict[str, Any] = {"marker": "o", "markersize": 8, "fillstyle": "none", "linestyle": "none"}
-_FOOTNOTE: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": "small", "color": "#555555"}
+_SMALL: dict[str, Any] = {"ha": "center", "va": "top", "fontsize": "small", "color": "#555555"}
 
 
 class _Curve(NamedTuple):
@@ -70,13 +70,12 @@ def candidates(
     curves = [_follow(each, run, future) for each in listed]
     band = _APART * _noise(best, curves[0].values[curves[0].beyond])
     labels = _labels(listed)
-    height = style.PANEL_HEIGHT + _LEGEND_ROW * len(labels) / 2
-    axes = style.stacked_axes(ax, len(best.channels), height)
+    axes = style.stacked_axes(ax, len(best.channels), _LEGEND_ROW * len(labels) + _FOOTER)
     entries, parted = {}, False
     for channel, (one, name) in enumerate(zip(axes, best.channels, strict=True)):
         observed = data.observed[:, data.measured[channel]]
         lines = [each.values[:, channel] for each in curves]
-        entries["data"] = style.dots(one, data.t, observed)
+        style.dots(one, data.t, observed)
         one.set_ylim(_limits(observed, lines))
         for number, (curve, label) in enumerate(zip(curves, labels, strict=True)):
             entries[label] = _draw(one, curve, channel, number)
@@ -89,19 +88,20 @@ def candidates(
         data.scale_time(one)
         one.set_xlim(right=future[-1])
         style.label(one, ylabel=name)
-    if parted:
-        entries["parts from the first"] = axes[0].plot([], [], **_RING, color="black")[0]
-    style.legend(axes[0], entries, above=True, columns=2)
-    remarks = ["the record ends where the shade begins"]
-    remarks += ["inputs then keep their last values"] * any(
-        inputs.records for inputs in best.problem.inputs
-    )
-    if (runs := len(best.problem.runs)) > 1:
-        remarks.insert(0, f"run {run % runs} of {runs}")
+    style.legend(axes[0], entries, above=True, columns=1)
     style.label(axes[-1], xlabel=time_label(best))
-    remark = "; ".join(remarks).capitalize()
-    axes[-1].annotate(remark, (0.5, 0), (0, -4), axes[-1].xaxis.label, "offset points", **_FOOTNOTE)
+    footnote = _footnote(best, run, parted)
+    axes[-1].annotate(footnote, (0.5, 0), (0, -4), axes[-1].xaxis.label, "offset points", **_SMALL)
     return axes
+
+
+def _footnote(fit: Fit, run: Any, parted: bool) -> str:
+    runs, held = len(fit.problem.runs), any(inputs.records for inputs in fit.problem.inputs)
+    return (
+        f"Run {run % runs} of {runs}. " * (runs > 1)
+        + f"The shade is beyond the record{', with inputs at their last values' * held}."
+        + "\nFrom a ring on, one measurement can tell that law from the first." * parted
+    )
 
 
 def _future(fit: Fit, data: Run, until: Any) -> np.ndarray:
