@@ -316,9 +316,10 @@ def _starts(family: _Family, view: _View, values: np.ndarray) -> np.ndarray:
     """Sets of the family's shapes to try first, from the numbers inside the finding's terms."""
     finding = view.finding
     inside = [node.value for node, _ in walk(*finding.terms) if isinstance(node, Number)]
-    inside = np.abs([*values[len(finding.entries) :], *inside])
+    # A square root and a product hold exponents that are not written as numbers.
+    inside = np.abs([*values[len(finding.entries) :], *inside, 0.5, 1.0])
     sizes = [np.abs(view.points[name]).mean() for name in finding.states]
-    guesses = np.unique([1.0, *inside, *1 / inside, *np.sqrt(inside), *(inside + 1), *sizes])
+    guesses = np.unique([*inside, *1 / inside, *np.sqrt(inside), *(inside + 1), *sizes])
     # A dead time is spelled in one way only, and may be absent.
     each = [
         [0.0, *inside] if name.startswith("delay") else guesses[np.isfinite(guesses)]

@@ -69,6 +69,7 @@ CASES = [
     ("x' = 2*x - x^p", {"p": 1.5}, "Richards growth", {"r": 2, "K": 4, "nu": 0.5}),
     ("x' = 2*x - x*x^p", {"p": 0.5}, "Richards growth", {"r": 2, "K": 4, "nu": 0.5}),
     ("x' = 2*x^p - x", {"p": 2 / 3}, "von Bertalanffy growth", {"x_inf": 8}),
+    ("x' = 9*sqrt(x) - x", {"paths": [30 * RISING]}, "von Bertalanffy growth", {"x_inf": 81}),
     ("x' = -6*x + 5*x^2 - x^3", {}, "Allee effect", {"r": 6, "A": 2, "K": 3}),
     ("x' = -2*x/(1 + b*x)", {"b": 4}, "Michaelis-Menten", {"Vmax": 0.5, "Km": 0.25}),
     ("x' = 1 - 2*x/(C + x)", {"C": 3}, "Michaelis-Menten with supply", {"s": 1, "Km": 3}),
