@@ -7,6 +7,7 @@ use_directory_urls: false
 nav:
   - Home: index.md
   - Guide:
+      - discovery.md
       - methods.md
       - data.md
       - files.md
@@ -22,6 +23,7 @@ nav:
       - pysindy.md
   - Notebooks:
       - notebooks/first-fit.md
+      - notebooks/discovery.md
       - notebooks/paper.md
       - notebooks/noise-study.md
       - notebooks/messy-data.md

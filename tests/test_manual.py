@@ -58,8 +58,10 @@ def test_commands_in_a_page_run(page, folder):
 
 @pytest.mark.manual
 def test_the_readme_shows_what_its_first_command_prints(folder):
-    printed = run([sys.executable, "-m", "isindy_cli", "fit", "examples/yeast.csv"])
-    assert printed == blocks(ROOT / "README.md", "text")[0]
+    printed = run([sys.executable, "-m", "isindy_cli", "discover", "examples/yeast.csv"])
+    # The order of close runners-up may differ between versions of JAX and of BLAS.
+    law, _ = blocks(ROOT / "README.md", "text")[0].split("The runner-up")
+    assert printed.startswith(law)
 
 
 @pytest.mark.manual
