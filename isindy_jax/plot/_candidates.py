@@ -1,6 +1,7 @@
 """A search's candidates over the record and beyond it, where they part."""
 
 import dataclasses
+import datetime
 import textwrap
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._base.types import Integer
+from .._base.types import Integer, Scalar
 from .._data.runs import read_times
 from .._model.inputs import SampledInputs
 from .._model.run_inputs import driven
@@ -46,7 +47,11 @@ class _Curve(NamedTuple):
 
 
 def candidates(
-    fit: Fit | Candidates, until: Any = None, *, run: Integer = 0, ax: Panels | None = None
+    fit: Fit | Candidates[Fit],
+    until: Scalar | np.datetime64 | datetime.date | None = None,
+    *,
+    run: Integer = 0,
+    ax: Panels | None = None,
 ) -> np.ndarray:
     """The data and each candidate of `discover` over the record and beyond, an axes per channel.
 
@@ -60,6 +65,8 @@ def candidates(
         run: Which run to draw.
         ax: One axes per measured channel.
     """
+    if not isinstance(fit, Fit | Candidates):
+        raise ValueError(f"This plot takes a fit or its candidates, not {type(fit).__name__}.")
     listed = fit if isinstance(fit, Candidates) else fit.candidates
     if not listed:
         raise ValueError("There is no candidate to draw: the slice is empty.")
@@ -110,9 +117,9 @@ def _future(fit: Fit, data: Run, until: Any) -> np.ndarray:
     # A run of one sample has no length of its own.
     last = end + (np.ptp(data.t) or np.ptp(np.asarray(fit.problem.t)))
     if until is not None:
-        last = float(np.asarray(read_times([until], fit.clock))[0])
+        last = np.nan if np.ndim(until) else np.asarray(read_times([until], fit.clock))[0]
         if not end < last < np.inf:
-            raise ValueError(f"until must be a time after the record, which ends at t = {end:g}.")
+            raise ValueError(f"until must be one time after the record, which ends at t = {end:g}.")
     return np.linspace(end, last, min(max(len(data.t), MIN_CURVE_POINTS), style.MAX_POINTS))
 
 
