@@ -68,7 +68,7 @@ class Linearised:
             -(one + before[..., own] + middle[..., own]) * ratios * linked,
             (one - after[..., own] - middle[..., own]) * ratios * linked,
         )
-        node, channel, y = record.seen
+        node, _, y = record.seen
         errors = (y - states[node, self._state]) / weights.noise
         self.columns, self.moves = self.respond(defects * linked, errors)
         self.misfit = float(self.columns[:, 0] @ self.columns[:, 0])

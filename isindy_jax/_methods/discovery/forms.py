@@ -141,7 +141,7 @@ class Model(NamedTuple):
         }
         named = {(row, term.renamed(names)): value for (row, term), value in coefficients.items()}
         form = Form(layout, tuple(sorted(named, key=_reading_order)))
-        inside = {new: shapes[old] for old, new in names.items()}
+        inside = {new: shapes[old] if old.size else () for old, new in names.items()}
         parts = [named[entry] for entry in form.entries], *(inside[f] for f in form.places)
         return Model(form, np.concatenate(parts)[None])
 
