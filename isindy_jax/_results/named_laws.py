@@ -62,7 +62,8 @@ _GROWTH = (
         "x' = r*x - b*x^2 - H",
         _LOGISTIC + " - H",
         "K = r/b",
-        where="x",
+        # Without an equilibrium it is any parabola below zero, which stands in for many decays.
+        where="x; r^2 - 4*b*H",
     ),
     NamedLaw(
         "logistic growth with inflow",

@@ -26,6 +26,9 @@ _APART = 3.0
 # A forecast may stretch an axis by this many times the data's range on each side.
 _HEADROOM = 2.0
 _MARGIN = 0.05
+# A law whose score is this far behind, at odds of a thousand to one, is no longer in question.
+_RULED_OUT = 2 * np.log(1000)
+_FAINT = 0.35
 # Characters of a law that fit across the figure.
 _LABEL_WIDTH = 64
 # In inches.
@@ -57,7 +60,8 @@ def candidates(
 
     A ring marks where a candidate's forecast parts from the first's by three times the noise: a
     measurement there would tell them apart. A cross marks where one that blows up is last
-    seen. Sampled inputs keep their last values beyond the record.
+    seen. A law that the data rule out is faint. Sampled inputs keep their last values beyond the
+    record.
 
     Args:
         fit: A fit, or a slice of its `candidates`.
@@ -76,16 +80,20 @@ def candidates(
     future = _future(best, data, until)
     curves = [_follow(each, run, future) for each in listed]
     band = _APART * _noise(best, curves[0].values[curves[0].beyond])
-    labels = _labels(listed)
+    labels, leads = _labels(listed), np.array(listed.leads())
+    open_ = ~(leads < leads[0] - _RULED_OUT)
     axes = style.stacked_axes(ax, len(best.channels), _LEGEND_ROW * len(labels) + _FOOTER)
     entries, parted = {}, False
     for channel, (one, name) in enumerate(zip(axes, best.channels, strict=True)):
         observed = data.observed[:, data.measured[channel]]
-        lines = [each.values[:, channel] for each in curves]
+        lines = [each.values[:, channel] for each, kept in zip(curves, open_, strict=True) if kept]
         style.dots(one, data.t, observed)
         one.set_ylim(_limits(observed, lines))
         for number, (curve, label) in enumerate(zip(curves, labels, strict=True)):
             entries[label] = _draw(one, curve, channel, number)
+            if not open_[number]:
+                entries[label].set_alpha(_FAINT)
+                continue
             ours, theirs = (each.values[each.beyond, channel] for each in (curve, curves[0]))
             for at in np.flatnonzero(np.abs(ours - theirs) > band[:, channel])[:1]:
                 one.plot(future[at], ours[at], **_RING, color=entries[label].get_color())

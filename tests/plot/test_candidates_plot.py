@@ -44,6 +44,7 @@ def test_each_law_is_drawn_beyond_the_record_with_where_it_parts_and_blows_up():
     ((stop, _),) = marks["X"]
     assert 8 < stop < 8 + np.log(1 + 0.3 / END) / 0.3
     assert ax.get_ylim()[1] < 4 * END
+    assert len(marks["o"]) == 1, "the law that is ruled out has no ring"
     labels = [text.get_text() for text in ax.get_legend().get_texts()]
     assert labels[:2] == ["0: logistic growth", "1: x' = 0.42 x (1:12)"]
 

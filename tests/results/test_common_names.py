@@ -116,6 +116,7 @@ def test_a_law_is_known_in_any_spelling(text, options, name, expected):
         ("x' = 2*x - 0.5*x^2", {"paths": [-RISING]}),
         ("x' = 2*x - 0.5*x^2 + 1e-5*x^4", {}),
         ("x' = -6*x + x^2 - x^3", {}),
+        ("x' = x - x^2 - 1", {}),
         ("x' = -0.3*x*log(C/x)", {"C": 7}),
         ("x' = -2*x/(C + x)", {"C": -5}),
         ("x' = 1 - x^2", {"paths": [SWINGING]}),
