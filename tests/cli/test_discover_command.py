@@ -26,6 +26,7 @@ def run(monkeypatch, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_it_prints_the_best_law_and_the_table_and_draws_them(run, tmp_path):
     result = run("--plot", tmp_path / "laws.png")
     assert result.exit_code == 0
