@@ -160,8 +160,7 @@ class Linearised:
         record, layout, size = self.scope.record, self.scope.layout, len(self.scale)
         self._state, self._after = record.seen[1] * layout.order, after
         self._root = self.scale[self._state] / self.weights.noise
-        counts = np.bincount(record.seen[1], minlength=layout.channels)
-        level = np.bincount(record.seen[1], self.weights.noise, layout.channels) / counts.clip(1)
+        level = record.by_channel(self.weights.noise)
         drift = (
             np.sqrt(record.h / record.pace)
             * record.pace

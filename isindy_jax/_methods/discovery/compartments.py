@@ -8,7 +8,7 @@ import numpy as np
 from .forms import Entry, Factor, Model, Term
 from .grammar import KINDS
 from .scope import Scope
-from .track import FIRST_MEMORY, Track
+from .track import LEAST_MEMORY, Track
 
 # The hidden state's rate is started at these multiples of that at which the channel changes.
 _RATES = (0.5, 3.0)
@@ -24,13 +24,7 @@ def try_compartments(track: Track, known: Model) -> None:
             states = scope.states.copy()
             states[:, -1] = hidden
             model = Model.of(scope.layout, others | equations, known.shapes | shapes)
-            track.attempt(model, states, FIRST_MEMORY / 10)
-    for best in track.laws[:2]:
-        for place, entry in enumerate(best.model.form.entries):
-            fewer = {e: value for e, value in best.model.coefficients.items() if e != entry}
-            if place not in best.model.form.held:
-                model = Model.of(scope.layout, fewer, best.model.shapes)
-                track.attempt(model, best.states, best.weights.memory)
+            track.attempt(model, states, LEAST_MEMORY)
 
 
 def _roles(scope: Scope, row: int) -> Iterator[tuple[dict[Entry, float], dict, np.ndarray]]:

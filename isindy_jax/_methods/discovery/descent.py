@@ -1,17 +1,18 @@
 """Fitting one law: damped Gauss-Newton steps in its unknowns and its trajectory together."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .collocation import Linearised, Weights
 from .field import NUDGE, factor_at
-from .forms import Model
+from .forms import Form, Model
 from .grammar import KINDS
 from .scope import Scope
 
-_ROUNDS = 25
+_ROUNDS = 20
+# After so many rounds, a law is given up if its χ² is still so many times the noise's.
+_PATIENCE, _HOPELESS, _COARSEST = 6, 10.0, 10.0
 # What keeps a normal matrix with a unit diagonal invertible.
 RIDGE = 1e-13
 # A step takes a parameter inside a term across at most this many cells of its grid.
@@ -21,14 +22,19 @@ _LEAST_VARIANCE = 0.25
 
 
 class Fitted(NamedTuple):
-    """`misfit` is χ², and infinite if the law could not be fitted at all."""
+    """
+    Attributes:
+        errors: Of the observations, over their noise.
+        misfit: χ², which is infinite if the law could not be fitted at all.
+    """
 
     model: Model
     states: np.ndarray
     weights: Weights
-    misfit: float
-    log_determinant: float
-    converged: bool
+    errors: np.ndarray
+    misfit: float = np.inf
+    log_determinant: float = 0.0
+    converged: bool = False
 
 
 class Normal(NamedTuple):
@@ -56,6 +62,9 @@ class Normal(NamedTuple):
             gram[np.ix_(own, own)] += block.T @ block
         return Normal(gram[1:, 1:], gram[1:, 0], places)
 
+    def free(self, form: Form) -> np.ndarray:
+        return ~np.isin(np.arange(len(self.gradient)), form.held)
+
     def spread(self, table: np.ndarray) -> np.ndarray:
         """From `(run, unknown)` to one value for each of all the unknowns."""
         found = np.zeros(len(self.gradient), table.dtype)
@@ -70,28 +79,24 @@ class Normal(NamedTuple):
 
 
 def fit(
-    scope: Scope,
-    weights: Weights,
-    model: Model,
-    states: np.ndarray,
-    tolerance: float = 0.1,
-    hopeless: Callable[[float], bool] = lambda _: False,
+    scope: Scope, weights: Weights, model: Model, states: np.ndarray, tolerance: float = 0.1
 ) -> Fitted:
-    """Stops within `tolerance` of the least χ², or once the χ² in sight is `hopeless`."""
+    """Stops within `tolerance` of the least χ²."""
+    record, failed = scope.record, Fitted(model, states, weights, 0 * weights.noise)
     this, converged = Linearised(scope, weights, model, states), False
     limits, cells = _limits(scope, model)
     for number in range(_ROUNDS):
         if not np.isfinite(this.columns.sum()):
-            return Fitted(model, states, weights, np.inf, 0.0, False)
-        variance = max(this.misfit / scope.record.count, _LEAST_VARIANCE)
+            return failed
+        variance = max(this.misfit / record.count, _LEAST_VARIANCE)
         step, gain = _step(this, model, limits, cells, variance)
-        if converged := gain + this.distance < tolerance * variance:
+        # A law that is far from the noise's level need not be known so well.
+        if converged := gain + this.distance < tolerance * variance * min(variance, _COARSEST):
             break
-        if number > 1 and hopeless(this.misfit - 2 * gain):
+        if number >= _PATIENCE and this.misfit - 2 * gain > _HOPELESS * record.count:
             break
-        moves = this.moves[..., 0] + np.sum(
-            this.moves[..., 1:] * step[scope.record.run * (len(step) > 1), None], axis=-1
-        )
+        steps = step[record.run * (len(step) > 1), None]
+        moves = this.moves[..., 0] + np.sum(this.moves[..., 1:] * steps, axis=-1)
         for share in (1, 0.4, 0.1, 0):
             moved = _moved(scope, model, share * step, limits)
             move = share * moves if share else this.moves[..., 0] / 2
@@ -105,8 +110,9 @@ def fit(
     misfit = this.misfit + (0 if converged else 4 * this.distance)
     determinant = this.log_determinant() if np.isfinite(misfit) else np.nan
     if not np.isfinite(determinant):
-        return Fitted(model, states, weights, np.inf, 0.0, False)
-    return Fitted(model, this.states + this.moves[..., 0], weights, misfit, determinant, converged)
+        return failed
+    states, errors = this.states + this.moves[..., 0], this.columns[: record.count, 0].copy()
+    return Fitted(model, states, weights, errors, misfit, determinant, converged)
 
 
 def _better(trial: Linearised, this: Linearised, variance: float) -> bool:
@@ -133,7 +139,7 @@ def _step(
 ) -> tuple[np.ndarray, float]:
     """The step `(run, unknown)`, and the fall in χ² that it promises."""
     normal, values = Normal.of(this, model), model.values
-    free = ~np.isin(np.arange(len(normal.gradient)), model.form.held)
+    free = normal.free(model.form)
     reach = normal.spread(np.broadcast_to(cells, values.shape))
     damping = np.full(len(reach), 1e-3 * variance)
     step = np.zeros_like(reach)

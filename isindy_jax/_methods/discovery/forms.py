@@ -11,19 +11,27 @@ import numpy as np
 from ..likelihood.prior import OWN_STATE, PER_DEGREE
 from .grammar import KINDS
 
-# A hidden state is about twenty times rarer than none, and so is a value that differs by run.
-_HIDDEN = _PER_RUN = 6.0
+# Each of these is about twenty times rarer than its absence: a hidden state, a value that differs
+# by run, and an unusual argument or multiplier of a function.
+_HIDDEN = _PER_RUN = _UNUSUAL = 6.0
+_UNMEASURED = 2.0
 
 
 class Factor(NamedTuple):
     """One of `KINDS` applied. Its parameters are shared by the equations in `rows`.
 
+    Those may have a `second` of the same kind, with parameters of its own.
     Variables count from time, which is 0, through the inputs to the states.
     """
 
     kind: int
     variables: tuple[int, ...]
     rows: tuple[int, ...] = ()
+    second: bool = False
+
+    @property
+    def plain(self) -> "Factor":
+        return Factor(self.kind, self.variables)
 
     @property
     def size(self) -> int:
@@ -119,6 +127,12 @@ class Form:
         """How many values are estimated."""
         return self.size - len(self.held) + len(self.per_run) * (runs - 1)
 
+    def extends(self, other: "Form") -> bool:
+        """Whether it has all that `other` has, with at least its freedom."""
+        if self.layout != other.layout or (other.per_run and self.entries != other.entries):
+            return False
+        return set(other.entries) <= set(self.entries) and set(other.per_run) <= set(self.per_run)
+
     def terms(self, row: int) -> tuple[Term, ...]:
         return tuple(term for own, term in self.entries if own == row)
 
@@ -180,10 +194,15 @@ class Prices(NamedTuple):
         return self.value + blank - OWN_STATE * own
 
     def of_factor(self, layout: Layout, factor: Factor) -> float:
-        choices = math.log(layout.n_states + layout.inputs) * (factor.variables != (0,))
-        return (
-            KINDS[factor.kind].rarity + self.value * factor.size + choices * len(factor.variables)
-        )
+        kind, cost = KINDS[factor.kind], self.value * factor.size
+        for variable in factor.variables:
+            if variable == 0:
+                cost += _UNUSUAL * bool(layout.inputs)
+                continue
+            is_rate = variable >= layout.first and (variable - layout.first) % layout.order > 0
+            unusual = (variable < layout.first or is_rate) and not kind.of_anything
+            cost += math.log(layout.n_states + layout.inputs) + _UNUSUAL * unusual
+        return kind.rarity + cost
 
     def of_entries(self, layout: Layout, entries: Iterable[Entry]) -> float:
         """A term and a factor are paid for once, however many equations use them."""
@@ -197,19 +216,24 @@ class Prices(NamedTuple):
 
     def of_form(self, form: Form, runs: int) -> float:
         differing = len(form.per_run) * (_PER_RUN + (runs - 1) * self.local)
-        hidden = form.layout.hidden * _HIDDEN - len(form.held) * self.value
-        return self.of_entries(form.layout, form.entries) + differing + hidden
+        # An unmeasured state's start is as free as any coefficient, and is one of a rarer layout.
+        layout = form.layout
+        unmeasured = (layout.n_states - layout.channels) * (self.value - self.local + _UNMEASURED)
+        hidden = layout.hidden * _HIDDEN - len(form.held) * self.value
+        return self.of_entries(layout, form.entries) + differing + unmeasured + hidden
 
 
 @functools.lru_cache(maxsize=100_000)
 def fee(term: Term) -> float:
     """For its degree. A factor with its usual numerator counts as one, and a wave as none."""
-    powers, degree = list(term.powers), 0.0
+    powers, degree, unusual = list(term.powers), 0, 0
     for factor in term.factors:
         kind = KINDS[factor.kind]
         usable = factor.variables if kind.symmetric else factor.variables[:1]
         own = next((v for v in usable if powers.count(v) >= kind.numerator > 0), None)
         for _ in range(0 if own is None else kind.numerator):
             powers.remove(own or 0)
-        degree += 1 if factor.variables != (0,) or len(term.powers) < 2 else 0
-    return PER_DEGREE * max(len(powers) + degree - 1, 0)
+        degree += factor.variables != (0,) or len(term.powers) < 2
+        unusual += any(variable in powers for variable in factor.variables)
+    unusual += len(term.factors) > 1
+    return PER_DEGREE * max(len(powers) + degree - 1, 0) + _UNUSUAL * unusual

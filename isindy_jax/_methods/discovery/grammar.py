@@ -84,7 +84,19 @@ def _ratios(x: Extent, y: Extent, power: int = 1, ratio: float = 2.5) -> np.ndar
 
 def _above(x: Extent) -> Starts:
     points = x.high + x.range * np.array([[0.03], [0.1], [0.25], [0.6], [1.4], [3]])
-    return Starts(points, points - x.high, np.array([[x.high], [x.high + 20 * x.range]]))
+    return Starts(points, points - x.high, x.high + x.range * np.array([[-0.02], [20]]))
+
+
+def _below(x: Extent) -> Starts:
+    points, cells, limits = _above(x._replace(low=-x.high, high=-x.low))
+    return Starts(-points, cells, -limits[::-1])
+
+
+def _with_powers(starts: Starts) -> Starts:
+    powers = _grid(np.array([0.4, 1.3, 2.2, 3.1]))
+    pairs = np.indices((len(starts.points), len(powers.points))).reshape(2, -1)
+    points, cells = (np.c_[starts[i][pairs[0]], powers[i][pairs[1]]] for i in (0, 1))
+    return Starts(points, cells, np.c_[starts.limits, powers.limits])
 
 
 def _waves(x: Extent, phases: bool = False) -> Starts:
@@ -148,6 +160,7 @@ class Kind:
         numerator: The power of its first argument that it usually comes with.
         symmetric: Whether swapping the arguments gives nothing new.
         steep: Whether it keeps its sign, while its parameters change its size by decades.
+        of_anything: Whether it is as usual of an input or a velocity as of a state.
     """
 
     text: str
@@ -157,6 +170,7 @@ class Kind:
     numerator: int = 0
     symmetric: bool = False
     steep: bool = False
+    of_anything: bool = False
 
     @functools.cached_property
     def node(self) -> Node:
@@ -191,74 +205,77 @@ def _switch(x: Extent) -> Starts:
 
 
 _EXPONENTS = np.log([1.5, 3, 6])
-DEAD_TIME = Kind("x(t - tau)", 2, lambda x: x.role == "input", _lags)
+DEAD_TIME = Kind("x(t - tau)", 2, lambda x: x.role == "input", _lags, of_anything=True)
 
 # fmt: off
 KINDS = (
     # Saturation, and other denominators
-    _quotient("K + x", 1, _amounts, _saturation),
-    _quotient("K^2 + x^2", 4, _any, _switch, 2),
-    _quotient("K^3 + x^3", 8, _amounts, _switch, 3),
-    _quotient("K^4 + x^4", 7, _amounts, _switch, 4),
-    Kind("x^n/(K^n + x^n)", 0, _amounts, lambda x: _grid(_EXPONENTS, _halfway(x, 1.5, 1.2))),
-    Kind("1/(1 + (x/K)^n)", 1, _amounts, lambda x: _grid(_halfway(x, 1.5, 1.2), _EXPONENTS)),
-    _quotient("K + x + x^2/J", 3, _amounts,
+    _quotient("K + x", 4, _amounts, _saturation),
+    _quotient("K^2 + x^2", 8, _any, _switch, 2),
+    _quotient("K^3 + x^3", 14, _amounts, _switch, 3),
+    _quotient("K^4 + x^4", 12, _amounts, _switch, 4),
+    Kind("x^n/(K^n + x^n)", 2, _amounts, lambda x: _grid(_EXPONENTS, _halfway(x, 1.5, 1.2))),
+    Kind("1/(1 + (x/K)^n)", 4, _amounts, lambda x: _grid(_halfway(x, 1.5, 1.2), _EXPONENTS)),
+    _quotient("K + x + x^2/J", 6, _amounts,
               lambda x: _grid(_halfway(x, 3), _logs(x.size / 30, 3 * x.size, 3))),
-    _quotient("b - x", 8, _any, _above),
-    _quotient("(b - x)^2", 10, _any, _above, 0),
-    _quotient("(K + x)^2", 10, _amounts, _saturation),
-    _quotient("x + r*y", 5, _amounts, lambda x, y: _grid(_ratios(x, y, 1, 1.8)), 1, True),
-    _quotient("K + x + r*y", 4, _amounts, lambda x, y: _grid(_halfway(x, 3), _ratios(x, y, 1, 3)),
+    _quotient("b - x", 14, _any, _above),
+    _quotient("(b - x)^2", 17, _any, _above, 0),
+    _quotient("(K + x)^2", 17, _amounts, _saturation),
+    _quotient("x + r*y", 10, _amounts, lambda x, y: _grid(_ratios(x, y, 1, 1.8)), 1, True),
+    _quotient("K + x + r*y", 8, _amounts, lambda x, y: _grid(_halfway(x, 3), _ratios(x, y, 1, 3)),
               1, True),
-    _quotient("K + x*y", 10, _amounts,
+    _quotient("K + x*y", 17, _amounts,
               lambda x, y: _grid(_logs(x.size * y.size / 50, 2 * x.size * y.size)), 1, True),
-    _quotient("K + x + r*y^2", 10, _amounts,
+    _quotient("K + x + r*y^2", 17, _amounts,
               lambda x, y: _grid(_halfway(x, 3), _ratios(x, y, 1, 4) - np.log(y.size))),
-    _quotient("K^2 + x^2 + r*y^2", 9, _any,
+    _quotient("K^2 + x^2 + r*y^2", 16, _any,
               lambda x, y: _grid(_halfway(x, 2.5), _ratios(x, y, 2, 4)), 2, True),
     # Powers and logarithms
-    Kind("1/x", 4, _away_from_zero),
-    Kind("1/x^2", 5, _away_from_zero),
-    Kind("1/x^3", 8, _away_from_zero),
-    Kind("sqrt(x)", 2, lambda x: x.never_negative and x.role != "time"),
-    Kind("x^(2/3)", 7, _amounts),
-    Kind("x^(3/4)", 8, _amounts),
-    Kind("x^p", 2, _amounts, lambda x: _grid(np.arange(-2.25 if _away_from_zero(x) else 0.25, 5, 0.5)),
+    Kind("1/x", 8, _away_from_zero),
+    Kind("1/x^2", 10, _away_from_zero),
+    Kind("1/x^3", 14, _away_from_zero),
+    Kind("sqrt(x)", 5, lambda x: x.never_negative and x.role != "time"),
+    Kind("x^(2/3)", 12, _amounts),
+    Kind("x^(3/4)", 14, _amounts),
+    Kind("x^p", 5, _amounts, lambda x: _grid(np.arange(-2.25 if _away_from_zero(x) else 0.25, 5, 0.5)),
          steep=True),
-    Kind("sqrt(b - x)", 9, _any, _above),
-    Kind("sqrt(x - r*y)", 6, _amounts, lambda x, y: _grid(_ratios(x, y, 1, 1.4)[3:11])),
-    Kind("sqrt(K^2 + x^2)", 9, _any, _saturation, 1, steep=True),
-    _quotient("sqrt(K^2 + x^2)", 8, _any, _saturation),
-    Kind("sqrt(x^2 + r*y^2)", 6, _any, lambda x, y: _grid(_ratios(x, y, 2)), 1, True, True),
-    _quotient("(x^2 + r*y^2)^1.5", 7, _signed, lambda x, y: _grid(_ratios(x, y, 2, 1.6)), 1, True),
-    Kind("log(K/x)", 4, _amounts, lambda x: _grid(_halfway(x, 3, 10)), 1),
-    Kind("log(r*y/x)", 8, _amounts, lambda x, y: _grid(_ratios(x, y)), 1),
-    Kind("log(1 + x/K)", 9, _amounts, _saturation),
+    Kind("(b - x)^p", 11, _any, lambda x: _with_powers(_above(x)), steep=True),
+    Kind("(x - b)^p", 11, _any, lambda x: _with_powers(_below(x)), steep=True),
+    Kind("sqrt(x - b)", 15, _any, _below),
+    Kind("sqrt(b - x)", 16, _any, _above),
+    Kind("sqrt(x - r*y)", 11, _amounts, lambda x, y: _grid(_ratios(x, y, 1, 1.4)[3:11])),
+    Kind("sqrt(K^2 + x^2)", 16, _any, _saturation, 1, steep=True),
+    _quotient("sqrt(K^2 + x^2)", 14, _any, _saturation),
+    Kind("sqrt(x^2 + r*y^2)", 11, _any, lambda x, y: _grid(_ratios(x, y, 2)), 1, True, True),
+    _quotient("(x^2 + r*y^2)^1.5", 12, _signed, lambda x, y: _grid(_ratios(x, y, 2, 1.6)), 1, True),
+    Kind("log(K/x)", 8, _amounts, lambda x: _grid(_halfway(x, 3, 10)), 1),
+    Kind("log(r*y/x)", 14, _amounts, lambda x, y: _grid(_ratios(x, y)), 1),
+    Kind("log(1 + x/K)", 16, _amounts, _saturation),
     # Exponentials and sigmoids
-    Kind("exp(a*x)", 4, _any, lambda x: _grid(np.arange(-11.5, 12) / x.range), steep=True),
-    Kind("1 - exp(-x/K)", 5, _any, _saturation, steep=True),
-    Kind("exp(-K/x)", 7, lambda x: _amounts(x) and _away_from_zero(x),
+    Kind("exp(a*x)", 8, _any, lambda x: _grid(np.arange(-11.5, 12) / x.range), 1, steep=True),
+    Kind("1 - exp(-x/K)", 10, _any, _saturation, steep=True),
+    Kind("exp(-K/x)", 12, lambda x: _amounts(x) and _away_from_zero(x),
          lambda x: _grid(_logs(x.low / 2, 12 * x.low * x.high / x.range, 1.4)), steep=True),
-    Kind("tanh(x/K)", 5, _any, _saturation, steep=True),
-    Kind("1/(1 + exp(a*(b - x)))", 4, _any,
+    Kind("tanh(x/K)", 10, _any, _saturation, steep=True),
+    Kind("1/(1 + exp(a*(b - x)))", 8, _any,
          lambda x: _grid(np.arange(-21, 22, 6) / x.range, _within(x))),
     # Angles and waves
-    Kind("sin(x)", 2, _angles),
-    Kind("cos(x)", 4, _angles),
-    Kind("sin(x)*cos(x)", 6, _angles),
-    Kind("sin(x - y)", 3, _angles, symmetric=True),
-    Kind("cos(x - y)", 7, _angles, symmetric=True),
-    Kind("sin(w*x)", 6, _any, _waves),
-    Kind("cos(w*x)", 8, _any, _waves),
-    Kind("sin(w*(x - b))", 7, _any, lambda x: _waves(x, True)),
-    Kind("sin(w*x)", 6, _time, _waves),
-    Kind("cos(w*x)", 6, _time, _waves),
-    Kind("sin(w*(x - t0))", 4, _time, lambda x: _waves(x, True)),
+    Kind("sin(x)", 5, _angles),
+    Kind("cos(x)", 8, _angles),
+    Kind("sin(x)*cos(x)", 11, _angles),
+    Kind("sin(x - y)", 6, _angles, symmetric=True),
+    Kind("cos(x - y)", 12, _angles, symmetric=True),
+    Kind("sin(w*x)", 15, _any, _waves),
+    Kind("cos(w*x)", 18, _any, _waves),
+    Kind("sin(w*(x - b))", 18, _any, lambda x: _waves(x, True)),
+    Kind("sin(w*x)", 13, _time, _waves),
+    Kind("cos(w*x)", 13, _time, _waves),
+    Kind("sin(w*(x - t0))", 11, _time, lambda x: _waves(x, True)),
     # Drag, friction and corners
-    Kind("abs(x)", 4, _signed, numerator=1),
-    Kind("sign(x)", 3, _signed),
-    Kind("max(x - b, 0)", 8, _any, lambda x: _grid(_within(x, 9))),
-    Kind("abs(x + K) - abs(x - K)", 8, _signed, lambda x: _grid(_logs(x.size / 10, x.size / 1.5, 1.4))),
+    Kind("abs(x)", 6, _signed, numerator=1, of_anything=True),
+    Kind("sign(x)", 5, _signed, of_anything=True),
+    Kind("max(x - b, 0)", 14, _any, lambda x: _grid(_within(x, 9))),
+    Kind("abs(x + K) - abs(x - K)", 14, _signed, lambda x: _grid(_logs(x.size / 10, x.size / 1.5, 1.4))),
     DEAD_TIME,
 )
 # fmt: on

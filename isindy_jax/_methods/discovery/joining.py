@@ -11,6 +11,8 @@ from .screening import MARGIN, Side
 
 # So many right sides are tried though they trail by more than the margin, and so many at most.
 _LEAST, _MOST = 3, 9
+# The best right sides are also tried as they would be with their prices raised by these shares.
+_DOUBTS = (0.5, 1.5, 4, 15, 60)
 # Two factors may be one if their parameters are within so many cells of each other.
 _ALIKE = 2.5
 
@@ -35,6 +37,13 @@ def joined(scope: Scope, sides: dict[int, list[Side]], known: Model | None) -> I
         best | {row: side}
         for rank, (gap, row, side) in enumerate(others[: _MOST + len(sides)])
         if gap < MARGIN or rank < _LEAST
+    ]
+    choices += [
+        {
+            row: min(own, key=lambda side: side.score + doubt * side.price)
+            for row, own in sides.items()
+        }
+        for doubt in _DOUBTS
     ]
     for choice in choices:
         model = _model(scope, choice)

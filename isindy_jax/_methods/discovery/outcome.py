@@ -1,4 +1,4 @@
-"""From a fitted law to its `Finding`."""
+"""From a contest to its `Finding`s: the short list, fitted to all the samples and described."""
 
 import functools
 import itertools
@@ -9,56 +9,103 @@ import numpy as np
 from ..._base.status import Status
 from ..._libraries.expressions import Call, Name, Node, Number, substitute
 from ..._libraries.expressions.tree import ONE, TIME
-from .beyond import explained, simulated, withheld_error
+from .beyond import blows_up, explained, simulated, withheld_error
 from .collocation import Linearised
-from .descent import Fitted, Normal
+from .contest import Contest
+from .descent import Fitted, Normal, fit
 from .finding import Finding
 from .forms import Factor, Form, Term
 from .grammar import ARGUMENTS, KINDS, POSITIVE
+from .record import Record, Samples
 from .regime import Regime
 from .scope import Scope
-from .track import is_exact
+from .track import shortlisted
+
+# The list has so many of the best laws, and so many that are simpler than any better one.
+_BEST, _SIMPLER = 4, 2
+# What a law pays for diverging just beyond the record: odds of twenty thousand to one.
+_BLOW_UP = 20.0
+# Two laws whose trajectories are this close in χ² are one, spelled in two ways.
+_SAME = 0.3
 
 
-def finding(
+def findings(
+    contest: Contest, samples: Samples, inputs: tuple[str, ...], thorough: bool
+) -> tuple[Finding, ...]:
+    """`samples` are all there are, of which the contest's record may have only some."""
+    request = contest.watch.request
+    if not contest.agreed:
+        contest.agree()
+    laws = [law for track in contest.tracks.values() for law in track.laws]
+    laws = [law for law in laws if law.model.form.layout.hidden >= request.needs_hidden] or laws
+    laws = _distinct(shortlisted(contest.regime, laws, len(laws), 0))
+    laws = shortlisted(contest.regime, laws, *((_BEST + 1, _SIMPLER) if thorough else (2, 1)))
+    if samples is not contest.record.samples:
+        contest = contest.on(Record(samples), laws)
+        laws = [law for track in contest.tracks.values() for law in track.laws]
+
+    regime, ranked = contest.regime, []
+    for law in laws:
+        scope = contest.tracks[law.model.form.layout].scope
+        closer = fit(scope, law.weights, law.model, law.states, tolerance=1e-4)
+        law = closer._replace(converged=law.converged) if closer.misfit < law.misfit + 1 else law
+        diverges = blows_up(scope, law)
+        ranked.append((regime.score(law) + _BLOW_UP * diverges, diverges, scope, law))
+    ranked.sort(key=lambda entry: entry[0])
+
+    found = []
+    for score, diverges, scope, law in ranked:
+        order, hidden = scope.layout.order, [request.hidden or ""] * scope.layout.hidden
+        states = [name + "'" * i for name in request.channels for i in range(order)] + hidden
+        found.append(_finding(scope, regime, law, (*inputs, *states), score, diverges))
+    return tuple(found)
+
+
+def _distinct(ranked: list[Fitted]) -> list[Fitted]:
+    """Without laws that fit exactly as a better one does, with no fewer values."""
+    kept: list[Fitted] = []
+    for law in ranked:
+        if not any(
+            law.model.form.count(1) >= better.model.form.count(1)
+            and np.sum((law.errors - better.errors) ** 2) < _SAME
+            for better in kept
+        ):
+            kept.append(law)
+    return kept
+
+
+def _finding(
     scope: Scope,
     regime: Regime,
     law: Fitted,
     variables: tuple[str, ...],
     score: float,
-    blows_up: bool,
+    diverges: bool,
 ) -> Finding:
     """`variables` are the names of the inputs, and then of the states."""
     record, form, layout = scope.record, law.model.form, scope.layout
-    about = Linearised(scope, law.weights, law.model, law.states)
-    names = _shape_names(form, variables)
+    time = next(name for i in itertools.count() if (name := TIME + "_" * i) not in variables)
+    names = _shape_names(form, (time, *variables))
     inside = [name for factor in form.places for name in KINDS[factor.kind].shapes]
     logged = np.array([False] * len(form.entries) + [name in POSITIVE for name in inside], bool)
     values = np.broadcast_to(law.model.values, (record.runs, form.size))
     values = np.where(logged, np.exp(np.where(logged, values, 0)), values)
 
-    freedom = max(record.count - form.count(record.runs) - layout.n_states * len(record.starts), 1)
+    freedom, inflation = max(regime.freedom(form), 1), regime.correlated(law.errors)
     variance = law.misfit / freedom
-    inflation = regime.correlated(about.columns[: record.count, 0])
     slopes = np.c_[np.where(logged, values, 1), np.ones((record.runs, layout.n_states))]
+    about = Linearised(scope, law.weights, law.model, law.states)
     covariance = _covariance(about, law) * slopes[:, None] * slopes[..., None]
 
-    exact, path = is_exact(scope, law), law.states
-    if not exact:
-        path = simulated(
-            scope, law.model, path[record.firsts], record.t[record.firsts], record.t, record.run
-        )
+    path, firsts = law.states, record.firsts
+    if not regime.exact:
+        path = simulated(scope, law.model, path[firsts], record.t[firsts], record.t, record.run)
     terms = list(dict.fromkeys(term for _, term in form.entries))
-    noise = np.sqrt(
-        variance * np.bincount(record.seen[1], law.weights.noise**2) / np.bincount(record.seen[1])
-    )
-    status = Status.NOT_CONVERGED * (not law.converged) | Status.MISFIT * (
-        inflation > 1 or not exact
-    )
+    misfit = inflation > 1 or not regime.exact
     return Finding(
         order=layout.order,
         states=variables[layout.inputs :],
-        terms=tuple(_node(term, (TIME, *variables), names) for term in terms),
+        terms=tuple(_node(term, (time, *variables), names) for term in terms),
         entries=tuple((row, terms.index(term)) for row, term in form.entries),
         shapes=tuple(itertools.chain(*names.values())),
         values=values,
@@ -67,15 +114,15 @@ def finding(
         covariance=variance * inflation * covariance,
         trajectory=law.states[record.nodes],
         restarts=np.roll(record.samples.broken, 1),
-        noise_std=noise,
+        noise_std=np.sqrt(variance * record.by_channel(law.weights.noise**2)),
         noise_parts=regime.parts * np.sqrt(variance),
-        process_noise=0.0 if exact else law.weights.memory ** (-2.0 * layout.order),
-        status=int(status),
+        process_noise=0.0 if regime.exact else law.weights.memory ** (-2.0 * layout.order),
+        status=int(Status.NOT_CONVERGED * (not law.converged) | Status.MISFIT * misfit),
         freedom=max(freedom / inflation, 1),
         score=score,
         explained=float(explained(scope, path).mean()),
         withheld=withheld_error(scope, law),
-        blows_up=blows_up,
+        blows_up=diverges,
     )
 
 
@@ -83,7 +130,7 @@ def _covariance(about: Linearised, law: Fitted) -> np.ndarray:
     """Of each run's unknowns and start, for unit variance."""
     record, form, size = about.scope.record, law.model.form, len(about.scale)
     normal = Normal.of(about, law.model)
-    free = ~np.isin(np.arange(len(normal.gradient)), form.held)
+    free = normal.free(form)
     places = np.broadcast_to(normal.places, (record.runs, form.size))
     unknowns = normal.inverse(free)[places[:, :, None], places[:, None]]
     units = np.zeros((size, len(about.states), 2 * size))

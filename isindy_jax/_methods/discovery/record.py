@@ -143,6 +143,16 @@ class Record:
     def count(self) -> int:
         return len(self.sample)
 
+    @property
+    def exact_memory(self) -> float:
+        """So long that a law has no process noise, but for what holds chaos on its record."""
+        return 100.0 * len(self.samples.t)
+
+    def by_channel(self, values: np.ndarray) -> np.ndarray:
+        """The means of a value of each observation."""
+        sums = (np.bincount(self.seen[1], each, len(self.spread)) for each in (values, None))
+        return next(sums) / next(sums).clip(1)
+
     def _place_points(self, h: np.ndarray) -> None:
         t, run, size = self.t, self.run, len(h)
         times = t + np.outer([INSIDE, 0.5, 1 - INSIDE], h)

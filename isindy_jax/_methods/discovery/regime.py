@@ -1,6 +1,7 @@
 """What is assumed of the errors, and the score that follows. All laws are compared under one."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -9,35 +10,39 @@ from ..._compile.programs import call_compiled
 from ..._compile.sizes import pad, padded_size
 from ..likelihood.prior import blankness, price
 from ..likelihood.whiteness import evidence_needed, lag_one, structure
-from .collocation import Linearised, Weights
+from .collocation import Weights
 from .descent import Fitted
+from .discrepancy import POOLING, Spectra
 from .forms import Form, Prices
 from .record import Record
-from .scope import Scope
 
 # No noise is taken to be below this share of the spread, which is about the grid's own error.
 _LEAST_NOISE = 3e-4
-# Under a misfit, a term must move the trajectory by this share of its spread.
+# Under a misfit, moving the trajectory by this share of its spread is worth one value.
 _LEAST_EFFECT = 0.01
-# A channel's noise is drawn towards the others' as if by so many observations.
-_POOLING = 4.0
+# However smooth its errors, a record counts as this many observations in proposing laws.
+_LEAST_COUNT = 40
 # The values of a / b that are tried in a variance a² + (b x)², over the channel's spread.
 _KNEES = 0.02 * 2.0 ** np.arange(8)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Regime:
     """
     Attributes:
         parts: Each channel's `a` and `b` in the noise's variance, `a² + (b x)²`.
+        spectra: If each law's errors may hold a discrepancy of their own.
+        imperfect: The best law, if even its errors are not white. The next two are then set.
         inflation: Samples per independent one.
-        floor: What is added to the variance, in its own units, so that trifles earn nothing.
+        floor: What `cost` adds to the variance, in its own units, so that trifles earn nothing.
     """
 
     record: Record
     weights: Weights
     parts: np.ndarray
     prices: Prices
+    spectra: Spectra | None = None
+    imperfect: Fitted | None = None
     inflation: float = 1.0
     floor: float = 0.0
 
@@ -47,7 +52,7 @@ class Regime:
         channel = record.seen[1]
         parts = np.c_[np.maximum(parts[:, 0], _LEAST_NOISE * record.spread), parts[:, 1]]
         noise = np.hypot(parts[channel, 0], parts[channel, 1] * signal)
-        level = np.sqrt(_by_channel(record, noise**2)) / record.spread
+        level = np.sqrt(record.by_channel(noise**2)) / record.spread
         variables = len(level) + len(record.ends.known) - 1
         candidates = len(level) * (variables + 1) * (variables + 2) * (variables + 3) / 6
         spline = record.samples.noise / record.spread
@@ -63,65 +68,73 @@ class Regime:
         levels = _pooled(record, record.samples.noise)
         return Regime.of(record, np.c_[levels, 0 * levels], record.seen[2], memory)
 
+    @property
+    def exact(self) -> bool:
+        return self.weights.memory >= self.record.exact_memory
+
     def remembering(self, memory: float) -> "Regime":
-        return dataclasses.replace(self, weights=self.weights._replace(memory=memory))
+        """With other process noise, and with errors that are taken for white."""
+        return Regime(self.record, self.weights._replace(memory=memory), self.parts, self.prices)
 
     def cost(self, misfit: Any) -> Any:
-        """The part of the score that a χ² gives."""
+        """The part of the score that a χ² gives. It stands in for `fit` in proposing laws."""
         count = self.record.count
-        least = (_LEAST_NOISE * self.record.spread[self.record.seen[1]] / self.weights.noise) ** 2
-        variance = np.maximum(misfit / count + self.floor, least.max() / 4)
-        return count * np.log(variance) / self.inflation
+        return count * np.log(np.maximum(misfit / count + self.floor, self._least)) / self.inflation
 
     def price(self, form: Form) -> float:
         """With the starts, and Hurvich and Tsai's term for a record that is short of samples."""
         record = self.record
         starts = form.layout.n_states * len(record.starts)
-        size = form.count(record.runs) + starts
+        size = record.count - self.freedom(form)
         spare = record.count - size - 1
         crowding = 2 * size * (size + 1) / spare if spare > 0 else 1e4 * size
         return self.prices.of_form(form, record.runs) + starts * self.prices.local + crowding
 
-    def score(self, fitted: Fitted) -> float:
-        form, record = fitted.model.form, self.record
-        relative = self.weights.noise / record.spread[record.seen[1]]
-        rest = record.count + 2 * np.log(relative).sum() + fitted.log_determinant
-        fit = self.cost(fitted.misfit) + rest / self.inflation
-        return float(fit + self.price(form))
+    def freedom(self, form: Form) -> int:
+        record = self.record
+        return record.count - form.count(record.runs) - form.layout.n_states * len(record.starts)
 
-    def after(self, scope: Scope, fitted: Fitted, exact: bool) -> "Regime":
-        """With the noise that a fit leaves. Only an `exact` one tells the channels apart."""
-        record, form = self.record, fitted.model.form
-        node, channel, y = record.seen
-        signal = fitted.states[node, channel * form.layout.order]
-        left = max(
-            record.count - form.count(record.runs) - form.layout.n_states * len(record.starts), 1
-        )
-        if not exact:
-            return Regime.of(
-                record, self.parts * np.sqrt(fitted.misfit / left), signal, fitted.weights.memory
-            )
+    def fit(self, law: Fitted) -> float:
+        """Minus twice the log likelihood, for data in units of their spread."""
+        if not np.isfinite(law.misfit):
+            return np.inf
+        offset = 2 * np.log(self._relative).sum() + law.log_determinant
+        if self.spectra is None:
+            return float(self.cost(law.misfit) + (self.record.count + offset) / self.inflation)
+        steering = max(law.misfit - law.errors @ law.errors, 0)
+        return float(self.spectra.cost(law.errors, self._least)[0] + offset + steering)
+
+    def score(self, law: Fitted) -> float:
+        fit, best = self.fit(law), self.imperfect
+        if best is not None and self.exact and np.isfinite(fit):
+            apart = np.mean(((law.errors - best.errors) * self._relative / _LEAST_EFFECT) ** 2)
+            steering = law.log_determinant + max(law.misfit - law.errors @ law.errors, 0)
+            fit = min(fit, self.fit(best) + self.prices.value * float(apart) + steering)
+        return fit + self.price(law.model.form)
+
+    def after(self, law: Fitted) -> "Regime":
+        """With the noise that a law leaves, and its memory. An exact one tells channels apart."""
+        record, (_, channel, y), memory = self.record, self.record.seen, law.weights.memory
+        signal, left = y - law.errors * law.weights.noise, max(self.freedom(law.model.form), 1)
+        if memory < record.exact_memory:
+            return Regime.of(record, self.parts * np.sqrt(law.misfit / left), signal, memory)
         squares = (y - signal) ** 2 * record.count / left
-        levels = _pooled(record, np.sqrt(_by_channel(record, squares)))
+        levels = _pooled(record, np.sqrt(record.by_channel(squares)))
         parts = np.c_[levels, 0 * levels]
-        constant = Regime.of(record, parts, signal, fitted.weights.memory)
+        constant = Regime.of(record, parts, signal, memory)
         for own, count in enumerate(np.bincount(channel)):
-            shapes = (record.spread[own] * _KNEES[:, None]) ** 2 + signal[channel == own] ** 2
-            growth = np.mean(squares[channel == own] / shapes, axis=1)
-            costs = count * np.log(growth / squares[channel == own].mean()) + np.log(shapes).sum(
-                axis=1
-            )
-            if -costs.min() > float(
-                call_compiled(evidence_needed, np.asarray(count, float), brief=True)
-            ):
-                best = costs.argmin()
-                parts[own] = np.sqrt(growth[best]) * np.array(
-                    [record.spread[own] * _KNEES[best], 1]
-                )
-        growing = Regime.of(record, parts, signal, fitted.weights.memory)
+            knees, mine = record.spread[own] * _KNEES, squares[channel == own]
+            shapes = knees[:, None] ** 2 + signal[channel == own] ** 2
+            growth = np.mean(mine / shapes, axis=1)
+            costs = count * np.log(growth / mine.mean()) + np.log(shapes).sum(axis=1)
+            needed = call_compiled(evidence_needed, np.asarray(count, float), brief=True)
+            if -costs.min() > float(needed):
+                parts[own] = np.sqrt(growth[costs.argmin()]) * np.array([knees[costs.argmin()], 1])
+        if not parts[:, 1].any():
+            return constant
+        growing = Regime.of(record, parts, signal, memory)
         # Errors that follow one another are the law's, and say nothing of the noise's form.
-        white = parts[:, 1].any() and growing.correlated((y - signal) / growing.weights.noise) == 1
-        return growing if white else constant
+        return growing if self.correlated((y - signal) / growing.weights.noise) == 1 else constant
 
     def correlated(self, errors: np.ndarray) -> float:
         """The samples per independent one, which is one unless chance cannot explain them."""
@@ -132,20 +145,33 @@ class Regime:
         given = pad(table, size, 0), pad(np.isfinite(record.samples.y), size, False)
         return float(call_compiled(_inflation, *given, np.asarray(len(table)), brief=True))
 
-    def doubting(self, scope: Scope, fitted: Fitted) -> "Regime":
-        """With the allowance that the best fit's errors call for, if they are not white."""
-        record = self.record
-        errors = Linearised(scope, self.weights, fitted.model, fitted.states).columns[
-            : record.count, 0
-        ]
-        if (inflation := self.correlated(errors)) == 1:
-            return dataclasses.replace(self, inflation=1.0, floor=0.0)
-        effect = np.sum((_LEAST_EFFECT * record.spread[record.seen[1]] / self.weights.noise) ** 2)
-        floor = (
-            effect / len(record.spread) / self.prices.value / inflation
-            - fitted.misfit / record.count
-        )
-        return dataclasses.replace(self, inflation=inflation, floor=max(floor, 0.0))
+    def lenient(self) -> "Regime":
+        """Where an exact law may have a discrepancy, and none is yet known to be the best."""
+        plain = self.remembering(self.weights.memory)
+        return dataclasses.replace(plain, spectra=Spectra(self.record) if self.exact else None)
+
+    def is_white(self, law: Fitted) -> bool:
+        smooth = self.spectra is not None and self.spectra.cost(law.errors, self._least)[1]
+        return not smooth and self.correlated(law.errors) == 1
+
+    def led_by(self, best: Fitted) -> "Regime":
+        """With the allowance that the best law's errors call for, if they are not white."""
+        regime, count = self.lenient(), self.record.count
+        if regime.is_white(best):
+            return regime
+        inflation = min(self.correlated(best.errors), max(count / _LEAST_COUNT, 1))
+        effect = np.sum((_LEAST_EFFECT / self._relative) ** 2) / self.prices.value
+        floor = max(float(effect) / inflation - best.misfit / count, 0.0) * self.exact
+        return dataclasses.replace(regime, imperfect=best, inflation=inflation, floor=floor)
+
+    @functools.cached_property
+    def _relative(self) -> np.ndarray:
+        """Each observation's noise, over its channel's spread."""
+        return self.weights.noise / self.record.spread[self.record.seen[1]]
+
+    @functools.cached_property
+    def _least(self) -> float:
+        return float(np.min((_LEAST_NOISE / self._relative) ** 2))
 
 
 def _prices(count: Any, candidates: Any, level: Any, spline: Any) -> tuple[Any, Any]:
@@ -156,11 +182,8 @@ def _inflation(errors: Any, seen: Any, samples: Any) -> Any:
     return structure(errors, seen, lag_one(errors, seen), samples).inflation.mean()
 
 
-def _by_channel(record: Record, values: np.ndarray) -> np.ndarray:
-    return np.bincount(record.seen[1], values) / np.bincount(record.seen[1])
-
-
 def _pooled(record: Record, levels: np.ndarray) -> np.ndarray:
+    """Each channel's noise, drawn towards the others' as a share of the spread."""
     logs = np.log(np.maximum(levels / record.spread, _LEAST_NOISE))
     counts = np.bincount(record.seen[1])
-    return record.spread * np.exp((counts * logs + _POOLING * logs.mean()) / (counts + _POOLING))
+    return record.spread * np.exp((counts * logs + POOLING * logs.mean()) / (counts + POOLING))

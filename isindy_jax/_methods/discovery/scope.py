@@ -53,6 +53,15 @@ class Scope:
         steps = np.abs(np.diff(along)[:, record.h > 0]).mean(axis=1)
         self._widths = [max(s / 2, x.range / 300) for s, x in zip(steps, self.extents, strict=True)]
 
+    def on(self, record: Record) -> "Scope":
+        """With the same offers, for another grid of the same runs."""
+        scope, old = copy.copy(self), self.record
+        scope.record = record
+        scope.states, scope.rates = (
+            record.carried(each, old.t, old.labels[old.run]) for each in (self.states, self.rates)
+        )
+        return scope
+
     def until(self, lasts: np.ndarray) -> "Scope":
         """With no observation and no equation after these nodes, one for each run."""
         scope = copy.copy(self)
@@ -60,11 +69,11 @@ class Scope:
         return scope
 
     def starts(self, factor: Factor) -> Starts:
-        return self.offers[factor._replace(rows=())]
+        return self.offers[factor.plain]
 
     def cells(self, factor: Factor) -> np.ndarray:
         """For each of its parameters, a change that alters its shape somewhat."""
-        return self._cells[factor._replace(rows=())]
+        return self._cells[factor.plain]
 
     def jump_width(self, variable: int) -> float:
         """Over how much of a variable's range a jump at zero is spread."""

@@ -30,6 +30,7 @@ class Side(NamedTuple):
     effects: np.ndarray
     misfit: float
     score: float = np.inf
+    price: float = np.inf
 
     @property
     def size(self) -> int:
@@ -71,14 +72,19 @@ class Screen:
         self._found: dict[tuple[Term, ...], Side] = {}
         self._beams: dict[int, list[float]] = {}
         self._least_misfit = np.inf
+        self._most = min(
+            _MOST_UNKNOWNS, max(regime.record.count / len(regime.record.spread) / 4, 3)
+        )
 
     def best(self) -> list[Side]:
         """In the order of their scores."""
+        simple = {}
         for terms in ((), self.own):
             self._admit(self._polished(tuple(sorted(terms)), self.shapes))
         for terms in self._seeds():
             self._expand(side := self._solved(terms, {}))
             self._propose(side.size, side.misfit, side.terms, {})
+            simple[terms] = self._scored(side)
         while self._queue and len(self._found) < _MOST_POLISHED:
             size, score, _, terms, shapes = heapq.heappop(self._queue)
             beam = self._beams.get(size, [])
@@ -86,7 +92,7 @@ class Screen:
                 continue
             if self._may_win(terms):
                 self._admit(self._polished(terms, shapes))
-        return sorted(self._found.values(), key=lambda side: side.score)
+        return sorted((simple | self._found).values(), key=lambda side: side.score)
 
     def _seeds(self) -> list[tuple[Term, ...]]:
         """Simple parts of laws, which may be poor alone and so would never be reached."""
@@ -111,6 +117,10 @@ class Screen:
     def _score(self, misfit: float, terms: tuple[Term, ...]) -> float:
         return float(self.regime.cost(misfit)) + self._price(terms)
 
+    def _scored(self, side: Side) -> Side:
+        price = self._price(side.terms)
+        return side._replace(score=float(self.regime.cost(side.misfit)) + price, price=price)
+
     def _may_win(self, terms: tuple[Term, ...]) -> bool:
         """Whether it would be of interest if it fitted a little better than any so far."""
         best = min(beam[0] for beam in self._beams.values())
@@ -119,14 +129,13 @@ class Screen:
         return bound < best + MARGIN
 
     def _propose(self, size: int, misfit: float, terms: tuple[Term, ...], shapes: dict) -> None:
-        if size <= _MOST_UNKNOWNS and terms not in self._found:
+        if size <= self._most and terms not in self._found and len(set(terms)) == len(terms):
             score = self._score(misfit, terms)
             heapq.heappush(self._queue, (size, score, next(self._ticket), terms, shapes))
 
     def _admit(self, side: Side) -> None:
-        side = self._found[side.terms] = side._replace(score=self._score(side.misfit, side.terms))
+        side = self._found[side.terms] = self._scored(side)
         if not np.isfinite(side.score):
-            self._found[side.terms] = side._replace(score=np.inf)
             return
         self._least_misfit = min(self._least_misfit, side.misfit)
         beam = self._beams.setdefault(side.size, [])
@@ -152,16 +161,22 @@ class Screen:
         atoms, (gains, stretch) = self.atoms, self.atoms.gains(basis, residual)
         misfits = np.maximum(misfit - np.maximum.reduceat(gains, atoms.firsts), 1e-9 * misfit)
         scores = self.regime.cost(misfits) + self._prices
-        scores[[self._groups[t] for t in side.terms if t in self._groups]] = np.inf
+        present = [t for t in side.terms if not any(f.size for f in t.factors)]
+        scores[[self._groups[t] for t in present if t in self._groups]] = np.inf
         own = [f for f in side.shapes if f.size and f not in self.shared]
+        seconds = {factor: factor._replace(second=True) for factor in own}
         for factor in own:
-            scores[atoms.users.get(factor, [])] = np.inf
+            taken = factor._replace(second=False)
+            if factor.second or factor.size > 2:
+                scores[atoms.users.get(taken, [])] = np.inf
         for unknowns in (1, 2, 3):
             eligible = np.where(self._unknowns == unknowns, scores, np.inf)
             for group in np.argsort(eligible)[: _ADDITIONS - unknowns + 1].tolist():
                 if np.isfinite(eligible[group]):
-                    shapes = {**self.shapes, **side.shapes, **atoms.start(group, gains, stretch)}
-                    terms = tuple(sorted((*side.terms, atoms.terms[group])))
+                    fresh = {f: seconds.get(f, f) for f in [atoms.fresh[group]] if f is not None}
+                    start = atoms.start(group, gains, stretch)
+                    shapes = self.shapes | side.shapes | {fresh[f]: v for f, v in start.items()}
+                    terms = tuple(sorted((*side.terms, atoms.terms[group].renamed(fresh))))
                     self._propose(side.size + unknowns, misfits[group], terms, shapes)
         relatives = [t for factor in own for t in self._relatives(factor) if t not in side.terms]
         if relatives:

@@ -7,8 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from .atoms import Tables
-from .collocation import Linearised
-from .descent import Fitted, fit
+from .collocation import Linearised, Weights
+from .descent import Fitted, Normal, fit
 from .finding import Request
 from .forms import Form, Model
 from .joining import joined
@@ -16,11 +16,11 @@ from .regime import Regime
 from .scope import Scope
 from .screening import MARGIN, Screen
 
-# The memory that a search starts with, in samples, and that of the loosest law that is fitted.
-FIRST_MEMORY, _LEAST_MEMORY = 3.0, 0.3
+# The memory, in samples, that a search starts with, and the least that any law is fitted with.
+FIRST_MEMORY, LEAST_MEMORY = 3.0, 0.3
 _LONGER = 10**0.5
-# How many laws a track keeps.
-_KEPT = 10
+# A track keeps so many of the best laws, and so many that are simpler than any better one.
+_BEST, _SIMPLER = 6, 4
 
 
 class OutOfTime(Exception):
@@ -41,88 +41,76 @@ class Watch:
             raise OutOfTime
 
 
-def exact_memory(scope: Scope) -> float:
-    """So long that a law has no process noise, but for what holds chaos on its record."""
-    return 100.0 * len(scope.record.samples.t)
-
-
-def is_exact(scope: Scope, fitted: Fitted) -> bool:
-    return fitted.weights.memory >= exact_memory(scope)
-
-
 def annealed(
-    scope: Scope,
-    regime: Regime,
-    model: Model,
-    states: np.ndarray,
-    memory: float,
-    tolerance: float = 0.1,
+    scope: Scope, weights: Weights, model: Model, states: np.ndarray, memory: float
 ) -> Fitted:
-    """Fitted under `regime`, by way of looser fits if the `states` were found with less memory."""
-    while (memory := max(memory, 1.0) * _LONGER**2) < min(regime.weights.memory, len(states)):
-        on_the_way = fit(scope, regime.weights._replace(memory=memory), model, states, 10.0)
+    """Fitted by way of looser fits, if the `states` were found with less `memory`."""
+    while (memory := memory * _LONGER**2) < min(weights.memory, len(states) / scope.record.runs):
+        on_the_way = fit(scope, weights._replace(memory=memory), model, states, 10.0)
         model, states = on_the_way.model, on_the_way.states
-    return fit(scope, regime.weights, model, states, tolerance)
+    return fit(scope, weights, model, states)
+
+
+def shortlisted(regime: Regime, laws: Iterable[Fitted], best: int, simpler: int) -> list[Fitted]:
+    """The `best`, then some that are `simpler` than all before. None only adds to a better one."""
+    scored = [(regime.score(law), law) for law in laws if np.isfinite(law.misfit)]
+    kept: list[Fitted] = []
+    cheapest = np.inf
+    for _, law in sorted(scored, key=lambda pair: pair[0]):
+        form, price = law.model.form, regime.price(law.model.form)
+        wanted = len(kept) < best or (price < cheapest and len(kept) < best + simpler)
+        if wanted and not any(form.extends(other.model.form) for other in kept):
+            kept.append(law)
+            cheapest = min(cheapest, price)
+    return kept
 
 
 class Track:
     """
     Attributes:
-        laws: The best so far, best first, all fitted under `regime`.
+        laws: The best so far, best first, all fitted under `regime`. The first has the `score`.
         progress: What the last round took off the score.
     """
 
     def __init__(self, scope: Scope, regime: Regime, watch: Watch) -> None:
         self.scope, self.regime, self.watch = scope, regime, watch
         self.laws: list[Fitted] = []
-        self.progress, self.rounds, self._screened = np.inf, 0, set()
-
-    @property
-    def score(self) -> float:
-        return self.regime.score(self.laws[0]) if self.laws else np.inf
+        self.score, self.progress, self.rounds = np.inf, np.inf, 0
+        self._screened: set[tuple] = set()
 
     @property
     def finished(self) -> bool:
+        """Whether it has screened from where it now stands."""
         return self._position in self._screened
 
     @property
     def _position(self) -> tuple:
-        law = self.laws[0].model.form if self.laws else None
-        return law, self.regime.weights.memory, self.regime.inflation > 1
+        shared = (law.model.form for law in self.laws if not law.model.form.per_run)
+        return next(shared, None), self.regime.weights.memory, self.regime.inflation > 1
 
     def enter(self, laws: Iterable[Fitted]) -> None:
-        best: dict[Form, Fitted] = {}
-        for law in sorted([*self.laws, *laws], key=self.regime.score):
-            self.watch.tried.add(law.model.form)
-            if np.isfinite(law.misfit):
-                best.setdefault(law.model.form, law)
-        kept = list(best.values())
-        self.laws = kept[:1] + [law for law in kept[1:] if not self._padded(law, kept)][: _KEPT - 1]
-
-    def _padded(self, law: Fitted, ranked: list[Fitted]) -> bool:
-        """Whether it only adds to a better law."""
-        own = law.model.form
-        for better in ranked:
-            if better is law:
-                break
-            if set(better.model.form.entries) < set(own.entries) and not own.per_run:
-                return True
-        return False
+        laws = list(laws)
+        self.watch.tried.update(law.model.form for law in laws)
+        self.laws = shortlisted(self.regime, self.laws + laws, _BEST, _SIMPLER)
+        self.score = self.regime.score(self.laws[0]) if self.laws else np.inf
 
     def attempt(self, model: Model, states: np.ndarray, memory: float) -> Fitted:
         """Fit and enter a law, whose `states` were found with that `memory`."""
         self.watch.check()
-        self.enter([found := annealed(self.scope, self.regime, model, states, memory)])
+        self.enter([found := annealed(self.scope, self.regime.weights, model, states, memory)])
         return found
 
-    def adopt(self, regime: Regime, most: int = _KEPT) -> None:
-        """Fit the laws again under another regime."""
-        laws = [
+    def refitted(self, weights: Weights) -> list[Fitted]:
+        return [
             law
-            if law.weights is regime.weights
-            else annealed(self.scope, regime, law.model, law.states, law.weights.memory)
-            for law in self.laws[:most]
+            if law.weights is weights
+            else annealed(self.scope, weights, law.model, law.states, law.weights.memory)
+            for law in self.laws
         ]
+
+    def adopt(self, regime: Regime, laws: list[Fitted] | None = None) -> None:
+        """Go on under another regime, with the `laws` as they have been fitted under it."""
+        laws = self.refitted(regime.weights) if laws is None else laws
         self.regime, self.laws = regime, []
         self.enter(laws)
 
@@ -132,56 +120,60 @@ class Track:
         shared = [law for law in self.laws if not law.model.form.per_run and not afresh]
         known, states = (shared[0].model, shared[0].states) if shared else (None, scope.states)
         regime = self.regime if shared else self.regime.remembering(FIRST_MEMORY)
-        self._screened.add(self._position)
+        if not afresh:
+            self._screened.add(self._position)
         self.rounds += 1
         tables, sides = Tables(Linearised(scope, regime.weights, known, states)), {}
         for row in scope.layout.rows:
             self.watch.check()
             sides[row] = Screen(tables, regime, row).best()
-        done = {law.model.form for law in self.laws}
+        done = {law.model.form for law in self.laws if law.converged}
         for model in joined(scope, sides, known):
             if model.form not in done:
                 done.add(model.form)
-                self._try(model, states, regime.weights.memory)
+                self.attempt(model, states, regime.weights.memory)
         self.progress = before - self.score if self.laws else 0.0
 
-    def _try(self, model: Model, states: np.ndarray, memory: float) -> None:
-        if memory < self.regime.weights.memory:
-            self.attempt(model, states, memory)
-            return
-        self.watch.check()
-        regime, worst = self.regime, self.score + 3 * MARGIN
-        fixed = regime.score(Fitted(model, states, regime.weights, 1.0, 0.0, False)) - regime.cost(
-            1.0
-        )
-
-        def hopeless(misfit: float) -> bool:
-            return bool(fixed + regime.cost(misfit) > worst)
-
-        self.enter([fit(self.scope, regime.weights, model, states, hopeless=hopeless)])
+    def prune(self) -> None:
+        """Try the best law without each term that its own errors leave in doubt."""
+        for best in self.laws[:1]:
+            model, regime = best.model, self.regime
+            normal = Normal.of(Linearised(self.scope, best.weights, model, best.states), model)
+            variances = np.diagonal(normal.inverse(normal.free(model.form)))[normal.places]
+            losses = (model.values**2 / variances).sum(axis=0)
+            losses = regime.cost(best.misfit + losses) - regime.cost(best.misfit)
+            for entry, loss in zip(model.form.entries, losses, strict=False):
+                if loss < 3 * MARGIN and not model.form.per_run:
+                    fewer = {e: value for e, value in model.coefficients.items() if e != entry}
+                    less = Model.of(self.scope.layout, fewer, model.shapes)
+                    if len(less.form.held) == len(model.form.held):
+                        self.attempt(less, best.states, best.weights.memory)
+            if self.laws[0].model.form.size < model.form.size:
+                self.prune()
 
     def tighten(self) -> None:
         """Take the memory under which the best law is likeliest, and the noise that it leaves."""
         if not self.laws:
             return
-        scope, regime, exact = self.scope, self.regime, exact_memory(self.scope)
+        scope, record, weights = self.scope, self.scope.record, self.regime.weights
+        regime, longest = self.regime.remembering(weights.memory), len(record.t) / record.runs
 
         def score(law: Fitted) -> float:
             # Process noise is one more parameter.
-            return regime.score(law) + regime.prices.value * (not is_exact(scope, law))
+            return regime.score(law) + regime.prices.value * (law.weights.memory < longest)
 
-        best = self.laws[0]
+        best = first = self.laws[0]
         for ratio in (_LONGER, 1 / _LONGER):
-            law, longest = self.laws[0], len(scope.record.samples.t) / len(scope.record.starts)
-            while ratio > 1 or best is self.laws[0] or law is best:
-                memory = min(law.weights.memory, longest) * ratio
-                if memory < _LEAST_MEMORY * 0.9 or (ratio > 1 and is_exact(scope, law)):
+            law = first
+            while (memory := min(law.weights.memory, longest) * ratio) > LEAST_MEMORY:
+                if ratio > 1 and law.weights.memory > longest:
                     break
-                weights = regime.weights._replace(memory=exact if memory > longest else memory)
-                law = fit(scope, weights, law.model, law.states, 1.0)
-                if score(law) < score(best):
-                    best = law
-                elif not score(law) < score(best) + (3 * MARGIN if ratio > 1 else 0):
+                memory = record.exact_memory if memory > longest else memory
+                law = fit(scope, weights._replace(memory=memory), law.model, law.states, 1.0)
+                best = min(best, law, key=score)
+                if not score(law) <= score(best) + (3 * MARGIN if ratio > 1 else 0):
                     break
+            if best is not first:
+                break
         self.laws[0] = best
-        self.adopt(regime.after(scope, best, is_exact(scope, best)), 5)
+        self.adopt(regime.after(best))

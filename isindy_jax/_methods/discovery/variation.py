@@ -27,6 +27,8 @@ def try_by_run(track: Track, model: Model, states: np.ndarray, memory: float) ->
     law = track.attempt(_differing(model, differing, record.runs), states, memory)
     while len(differing) > 1 and np.isfinite(law.misfit):
         costs, means = _agreement(track, law)
+        if costs.sum() < record.runs * track.regime.prices.local / 2:
+            break
         values, place = law.model.values.copy(), differing[costs.argmin()]
         values[:, place] = means[costs.argmin()]
         differing = tuple(i for i in differing if i != place)
@@ -44,7 +46,7 @@ def _differing(model: Model, places: tuple[int, ...], runs: int) -> Model:
 def _agreement(track: Track, law: Fitted) -> tuple[np.ndarray, np.ndarray]:
     """For each value by run, the χ² of making it common, and the common value."""
     normal = Normal.of(Linearised(track.scope, law.weights, law.model, law.states), law.model)
-    free = ~np.isin(np.arange(len(normal.gradient)), law.model.form.held)
+    free = normal.free(law.model.form)
     places = list(law.model.form.per_run)
     weights = 1 / np.abs(np.diagonal(normal.inverse(free))[normal.places[:, places]])
     values = law.model.values[:, places]
