@@ -11,8 +11,8 @@ from .record import Record
 
 # The spectrum is summed in bands, each this many times as high as the last.
 _BAND = 1.25
-# A channel's variance is drawn towards the assumed one as if by so many observations.
-POOLING = 2.0
+# What a discrepancy costs more if it is as large as the signal, which no law then explains.
+_NO_LAW = 10.0
 
 
 class Spectra:
@@ -34,21 +34,21 @@ class Spectra:
             shapes = _shapes(_BAND ** (bands + 0.5) / 2)
             self._channels.append((groups, which, 1 / shapes, np.log(shapes) @ counts))
 
-    def cost(self, errors: np.ndarray, least: float) -> tuple[float, bool]:
-        """Minus twice the log likelihood, and whether a discrepancy earned its two parameters.
+    def variances(self, errors: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, bool]:
+        """For each channel, the variance of the white noise that is as likely as its `errors`.
 
-        The errors are over the assumed noise, and no variance is taken to be below `least`.
+        Also whether a discrepancy earned its two parameters. `shares` are those of the channels'
+        variances that the errors make up.
         """
-        total, found = 0.0, False
-        for groups, which, inverses, determinants in self._channels:
+        found, smooth = [], False
+        for (groups, which, inverses, logs), share in zip(self._channels, shares, strict=True):
             power = np.concatenate([dct(errors[g], norm="ortho").ravel() ** 2 for g in groups])
-            squares = inverses @ np.bincount(which, power)
-            variances = np.maximum((squares + POOLING) / (len(power) + POOLING), least)
-            costs = len(power) * np.log(variances) + determinants
-            costs += (squares + POOLING) / variances - POOLING + POOLING * np.log(variances)
-            costs[1:] += 2 * np.log(len(power))
-            total, found = total + costs.min(), found or bool(costs.argmin())
-        return float(total), found
+            count = len(power)
+            costs = np.log(inverses @ np.bincount(which, power) / count) + logs / count
+            costs[1:] += (2 * np.log(count) + _NO_LAW * share) / count
+            found.append(costs.min())
+            smooth |= bool(costs.argmin())
+        return np.exp(found), smooth
 
 
 def _shapes(cycles: np.ndarray) -> np.ndarray:

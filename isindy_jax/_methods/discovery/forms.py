@@ -1,5 +1,6 @@
 """A law as data: its terms, its values, and what it costs to choose it."""
 
+import collections
 import dataclasses
 import functools
 import math
@@ -11,10 +12,11 @@ import numpy as np
 from ..likelihood.prior import OWN_STATE, PER_DEGREE
 from .grammar import KINDS
 
-# Each of these is about twenty times rarer than its absence: a hidden state, a value that differs
+# Each of these is about twenty times rarer than its absence: an unmeasured state, a value that differs
 # by run, and an unusual argument or multiplier of a function.
-_HIDDEN = _PER_RUN = _UNUSUAL = 6.0
-_UNMEASURED = 2.0
+_UNMEASURED = _PER_RUN = _UNUSUAL = 6.0
+# What leaves one state often enters another.
+_RECURS = 3.0
 
 
 class Factor(NamedTuple):
@@ -85,6 +87,10 @@ class Layout(NamedTuple):
     def rows(self) -> tuple[int, ...]:
         """Those of all equations. The other rows only name a derivative."""
         return (*self.driven, *range(self.channels * self.order, self.n_states))
+
+    def is_usual(self, variable: int) -> bool:
+        """As the argument of a function, which an input or a velocity seldom is."""
+        return not variable or (variable >= self.first and not (variable - self.first) % self.order)
 
     def owned(self, row: int) -> range:
         """The variables that are an equation's own function and its derivatives."""
@@ -182,11 +188,13 @@ class Prices(NamedTuple):
         value: What any estimated value costs.
         blank: What a term costs more in each channel's equation, for want of a signal there.
         local: What a value costs that belongs to one run.
+        doubt: Multiplies what a term costs for being more than linear.
     """
 
     value: float
     blank: np.ndarray
     local: float
+    doubt: float = 1.0
 
     def of_entry(self, layout: Layout, row: int, term: Term) -> float:
         own = any(term.powers.count(variable) == 1 for variable in layout.owned(row))
@@ -199,18 +207,18 @@ class Prices(NamedTuple):
             if variable == 0:
                 cost += _UNUSUAL * bool(layout.inputs)
                 continue
-            is_rate = variable >= layout.first and (variable - layout.first) % layout.order > 0
-            unusual = (variable < layout.first or is_rate) and not kind.of_anything
+            unusual = not (layout.is_usual(variable) or kind.of_anything)
             cost += math.log(layout.n_states + layout.inputs) + _UNUSUAL * unusual
-        return kind.rarity + cost
+        return self.doubt * (kind.rarity + cost)
 
     def of_entries(self, layout: Layout, entries: Iterable[Entry]) -> float:
         """A term and a factor are paid for once, however many equations use them."""
         entries = tuple(entries)
-        terms = {term for _, term in entries}
+        terms = collections.Counter(term for _, term in entries)
         return (
             sum(self.of_entry(layout, *entry) for entry in entries)
-            + sum(map(fee, terms))
+            + self.doubt * sum(map(fee, terms))
+            - _RECURS * sum(terms[term] > 1 for term in terms if term != Term(()))
             + sum(self.of_factor(layout, factor) for factor in factors_in(terms))
         )
 
@@ -219,7 +227,7 @@ class Prices(NamedTuple):
         # An unmeasured state's start is as free as any coefficient, and is one of a rarer layout.
         layout = form.layout
         unmeasured = (layout.n_states - layout.channels) * (self.value - self.local + _UNMEASURED)
-        hidden = layout.hidden * _HIDDEN - len(form.held) * self.value
+        hidden = layout.hidden * PER_DEGREE - len(form.held) * self.value
         return self.of_entries(layout, form.entries) + differing + unmeasured + hidden
 
 

@@ -21,8 +21,8 @@ from .regime import Regime
 from .scope import Scope
 from .track import shortlisted
 
-# The list has so many of the best laws, and so many that are simpler than any better one.
-_BEST, _SIMPLER = 4, 2
+# The list has so many of the best laws, and is filled with those that are simpler than any better.
+_BEST, _LISTED = 4, 6
 # What a law pays for diverging just beyond the record: odds of twenty thousand to one.
 _BLOW_UP = 20.0
 # Two laws whose trajectories are this close in χ² are one, spelled in two ways.
@@ -38,8 +38,8 @@ def findings(
         contest.agree()
     laws = [law for track in contest.tracks.values() for law in track.laws]
     laws = [law for law in laws if law.model.form.layout.hidden >= request.needs_hidden] or laws
-    laws = _distinct(shortlisted(contest.regime, laws, len(laws), 0))
-    laws = shortlisted(contest.regime, laws, *((_BEST + 1, _SIMPLER) if thorough else (2, 1)))
+    laws = _distinct(shortlisted(contest.regime, laws, len(laws)))
+    laws = shortlisted(contest.regime, laws, _BEST)[: _LISTED if thorough else _BEST]
     if samples is not contest.record.samples:
         contest = contest.on(Record(samples), laws)
         laws = [law for track in contest.tracks.values() for law in track.laws]

@@ -12,7 +12,7 @@ from ..likelihood.prior import blankness, price
 from ..likelihood.whiteness import evidence_needed, lag_one, structure
 from .collocation import Weights
 from .descent import Fitted
-from .discrepancy import POOLING, Spectra
+from .discrepancy import Spectra
 from .forms import Form, Prices
 from .record import Record
 
@@ -22,6 +22,13 @@ _LEAST_NOISE = 3e-4
 _LEAST_EFFECT = 0.01
 # However smooth its errors, a record counts as this many observations in proposing laws.
 _LEAST_COUNT = 40
+# Where no law is exact, a long record makes every flaw significant. Elaborate terms must then
+# earn their price as if there were only this many samples. So too with less memory than this.
+_DOUBTED_FROM, _SHORT_MEMORY = 100, 5.0
+# A fit is no chance if its variance is this many times below what chance attains.
+_BEYOND_CHANCE = 25.0
+# A channel's noise is drawn towards the others' as if by so many observations.
+_POOLING = 3.0
 # The values of a / b that are tried in a variance a² + (b x)², over the channel's spread.
 _KNEES = 0.02 * 2.0 ** np.arange(8)
 
@@ -78,8 +85,8 @@ class Regime:
 
     def cost(self, misfit: Any) -> Any:
         """The part of the score that a χ² gives. It stands in for `fit` in proposing laws."""
-        count = self.record.count
-        return count * np.log(np.maximum(misfit / count + self.floor, self._least)) / self.inflation
+        count, unit = self.record.count, np.exp(np.log(self._units).mean())
+        return count * np.log(self._believed((misfit / count + self.floor) * unit)) / self.inflation
 
     def price(self, form: Form) -> float:
         """With the starts, and Hurvich and Tsai's term for a record that is short of samples."""
@@ -98,18 +105,19 @@ class Regime:
         """Minus twice the log likelihood, for data in units of their spread."""
         if not np.isfinite(law.misfit):
             return np.inf
-        offset = 2 * np.log(self._relative).sum() + law.log_determinant
+        record, counts = self.record, np.bincount(self.record.seen[1])
         if self.spectra is None:
-            return float(self.cost(law.misfit) + (self.record.count + offset) / self.inflation)
-        steering = max(law.misfit - law.errors @ law.errors, 0)
-        return float(self.spectra.cost(law.errors, self._least)[0] + offset + steering)
+            return float(self.cost(law.misfit) + (record.count + law.log_determinant) / self.inflation)
+        logs = np.log(self._believed(self._variances(law)[0] * self._units))
+        # Channels of one experiment are seldom explained to very different degrees.
+        unlike = _POOLING * (logs.sum() + len(logs) * np.log(np.exp(-logs).mean()))
+        return float(counts @ (logs + 1) + unlike + _steering(law))
 
     def score(self, law: Fitted) -> float:
         fit, best = self.fit(law), self.imperfect
         if best is not None and self.exact and np.isfinite(fit):
             apart = np.mean(((law.errors - best.errors) * self._relative / _LEAST_EFFECT) ** 2)
-            steering = law.log_determinant + max(law.misfit - law.errors @ law.errors, 0)
-            fit = min(fit, self.fit(best) + self.prices.value * float(apart) + steering)
+            fit = min(fit, self._best_fit + self.prices.value * float(apart) + _steering(law))
         return fit + self.price(law.model.form)
 
     def after(self, law: Fitted) -> "Regime":
@@ -117,7 +125,8 @@ class Regime:
         record, (_, channel, y), memory = self.record, self.record.seen, law.weights.memory
         signal, left = y - law.errors * law.weights.noise, max(self.freedom(law.model.form), 1)
         if memory < record.exact_memory:
-            return Regime.of(record, self.parts * np.sqrt(law.misfit / left), signal, memory)
+            regime = Regime.of(record, self.parts * np.sqrt(law.misfit / left), signal, memory)
+            return regime._doubting() if memory < _SHORT_MEMORY else regime
         squares = (y - signal) ** 2 * record.count / left
         levels = _pooled(record, np.sqrt(record.by_channel(squares)))
         parts = np.c_[levels, 0 * levels]
@@ -151,14 +160,15 @@ class Regime:
         return dataclasses.replace(plain, spectra=Spectra(self.record) if self.exact else None)
 
     def is_white(self, law: Fitted) -> bool:
-        smooth = self.spectra is not None and self.spectra.cost(law.errors, self._least)[1]
+        smooth = self.spectra is not None and self._variances(law)[1]
         return not smooth and self.correlated(law.errors) == 1
 
     def led_by(self, best: Fitted) -> "Regime":
         """With the allowance that the best law's errors call for, if they are not white."""
         regime, count = self.lenient(), self.record.count
-        if regime.is_white(best):
-            return regime
+        if self.exact and regime.is_white(best):
+            return dataclasses.replace(regime, prices=self.prices._replace(doubt=1.0))
+        regime = regime._doubting()
         inflation = min(self.correlated(best.errors), max(count / _LEAST_COUNT, 1))
         effect = np.sum((_LEAST_EFFECT / self._relative) ** 2) / self.prices.value
         floor = max(float(effect) / inflation - best.misfit / count, 0.0) * self.exact
@@ -170,8 +180,37 @@ class Regime:
         return self.weights.noise / self.record.spread[self.record.seen[1]]
 
     @functools.cached_property
-    def _least(self) -> float:
-        return float(np.min((_LEAST_NOISE / self._relative) ** 2))
+    def _units(self) -> np.ndarray:
+        """The variance of each channel's noise, over its own."""
+        return np.exp(self.record.by_channel(2 * np.log(self._relative)))
+
+    @functools.cached_property
+    def _best_fit(self) -> float:
+        return np.inf if self.imperfect is None else self.fit(self.imperfect)
+
+    def _variances(self, law: Fitted) -> tuple[np.ndarray, bool]:
+        spectra = self.spectra or Spectra(self.record)
+        squares = self.record.by_channel((law.errors * self._relative) ** 2)
+        variances, smooth = spectra.variances(law.errors, squares)
+        return variances, smooth and bool((squares > _LEAST_NOISE**2).any())
+
+    def _believed(self, share: Any) -> Any:
+        """What a variance counts as, given as a share of the data's.
+
+        Some law or other traces a few samples to within about the spread over their number. A
+        closer fit earns little, until it is so much closer that it cannot be chance.
+        """
+        chance = self.record.runs / self.record.count**2
+        return np.maximum(np.minimum(share + chance, _BEYOND_CHANCE * share), _LEAST_NOISE**2)
+
+    def _doubting(self) -> "Regime":
+        doubt = max(self.record.count / len(self.record.spread) / _DOUBTED_FROM, 1.0)
+        return dataclasses.replace(self, prices=self.prices._replace(doubt=doubt))
+
+
+def _steering(law: Fitted) -> float:
+    """What an exact law pays for the trace of process noise that keeps it on the data."""
+    return law.log_determinant + max(law.misfit - float(law.errors @ law.errors), 0)
 
 
 def _prices(count: Any, candidates: Any, level: Any, spline: Any) -> tuple[Any, Any]:
@@ -186,4 +225,4 @@ def _pooled(record: Record, levels: np.ndarray) -> np.ndarray:
     """Each channel's noise, drawn towards the others' as a share of the spread."""
     logs = np.log(np.maximum(levels / record.spread, _LEAST_NOISE))
     counts = np.bincount(record.seen[1])
-    return record.spread * np.exp((counts * logs + POOLING * logs.mean()) / (counts + POOLING))
+    return record.spread * np.exp((counts * logs + _POOLING * logs.mean()) / (counts + _POOLING))

@@ -16,7 +16,9 @@ _BELOW_ZERO = 3.0
 # Of each spectrum, the peaks that are tried as the frequency of a forcing.
 _PEAKS = 2
 # With more variables than this, functions of two are too many to try.
-_MOST_FOR_PAIRS = 6
+_MOST_FOR_PAIRS = 5
+# Kinds up to this rarity are also tried on inputs and velocities, and times their own argument.
+_COMMON = 10
 
 
 class Scope:
@@ -96,8 +98,11 @@ class Scope:
             others = [v for v in self.varying if v not in own]
             pairs = itertools.combinations_with_replacement(others, 2)
             return [(), *((v,) for v in others), *pairs]
-        extra = [(), *((variable,) for variable in self.varying)]
-        return sorted({tuple(sorted(a + b)) for a in usual for b in extra})
+        # The rarer a factor is, the fewer other variables are tried with it.
+        others = [v for v in self.varying if v not in factor.variables or kind.rarity <= _COMMON]
+        extra = [(), *((v,) for v in others if kind.arity == 1 or v in factor.variables)]
+        products = {tuple(sorted(a + b)) for a in usual for b in extra}
+        return sorted(products | {tuple(sorted(factor.variables))} - {(0,)})
 
     def _offers(self) -> list[tuple[Factor, Starts]]:
         found = []
@@ -111,7 +116,9 @@ class Scope:
             for variables in choose(usable, kind.arity):
                 extents = [self.extents[i] for i in variables]
                 curved = all(i >= len(levels) or levels[i] > 2 for i in variables)
-                if kind.applies(*extents) and (curved or kind is DEAD_TIME):
+                usual = all(self.layout.is_usual(i) for i in variables) or kind.of_anything
+                wanted = (curved or kind is DEAD_TIME) and (usual or kind.rarity <= _COMMON)
+                if wanted and kind.applies(*extents):
                     starts = kind.starts(*(self.extents[:1] if kind is DEAD_TIME else extents))
                     found.append((Factor(number, variables), starts))
         return found

@@ -16,7 +16,7 @@ from .regime import Regime
 # Right sides that are followed up for each number of unknowns, those whose terms are also
 # exchanged one by one, and additions that are proposed to each.
 _BEAM, _EXCHANGED, _ADDITIONS = 8, 3, 5
-_MOST_UNKNOWNS, _MOST_POLISHED = 12, 260
+_MOST_UNKNOWNS, _MOST_POLISHED = 10, 220
 # A right side that cannot come within this of the best score is of no interest.
 MARGIN = 20.0
 
@@ -90,7 +90,7 @@ class Screen:
             beam = self._beams.get(size, [])
             if terms in self._found or (len(beam) >= _BEAM and score >= beam[_BEAM - 1]):
                 continue
-            if self._may_win(terms):
+            if self._may_win(self._price(terms)):
                 self._admit(self._polished(terms, shapes))
         return sorted((simple | self._found).values(), key=lambda side: side.score)
 
@@ -112,7 +112,7 @@ class Screen:
         prices, layout = self.regime.prices, self.scope.layout
         factors = sum(prices.of_factor(layout, f) for f in term.factors if f not in self.shared)
         paid = any(term == other for _, other in self.others)
-        return prices.of_entry(layout, self.row, term) + factors + (0 if paid else fee(term))
+        return prices.of_entry(layout, self.row, term) + factors + (0 if paid else prices.doubt * fee(term))
 
     def _score(self, misfit: float, terms: tuple[Term, ...]) -> float:
         return float(self.regime.cost(misfit)) + self._price(terms)
@@ -121,12 +121,12 @@ class Screen:
         price = self._price(side.terms)
         return side._replace(score=float(self.regime.cost(side.misfit)) + price, price=price)
 
-    def _may_win(self, terms: tuple[Term, ...]) -> bool:
+    def _may_win(self, price: float) -> bool:
         """Whether it would be of interest if it fitted a little better than any so far."""
-        best = min(beam[0] for beam in self._beams.values())
-        settled = self._least_misfit < 1.3 * self.regime.record.count
-        bound = self._score(self._least_misfit * (1 if settled else 0.5), terms)
-        return bound < best + MARGIN
+        best = min((beam[0] for beam in self._beams.values()), default=np.inf)
+        count = self.regime.record.count
+        hope = self._least_misfit if self._least_misfit < 1.1 * count else self._least_misfit / 3
+        return not np.isfinite(best) or bool(self.regime.cost(hope) + price < best + MARGIN)
 
     def _propose(self, size: int, misfit: float, terms: tuple[Term, ...], shapes: dict) -> None:
         if size <= self._most and terms not in self._found and len(set(terms)) == len(terms):
@@ -158,6 +158,8 @@ class Screen:
         misfit = float(residual @ residual)
         if dropped is not None:
             self._propose(side.size, misfit, side.terms, side.shapes)
+        if not self._may_win(self._price(side.terms) + self.regime.prices.value / 2):
+            return
         atoms, (gains, stretch) = self.atoms, self.atoms.gains(basis, residual)
         misfits = np.maximum(misfit - np.maximum.reduceat(gains, atoms.firsts), 1e-9 * misfit)
         scores = self.regime.cost(misfits) + self._prices

@@ -118,7 +118,7 @@ class _Plan:
     def _refine_the_grid(self) -> bool:
         """Halve the steps if the best law fits clearly better for it, so that no term mends them."""
         contest, record = self.contest, self.contest.record
-        if record.fineness > 2 or len(record.t) > 2 * _MOST_SAMPLES:
+        if record.fineness > 2 or len(record.t) > 2 * _MOST_SAMPLES or not contest.regime.exact:
             return False
         finer, best = Record(record.samples, 2 * record.fineness), contest.leader.laws[0]
         again = contest.on(finer, [best]).leader.laws
@@ -154,7 +154,7 @@ class _Plan:
         known, track = self.contest.track(1).laws, self.contest.track(1, 1)
         try_compartments(track, known[0].model if known else Model.of(track.scope.layout, {}, {}))
         track.prune()
-        if self._near(track):
+        if self._near(track) or not self.contest.regime.exact:
             self.contest.agree()
 
     def _vary(self) -> None:

@@ -19,8 +19,8 @@ from .screening import MARGIN, Screen
 # The memory, in samples, that a search starts with, and the least that any law is fitted with.
 FIRST_MEMORY, LEAST_MEMORY = 3.0, 0.3
 _LONGER = 10**0.5
-# A track keeps so many of the best laws, and so many that are simpler than any better one.
-_BEST, _SIMPLER = 6, 4
+# A track keeps so many of the best laws, and those that cost so much less than any better one.
+_BEST, _SIMPLER_BY = 5, 2.0
 
 
 class OutOfTime(Exception):
@@ -51,14 +51,14 @@ def annealed(
     return fit(scope, weights, model, states)
 
 
-def shortlisted(regime: Regime, laws: Iterable[Fitted], best: int, simpler: int) -> list[Fitted]:
-    """The `best`, then some that are `simpler` than all before. None only adds to a better one."""
+def shortlisted(regime: Regime, laws: Iterable[Fitted], best: int) -> list[Fitted]:
+    """The `best`, then those that are simpler than all before. None only adds to a better one."""
     scored = [(regime.score(law), law) for law in laws if np.isfinite(law.misfit)]
     kept: list[Fitted] = []
     cheapest = np.inf
     for _, law in sorted(scored, key=lambda pair: pair[0]):
         form, price = law.model.form, regime.price(law.model.form)
-        wanted = len(kept) < best or (price < cheapest and len(kept) < best + simpler)
+        wanted = len(kept) < best or price < cheapest - _SIMPLER_BY
         if wanted and not any(form.extends(other.model.form) for other in kept):
             kept.append(law)
             cheapest = min(cheapest, price)
@@ -91,7 +91,7 @@ class Track:
     def enter(self, laws: Iterable[Fitted]) -> None:
         laws = list(laws)
         self.watch.tried.update(law.model.form for law in laws)
-        self.laws = shortlisted(self.regime, self.laws + laws, _BEST, _SIMPLER)
+        self.laws = shortlisted(self.regime, self.laws + laws, _BEST)
         self.score = self.regime.score(self.laws[0]) if self.laws else np.inf
 
     def attempt(self, model: Model, states: np.ndarray, memory: float) -> Fitted:
