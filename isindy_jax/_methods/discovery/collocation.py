@@ -96,7 +96,7 @@ class Linearised:
         seen = -self._root * solved[:, node, self._state]
         if errors is not None:
             seen[0] += errors
-        rows = self.scope.layout.driven
+        rows = list(self.scope.layout.rows)
         slack = (self._slack[:, rows] * solved[:, :-1, size + np.array(rows)]).reshape(
             len(seen), -1
         )
@@ -112,7 +112,7 @@ class Linearised:
 
     def tests(self, row: int, directions: np.ndarray) -> np.ndarray:
         """The matrix that takes rates to `directions.T @ forced(row, rates)`."""
-        record, size, rows = self.scope.record, len(self.scale), np.array(self.scope.layout.driven)
+        record, size, rows = self.scope.record, len(self.scale), np.array(self.scope.layout.rows)
         count = directions.shape[1]
         sides = np.zeros((count, len(self.states), 2 * size))
         seen = -self._root[:, None] * directions[: record.count]
@@ -167,7 +167,10 @@ class Linearised:
             / (record.pace * self.weights.memory) ** layout.order
         )
         self._slack = np.zeros((len(record.h), size))
-        self._slack[:, layout.driven] = np.outer(drift, level / self.scale[layout.driven])
+        self._slack[:, layout.driven] = np.outer(drift, level)
+        jumps = self.ends[record.right, :, 0] - self.ends[: len(drift), :, 0]
+        self._slack = np.hypot(self._slack, jumps * record.timing[:, None]) / self.scale
+        self._slack[:, np.setdiff1d(range(size), layout.rows)] = 0
 
         self._band = 2 * size - 1
         diagonal = 2 * self._band

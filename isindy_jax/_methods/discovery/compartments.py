@@ -58,7 +58,7 @@ def _roles(scope: Scope, row: int) -> Iterator[tuple[dict[Entry, float], dict, n
             limited = {entry: value for entry, value in depot.items() if entry != (row, own)}
             limited[row, own.times(saturation)] = -pace / 2 * extent.size
             yield limited, {saturation: np.log([extent.size])}, flow
-        if own_root in scope.offers:
+        if inputs and own_root in scope.offers:
             # A tank above another.
             drain = pace * extent.size**0.5
             flow = np.maximum(rates + drain * np.abs(values) ** 0.5, drain * extent.size**0.5 / 10)

@@ -10,9 +10,9 @@ from .regime import Regime
 from .scope import Scope
 from .track import FIRST_MEMORY, Track, Watch, annealed
 
-# Laws are compared without process noise if one explains this much, as in the default estimator:
-# the first share if process noise does not make the errors white, and the second if it does.
-_FOLLOWS = 0.75, 0.95
+# Laws are compared without process noise if one explains this much: the first share if process
+# noise does not make the errors white either, and the second if it does.
+_FOLLOWS = 0.75, 0.9
 
 
 class Contest:

@@ -54,7 +54,7 @@ class Normal(NamedTuple):
         extra = form.size + np.arange((record.runs - 1) * len(form.per_run))
         places[1:, form.per_run] = extra.reshape(record.runs - 1, -1)
         run = np.append(
-            record.run[record.seen[0]], np.repeat(record.run[:-1], form.layout.channels)
+            record.run[record.seen[0]], np.repeat(record.run[:-1], len(form.layout.rows))
         )
         blocks = np.split(columns[np.argsort(run, kind="stable")], np.cumsum(np.bincount(run))[:-1])
         gram = np.zeros((places.max() + 2,) * 2)

@@ -15,6 +15,8 @@ from .grammar import KINDS
 # Each of these is about twenty times rarer than its absence: an unmeasured state, a value that differs
 # by run, and an unusual argument or multiplier of a function.
 _UNMEASURED = _PER_RUN = _UNUSUAL = 6.0
+# Linear laws, and those of mass action such as the logistic, are commoner than their terms say.
+_LINEAR, _PER_HEAD = 4.0, 7.0
 # What leaves one state often enters another.
 _RECURS = 3.0
 
@@ -215,9 +217,12 @@ class Prices(NamedTuple):
         """A term and a factor are paid for once, however many equations use them."""
         entries = tuple(entries)
         terms = collections.Counter(term for _, term in entries)
+        sides = ([term for row, term in entries if row == own] for own in layout.rows)
+        usual = sum(map(functools.partial(_familiarity, layout), layout.rows, sides))
         return (
             sum(self.of_entry(layout, *entry) for entry in entries)
             + self.doubt * sum(map(fee, terms))
+            - usual
             - _RECURS * sum(terms[term] > 1 for term in terms if term != Term(()))
             + sum(self.of_factor(layout, factor) for factor in factors_in(terms))
         )
@@ -229,6 +234,16 @@ class Prices(NamedTuple):
         unmeasured = (layout.n_states - layout.channels) * (self.value - self.local + _UNMEASURED)
         hidden = layout.hidden * PER_DEGREE - len(form.held) * self.value
         return self.of_entries(layout, form.entries) + differing + unmeasured + hidden
+
+
+def _familiarity(layout: Layout, row: int, terms: list[Term]) -> float:
+    """What an equation earns for being linear, or for having a linear rate per head."""
+    if len(terms) < 2 or any(term.factors or len(term.powers) > 2 for term in terms):
+        return 0.0
+    if all(len(term.powers) < 2 for term in terms):
+        return _LINEAR
+    per_head = layout.order == 1 and all(layout.first + row in term.powers for term in terms)
+    return _PER_HEAD * per_head
 
 
 @functools.lru_cache(maxsize=100_000)

@@ -18,6 +18,8 @@ from ..._libraries.expressions import Node, names_in, parse
 # their logarithms.
 ARGUMENTS = ("x", "y")
 POSITIVE = ("K", "J", "n", "r")
+# Kinds up to this rarity are also tried on inputs and velocities, and times their own argument.
+COMMON = 10
 
 
 class Extent(NamedTuple):
@@ -119,9 +121,12 @@ def _waves(x: Extent, phases: bool = False) -> Starts:
 
 
 def _lags(time: Extent) -> Starts:
-    """From a sample to a quarter of a run, more finely at the short end."""
+    """From a sample to a quarter of a run, more finely at the short end.
+
+    A shorter one would only say where in its interval a step fell.
+    """
     points = np.exp(_logs(time.least, max(time.range / 4, 2 * time.least), 1.4))[:, None]
-    return Starts(points, 0.4 * points, np.array([[0], [time.range / 2]]))
+    return Starts(points, 0.4 * points, np.array([[time.least], [time.range / 2]]))
 
 
 def _any(*extents: Extent) -> bool:

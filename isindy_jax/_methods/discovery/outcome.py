@@ -15,14 +15,16 @@ from .contest import Contest
 from .descent import Fitted, Normal, fit
 from .finding import Finding
 from .forms import Factor, Form, Term
-from .grammar import ARGUMENTS, KINDS, POSITIVE
+from .grammar import ARGUMENTS, COMMON, KINDS, POSITIVE
 from .record import Record, Samples
 from .regime import Regime
 from .scope import Scope
 from .track import shortlisted
 
-# The list has so many of the best laws, and is filled with those that are simpler than any better.
-_BEST, _LISTED = 4, 6
+# The list has at most so many laws, so many of them for their score alone, within this of the best.
+_LISTED, _BEST, _RIVALS = 6, 5, 60.0
+# With fewer samples of each channel, white errors do not show that a law is exact.
+_PROVES = 100
 # What a law pays for diverging just beyond the record: odds of twenty thousand to one.
 _BLOW_UP = 20.0
 # Two laws whose trajectories are this close in χ² are one, spelled in two ways.
@@ -39,7 +41,7 @@ def findings(
     laws = [law for track in contest.tracks.values() for law in track.laws]
     laws = [law for law in laws if law.model.form.layout.hidden >= request.needs_hidden] or laws
     laws = _distinct(shortlisted(contest.regime, laws, len(laws)))
-    laws = shortlisted(contest.regime, laws, _BEST)[: _LISTED if thorough else _BEST]
+    laws = _listed(contest.regime, laws)[: _LISTED if thorough else _LISTED // 2]
     if samples is not contest.record.samples:
         contest = contest.on(Record(samples), laws)
         laws = [law for track in contest.tracks.values() for law in track.laws]
@@ -59,6 +61,33 @@ def findings(
         states = [name + "'" * i for name in request.channels for i in range(order)] + hidden
         found.append(_finding(scope, regime, law, (*inputs, *states), score, diverges))
     return tuple(found)
+
+
+def _listed(regime: Regime, ranked: list[Fitted]) -> list[Fitted]:
+    """The best, its nearest rivals, and each law that would win if all prices were higher.
+
+    Unless the best law is seen to be exact, elaborate rivals are only other ways to trace its
+    errors, and are left out.
+    """
+    scores = np.array([regime.score(law) for law in ranked])
+    prices = np.array([regime.price(law.model.form) for law in ranked])
+    wanted = {int(np.argmin(scores + more * prices)) for more in (0, *2.0 ** np.arange(-3, 3, 0.5))}
+    unproven = regime.imperfect is not None or regime.record.count < _PROVES * len(regime.parts)
+    rivals = [
+        place
+        for place, law in enumerate(ranked)
+        if not (unproven and _is_elaborate(law.model.form)) and scores[place] < scores[0] + _RIVALS
+    ]
+    return [ranked[place] for place in sorted(wanted.union(rivals[:_BEST]))]
+
+
+def _is_elaborate(form: Form) -> bool:
+    """Whether it has several functions, or a rare one, or one beside more than a term."""
+    if not form.places:
+        return form.layout.order > 1 and any(len(term.powers) > 1 for _, term in form.entries)
+    first, *others = form.places
+    crowded = any(len(form.terms(row)) > 2 for row in form.layout.rows)
+    return bool(others) or crowded or KINDS[first.kind].rarity > COMMON
 
 
 def _distinct(ranked: list[Fitted]) -> list[Fitted]:

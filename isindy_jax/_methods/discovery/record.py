@@ -26,7 +26,9 @@ class Samples(NamedTuple):
 
     Attributes:
         broken: Whether no equation is written across the interval after each sample.
+        stepped: Whether an input steps at some time within it.
         smooth: Each channel followed by its derivatives, up to the highest order that is tried.
+        pace: The usual time from one sample to the next, before any thinning.
         read: The inputs `(input, time)` at some times, each in a run.
     """
 
@@ -34,15 +36,20 @@ class Samples(NamedTuple):
     y: np.ndarray
     run: np.ndarray
     broken: np.ndarray
+    stepped: np.ndarray
     smooth: np.ndarray
     noise: np.ndarray
+    pace: float
     read: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
     @staticmethod
     def of(problem: Problem) -> "Samples":
         padded, count = problem.padded(), len(problem.t)
         smooth, noise = smoothed_data(dataclasses.replace(problem, order=1))
-        broken = np.asarray(call_compiled(breaks, padded, brief=True))[:count]
+        broken, either = (
+            np.asarray(call_compiled(breaks, each, brief=True))[:count]
+            for each in (dataclasses.replace(padded, inputs=()), padded)
+        )
         run = np.repeat(np.arange(len(problem.runs)), problem.run_lengths)
 
         def read(t: np.ndarray, run: np.ndarray) -> np.ndarray:
@@ -56,7 +63,9 @@ class Samples(NamedTuple):
         t, y, smooth, noise = (
             np.asarray(each, float) for each in (problem.t, problem.y, smooth, noise)
         )
-        return Samples(t, y, run, broken, smooth, noise, read)
+        steps = np.diff(t)[~broken[:-1]]
+        pace = float(np.median(steps[steps > 0]))
+        return Samples(t, y, run, broken, either & ~broken, smooth, noise, pace, read)
 
     def thinned(self, most: int) -> "Samples":
         """Every few samples, so that about `most` are left, or as many as follow the motion."""
@@ -65,7 +74,8 @@ class Samples(NamedTuple):
         )
         resolved = _MOST_CHANGE / np.nanquantile(changes.max(axis=1), 0.9)
         stride = int(np.clip(np.nan_to_num(resolved), 1, -(-len(self.t) // most)))
-        edges = self.broken | np.roll(self.broken, 1)
+        edges = self.broken | self.stepped
+        edges |= np.roll(edges, 1)
         # Of channels that are measured in turns, each keeps every few of its own.
         seen = np.isfinite(self.y)
         return (
@@ -78,8 +88,9 @@ class Samples(NamedTuple):
         """Some of the samples. The runs keep their numbers."""
         passed = np.cumsum(np.append(0, self.broken))[kept.nonzero()[0]]
         broken = np.append(np.diff(passed) > 0, True)
-        t, y, run, smooth = (each[kept] for each in (self.t, self.y, self.run, self.smooth))
-        return Samples(t, y, run, broken, smooth, self.noise, self.read)
+        parts = self.t, self.y, self.run, self.stepped, self.smooth
+        t, y, run, stepped, smooth = (each[kept] for each in parts)
+        return Samples(t, y, run, broken, stepped, smooth, self.noise, self.pace, self.read)
 
 
 class Points(NamedTuple):
@@ -102,6 +113,7 @@ class Record:
 
     Attributes:
         h: The step after each node but the last. It is zero where the equations are broken.
+        timing: For each step, how uncertain the time is of an input's jump in it.
         nodes: Of the samples.
         seen: The node, the channel and the value of each observation.
         ends: The nodes, and then again those where an input jumps, as seen from before.
@@ -128,6 +140,8 @@ class Record:
         self.t = spread_out(t) + h * (np.arange(len(h)) - spread_out(firsts))
         self.labels, self.run = np.unique(spread_out(samples.run[last]), return_inverse=True)
         self.h, self.pace = h[:-1], spread_out(_pace(steps))[:-1]
+        # The root of the variance of a time within an interval, shared among its parts.
+        self.timing = spread_out(samples.stepped[last] * steps * np.sqrt(parts / 12))[:-1]
         self.starts = np.flatnonzero(np.append(True, self.h == 0))
         self.firsts = np.flatnonzero(np.diff(self.run, prepend=-1))
         self.lasts = np.append(self.firsts[1:], len(h)) - 1

@@ -17,7 +17,7 @@ from .forms import Form, Prices
 from .record import Record
 
 # No noise is taken to be below this share of the spread, which is about the grid's own error.
-_LEAST_NOISE = 3e-4
+_LEAST_NOISE = 3e-5
 # Under a misfit, moving the trajectory by this share of its spread is worth one value.
 _LEAST_EFFECT = 0.01
 # However smooth its errors, a record counts as this many observations in proposing laws.
@@ -25,6 +25,8 @@ _LEAST_COUNT = 40
 # Where no law is exact, a long record makes every flaw significant. Elaborate terms must then
 # earn their price as if there were only this many samples. So too with less memory than this.
 _DOUBTED_FROM, _SHORT_MEMORY = 100, 5.0
+# However smooth a channel's errors, their size counts as that of so many independent ones.
+_SIZE_COUNTS = 15
 # A fit is no chance if its variance is this many times below what chance attains.
 _BEYOND_CHANCE = 25.0
 # A channel's noise is drawn towards the others' as if by so many observations.
@@ -108,7 +110,11 @@ class Regime:
         record, counts = self.record, np.bincount(self.record.seen[1])
         if self.spectra is None:
             return float(self.cost(law.misfit) + (record.count + law.log_determinant) / self.inflation)
-        logs = np.log(self._believed(self._variances(law)[0] * self._units))
+        rough, whole = (
+            np.log(self._believed(variances * self._units))
+            for variances in (self._variances(law)[0], record.by_channel(law.errors**2))
+        )
+        logs = rough + (whole - rough) * np.minimum(_SIZE_COUNTS / counts, 1)
         # Channels of one experiment are seldom explained to very different degrees.
         unlike = _POOLING * (logs.sum() + len(logs) * np.log(np.exp(-logs).mean()))
         return float(counts @ (logs + 1) + unlike + _steering(law))
@@ -201,7 +207,8 @@ class Regime:
         closer fit earns little, until it is so much closer that it cannot be chance.
         """
         chance = self.record.runs / self.record.count**2
-        return np.maximum(np.minimum(share + chance, _BEYOND_CHANCE * share), _LEAST_NOISE**2)
+        share = np.maximum(share, _LEAST_NOISE**2)
+        return np.minimum(share + chance, _BEYOND_CHANCE * share)
 
     def _doubting(self) -> "Regime":
         doubt = max(self.record.count / len(self.record.spread) / _DOUBTED_FROM, 1.0)

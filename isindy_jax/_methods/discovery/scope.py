@@ -7,7 +7,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from .forms import Factor, Layout, Term
-from .grammar import DEAD_TIME, KINDS, Extent, Starts
+from .grammar import COMMON, DEAD_TIME, KINDS, Extent, Starts
 from .record import Record
 
 HIGHEST_DEGREE = 5
@@ -17,8 +17,6 @@ _BELOW_ZERO = 3.0
 _PEAKS = 2
 # With more variables than this, functions of two are too many to try.
 _MOST_FOR_PAIRS = 5
-# Kinds up to this rarity are also tried on inputs and velocities, and times their own argument.
-_COMMON = 10
 
 
 class Scope:
@@ -40,7 +38,7 @@ class Scope:
         noise[: layout.channels * layout.order : layout.order] = record.samples.noise
         measured = zip(self.states.T[: -layout.hidden or None], noise, strict=False)
         self.extents = [
-            Extent("time", record.t.min(), record.t.max(), record.pace.min(), False, self._peaks()),
+            Extent("time", record.t.min(), record.t.max(), record.samples.pace, False, self._peaks()),
             *(_extent("input", values, 0) for values in record.ends.known[1:]),
             *(_extent("state", values, level) for values, level in measured),
             *[Extent("hidden", 0, 1, 1, True)] * layout.hidden,
@@ -99,7 +97,7 @@ class Scope:
             pairs = itertools.combinations_with_replacement(others, 2)
             return [(), *((v,) for v in others), *pairs]
         # The rarer a factor is, the fewer other variables are tried with it.
-        others = [v for v in self.varying if v not in factor.variables or kind.rarity <= _COMMON]
+        others = [v for v in self.varying if v not in factor.variables or kind.rarity <= COMMON]
         extra = [(), *((v,) for v in others if kind.arity == 1 or v in factor.variables)]
         products = {tuple(sorted(a + b)) for a in usual for b in extra}
         return sorted(products | {tuple(sorted(factor.variables))} - {(0,)})
@@ -117,7 +115,7 @@ class Scope:
                 extents = [self.extents[i] for i in variables]
                 curved = all(i >= len(levels) or levels[i] > 2 for i in variables)
                 usual = all(self.layout.is_usual(i) for i in variables) or kind.of_anything
-                wanted = (curved or kind is DEAD_TIME) and (usual or kind.rarity <= _COMMON)
+                wanted = (curved or kind is DEAD_TIME) and (usual or kind.rarity <= COMMON)
                 if wanted and kind.applies(*extents):
                     starts = kind.starts(*(self.extents[:1] if kind is DEAD_TIME else extents))
                     found.append((Factor(number, variables), starts))
