@@ -18,11 +18,12 @@ from .._data.names import check_distinct, free_names, hidden_names, state_names
 from .._data.problem import as_order, pose, with_library
 from .._libraries import Polynomial, default_library
 from .._methods.base import Estimate
-from .._methods.discovery.finding import Request
+from .._methods.discovery.finding import Finding, Request
 from .._methods.discovery.search import search
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
 from .._methods.run import run_compiled
+from .._results.common_names import common_name
 from .._results.fit import Fit, with_candidates
 from .findings import fit_of
 from .fit import warn_of_float32
@@ -93,6 +94,9 @@ def discover(
     library = default_library(len(states) + data.n_inputs)
     problem = with_library(data, states, library, orders[0])
 
+    def is_named(finding: Finding) -> bool:
+        return common_name(finding, problem) is not None
+
     with progress_bar(None, " laws", progress) as bar:
 
         def report(trying: str, tried: int) -> None:
@@ -102,7 +106,7 @@ def discover(
         bar.set_description_str("Trying polynomials")
         first = _default_estimate(problem)
         name = required[0] if required else spare
-        request = Request(channels, orders, name, bool(required), deadline, report)
+        request = Request(channels, orders, name, bool(required), deadline, is_named, report)
         found = search(problem, first, request)
     fits = [fit_of(finding, problem, first, clock) for finding in found.best]
     return with_candidates(fits, found.tried, found.stopped)

@@ -41,7 +41,9 @@ def fit_of(finding: Finding, posed: Problem, first: Estimate | None, clock: Cloc
     found = _Found(finding, posed)
     plain = not (found.hidden or finding.per_run.any())
     problem, estimate = found.by_terms() if plain else found.as_law()
-    if first is not None and plain and _same_terms(problem, estimate, posed, first):
+    # Under a misfit the two estimates differ, and the standing is that of the finding's.
+    exact = first is not None and not (finding.status or first.status or first.process_noise)
+    if first is not None and exact and plain and _same_terms(problem, estimate, posed, first):
         problem, estimate = posed, dataclasses.replace(first, score=estimate.score)
     standing = Standing(
         parameters=int(np.where(finding.per_run, len(posed.runs), 1)[~finding.held].sum()),

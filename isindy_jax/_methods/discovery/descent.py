@@ -10,9 +10,8 @@ from .forms import Form, Model
 from .grammar import KINDS
 from .scope import Scope
 
-_ROUNDS = 20
-# After so many rounds, a law is given up if its χ² is still so many times the noise's.
-_PATIENCE, _HOPELESS, _COARSEST = 6, 10.0, 10.0
+# The most rounds, and the least before a law is given up.
+_ROUNDS, _PATIENCE = 20, 4
 # What keeps a normal matrix with a unit diagonal invertible.
 RIDGE = 1e-13
 # A step takes a parameter inside a term across at most this many cells of its grid.
@@ -79,9 +78,14 @@ class Normal(NamedTuple):
 
 
 def fit(
-    scope: Scope, weights: Weights, model: Model, states: np.ndarray, tolerance: float = 0.1
+    scope: Scope,
+    weights: Weights,
+    model: Model,
+    states: np.ndarray,
+    tolerance: float = 0.1,
+    hopeless: float = np.inf,
 ) -> Fitted:
-    """Stops within `tolerance` of the least χ²."""
+    """Stops within `tolerance` of the least χ², or when no χ² below `hopeless` is in sight."""
     record, failed = scope.record, Fitted(model, states, weights, 0 * weights.noise)
     this, converged = Linearised(scope, weights, model, states), False
     limits, cells = _limits(scope, model)
@@ -90,10 +94,9 @@ def fit(
             return failed
         variance = max(this.misfit / record.count, _LEAST_VARIANCE)
         step, gain = _step(this, model, limits, cells, variance)
-        # A law that is far from the noise's level need not be known so well.
-        if converged := gain + this.distance < tolerance * variance * min(variance, _COARSEST):
+        if converged := gain + this.distance < tolerance * variance:
             break
-        if number >= _PATIENCE and this.misfit - 2 * gain > _HOPELESS * record.count:
+        if number >= _PATIENCE and this.misfit - 2 * gain > hopeless:
             break
         steps = step[record.run * (len(step) > 1), None]
         moves = this.moves[..., 0] + np.sum(this.moves[..., 1:] * steps, axis=-1)

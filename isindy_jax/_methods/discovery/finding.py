@@ -19,6 +19,7 @@ class Request:
         hidden: The name for a hidden state, or None to try none.
         needs_hidden: Whether every law must have that state.
         deadline: On the clock of `time.monotonic`.
+        is_named: Whether a law has a common name, which makes it likelier.
         report: Is told what is being tried, and how many laws have been fitted.
     """
 
@@ -27,6 +28,7 @@ class Request:
     hidden: str | None
     needs_hidden: bool
     deadline: float
+    is_named: Callable[["Finding"], bool]
     report: Callable[[str, int], None]
 
 

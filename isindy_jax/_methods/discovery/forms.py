@@ -16,7 +16,7 @@ from .grammar import KINDS
 # by run, and an unusual argument or multiplier of a function.
 _UNMEASURED = _PER_RUN = _UNUSUAL = 6.0
 # Linear laws, and those of mass action such as the logistic, are commoner than their terms say.
-_LINEAR, _PER_HEAD = 4.0, 7.0
+_LINEAR, _PER_HEAD = 4.0, 4.0
 # What leaves one state often enters another.
 _RECURS = 3.0
 
@@ -242,7 +242,9 @@ def _familiarity(layout: Layout, row: int, terms: list[Term]) -> float:
         return 0.0
     if all(len(term.powers) < 2 for term in terms):
         return _LINEAR
-    per_head = layout.order == 1 and all(layout.first + row in term.powers for term in terms)
+    per_head = layout.n_states == layout.channels and all(
+        layout.first + row in term.powers for term in terms
+    )
     return _PER_HEAD * per_head
 
 

@@ -38,13 +38,12 @@ def joined(scope: Scope, sides: dict[int, list[Side]], known: Model | None) -> I
         for rank, (gap, row, side) in enumerate(others[: _MOST + len(sides)])
         if gap < MARGIN or rank < _LEAST
     ]
-    choices += [
-        {
-            row: min(own, key=lambda side: side.score + doubt * side.price)
-            for row, own in sides.items()
+    for doubt in _DOUBTS:
+        plain = {
+            row: sorted(own, key=lambda s: s.score + doubt * s.price) for row, own in sides.items()
         }
-        for doubt in _DOUBTS
-    ]
+        ranks = range(min(map(len, plain.values())))[: 3 if len(sides) == 1 else 1]
+        choices += [{row: own[rank] for row, own in plain.items()} for rank in ranks]
     for choice in choices:
         model = _model(scope, choice)
         yield from _merged(scope, model)

@@ -25,6 +25,7 @@ class Samples(NamedTuple):
     """A problem's data, with what a spline makes of it.
 
     Attributes:
+        rows: Their positions in the problem.
         broken: Whether no equation is written across the interval after each sample.
         stepped: Whether an input steps at some time within it.
         smooth: Each channel followed by its derivatives, up to the highest order that is tried.
@@ -35,6 +36,7 @@ class Samples(NamedTuple):
     t: np.ndarray
     y: np.ndarray
     run: np.ndarray
+    rows: np.ndarray
     broken: np.ndarray
     stepped: np.ndarray
     smooth: np.ndarray
@@ -65,7 +67,9 @@ class Samples(NamedTuple):
         )
         steps = np.diff(t)[~broken[:-1]]
         pace = float(np.median(steps[steps > 0]))
-        return Samples(t, y, run, broken, either & ~broken, smooth, noise, pace, read)
+        return Samples(
+            t, y, run, np.arange(count), broken, either & ~broken, smooth, noise, pace, read
+        )
 
     def thinned(self, most: int) -> "Samples":
         """Every few samples, so that about `most` are left, or as many as follow the motion."""
@@ -88,9 +92,9 @@ class Samples(NamedTuple):
         """Some of the samples. The runs keep their numbers."""
         passed = np.cumsum(np.append(0, self.broken))[kept.nonzero()[0]]
         broken = np.append(np.diff(passed) > 0, True)
-        parts = self.t, self.y, self.run, self.stepped, self.smooth
-        t, y, run, stepped, smooth = (each[kept] for each in parts)
-        return Samples(t, y, run, broken, stepped, smooth, self.noise, self.pace, self.read)
+        parts = self.t, self.y, self.run, self.rows, self.stepped, self.smooth
+        t, y, run, rows, stepped, smooth = (each[kept] for each in parts)
+        return Samples(t, y, run, rows, broken, stepped, smooth, self.noise, self.pace, self.read)
 
 
 class Points(NamedTuple):

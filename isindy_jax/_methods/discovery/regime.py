@@ -109,7 +109,9 @@ class Regime:
             return np.inf
         record, counts = self.record, np.bincount(self.record.seen[1])
         if self.spectra is None:
-            return float(self.cost(law.misfit) + (record.count + law.log_determinant) / self.inflation)
+            return float(
+                self.cost(law.misfit) + (record.count + law.log_determinant) / self.inflation
+            )
         rough, whole = (
             np.log(self._believed(variances * self._units))
             for variances in (self._variances(law)[0], record.by_channel(law.errors**2))

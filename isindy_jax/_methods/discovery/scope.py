@@ -38,7 +38,9 @@ class Scope:
         noise[: layout.channels * layout.order : layout.order] = record.samples.noise
         measured = zip(self.states.T[: -layout.hidden or None], noise, strict=False)
         self.extents = [
-            Extent("time", record.t.min(), record.t.max(), record.samples.pace, False, self._peaks()),
+            Extent(
+                "time", record.t.min(), record.t.max(), record.samples.pace, False, self._peaks()
+            ),
             *(_extent("input", values, 0) for values in record.ends.known[1:]),
             *(_extent("state", values, level) for values, level in measured),
             *[Extent("hidden", 0, 1, 1, True)] * layout.hidden,

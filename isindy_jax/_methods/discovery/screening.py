@@ -112,7 +112,11 @@ class Screen:
         prices, layout = self.regime.prices, self.scope.layout
         factors = sum(prices.of_factor(layout, f) for f in term.factors if f not in self.shared)
         paid = any(term == other for _, other in self.others)
-        return prices.of_entry(layout, self.row, term) + factors + (0 if paid else prices.doubt * fee(term))
+        return (
+            prices.of_entry(layout, self.row, term)
+            + factors
+            + (0 if paid else prices.doubt * fee(term))
+        )
 
     def _score(self, misfit: float, terms: tuple[Term, ...]) -> float:
         return float(self.regime.cost(misfit)) + self._price(terms)

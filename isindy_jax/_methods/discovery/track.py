@@ -19,8 +19,10 @@ from .screening import MARGIN, Screen
 # The memory, in samples, that a search starts with, and the least that any law is fitted with.
 FIRST_MEMORY, LEAST_MEMORY = 3.0, 0.3
 _LONGER = 10**0.5
-# A track keeps so many of the best laws, and those that cost so much less than any better one.
-_BEST, _SIMPLER_BY = 5, 2.0
+# A proposal is soon given up if its χ² stays this many times the best law's.
+_HOPELESS = 10.0
+# A track keeps so many of the best laws, so many at each lower price, and so many in all.
+_BEST, _AT_A_PRICE, _MOST = 6, 4, 16
 
 
 class OutOfTime(Exception):
@@ -42,27 +44,35 @@ class Watch:
 
 
 def annealed(
-    scope: Scope, weights: Weights, model: Model, states: np.ndarray, memory: float
+    scope: Scope,
+    weights: Weights,
+    model: Model,
+    states: np.ndarray,
+    memory: float,
+    hopeless: float = np.inf,
 ) -> Fitted:
     """Fitted by way of looser fits, if the `states` were found with less `memory`."""
     while (memory := memory * _LONGER**2) < min(weights.memory, len(states) / scope.record.runs):
-        on_the_way = fit(scope, weights._replace(memory=memory), model, states, 10.0)
+        on_the_way = fit(scope, weights._replace(memory=memory), model, states, 10.0, hopeless)
         model, states = on_the_way.model, on_the_way.states
-    return fit(scope, weights, model, states)
+    return fit(scope, weights, model, states, hopeless=hopeless)
 
 
-def shortlisted(regime: Regime, laws: Iterable[Fitted], best: int) -> list[Fitted]:
-    """The `best`, then those that are simpler than all before. None only adds to a better one."""
+def shortlisted(regime: Regime, laws: Iterable[Fitted]) -> list[Fitted]:
+    """The best, and those among the best at their price. None only adds to a better one."""
     scored = [(regime.score(law), law) for law in laws if np.isfinite(law.misfit)]
     kept: list[Fitted] = []
-    cheapest = np.inf
+    prices: list[float] = []
     for _, law in sorted(scored, key=lambda pair: pair[0]):
         form, price = law.model.form, regime.price(law.model.form)
-        wanted = len(kept) < best or price < cheapest - _SIMPLER_BY
+        as_cheap = sum(other < price + regime.prices.value / 3 for other in prices)
+        wanted = len(kept) < _BEST or as_cheap < _AT_A_PRICE
         if wanted and not any(form.extends(other.model.form) for other in kept):
             kept.append(law)
-            cheapest = min(cheapest, price)
-    return kept
+            prices.append(price)
+    # Of too many, the elaborate ones go first.
+    spare = sorted(range(_BEST, len(kept)), key=prices.__getitem__)[_MOST - _BEST :]
+    return [law for place, law in enumerate(kept) if place not in spare]
 
 
 class Track:
@@ -91,13 +101,15 @@ class Track:
     def enter(self, laws: Iterable[Fitted]) -> None:
         laws = list(laws)
         self.watch.tried.update(law.model.form for law in laws)
-        self.laws = shortlisted(self.regime, self.laws + laws, _BEST)
+        self.laws = shortlisted(self.regime, self.laws + laws)
         self.score = self.regime.score(self.laws[0]) if self.laws else np.inf
 
     def attempt(self, model: Model, states: np.ndarray, memory: float) -> Fitted:
         """Fit and enter a law, whose `states` were found with that `memory`."""
         self.watch.check()
-        self.enter([found := annealed(self.scope, self.regime.weights, model, states, memory)])
+        hopeless = _HOPELESS * self.laws[0].misfit if self.laws else np.inf
+        found = annealed(self.scope, self.regime.weights, model, states, memory, hopeless)
+        self.enter([found])
         return found
 
     def refitted(self, weights: Weights) -> list[Fitted]:
