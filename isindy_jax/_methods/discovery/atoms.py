@@ -30,7 +30,9 @@ class Tables:
             table = factor_at(
                 scope, factor, arguments, shapes.transpose(2, 0, 1)[..., None], self.points
             )
-            table = table.reshape(factor.size + 1, len(starts), -1).copy()
+            # A slope is then one of shape alone, whatever the units.
+            table = table.reshape(factor.size + 1, len(starts), -1)
+            table = table / np.sqrt(np.einsum("abc,abc->ab", table, table))[..., None]
             table[1:] = (table[1:] - table[0]) / NUDGE
             table[:, ~np.isfinite(table.sum(axis=(0, 2)))] = 0
             self.factors[factor] = table

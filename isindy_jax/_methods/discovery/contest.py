@@ -49,7 +49,13 @@ class Contest:
         )
         regime = track.regime
         if not regime.exact:
-            exact = regime.remembering(self.record.exact_memory).lenient()
+            exact, strict = regime.remembering(self.record.exact_memory), law
+            # The noise is larger without slack, and it weighs against that of an input's steps.
+            for _ in range(1 + 2 * self.record.timing.any()):
+                start = strict.model, strict.states, strict.weights.memory
+                strict = annealed(track.scope, exact.weights, *start)
+                exact = exact.after(strict) if np.isfinite(strict.misfit) else exact
+            exact = exact.lenient()
             laws = {each: each.refitted(exact.weights) for each in tracks}
             other, best = self._likeliest(dict.fromkeys(tracks, exact), laws)
             follows = explained(other.scope, best.states).mean() * np.isfinite(exact.fit(best))

@@ -76,7 +76,7 @@ def _tested(contest: Contest, entrant: _Entrant) -> Finding:
     """With what simulating it shows."""
     law, finding, record = entrant.law, entrant.finding, contest.record
     scope, path = contest.tracks[law.model.form.layout].scope, law.states
-    if not contest.regime.exact:
+    if not contest.regime.exact or record.timing.any():
         starts, begin = path[record.firsts], record.t[record.firsts]
         path = simulated(scope, law.model, starts, begin, record.t, record.run)
     diverges = blows_up(scope, law)

@@ -125,7 +125,8 @@ class Regime:
         fit, best = self.fit(law), self.imperfect
         if best is not None and self.exact and np.isfinite(fit):
             apart = np.mean(((law.errors - best.errors) * self._relative / _LEAST_EFFECT) ** 2)
-            fit = min(fit, self._best_fit + self.prices.value * float(apart) + _steering(law))
+            steered = max(law.log_determinant - best.log_determinant, 0)
+            fit = min(fit, self._best_fit + self.prices.value * float(apart) + steered)
         return fit + self.price(law.model.form)
 
     def after(self, law: Fitted) -> "Regime":
@@ -218,8 +219,9 @@ class Regime:
 
 
 def _steering(law: Fitted) -> float:
-    """What an exact law pays for the trace of process noise that keeps it on the data."""
-    return law.log_determinant + max(law.misfit - float(law.errors @ law.errors), 0)
+    """What an exact law pays for the slack that it has: a trace, and some at an input's steps."""
+    squares, count = float(law.errors @ law.errors), len(law.errors)
+    return law.log_determinant + count * np.log(max(law.misfit / max(squares, 1e-300), 1))
 
 
 def _prices(count: Any, candidates: Any, level: Any, spline: Any) -> tuple[Any, Any]:

@@ -62,13 +62,19 @@ def shortlisted(regime: Regime, laws: Iterable[Fitted]) -> list[Fitted]:
     """The best, and those among the best at their price. None only adds to a better one."""
     scored = [(regime.score(law), law) for law in laws if np.isfinite(law.misfit)]
     kept: list[Fitted] = []
-    prices: list[float] = []
-    for _, law in sorted(scored, key=lambda pair: pair[0]):
+    scores, prices = list[float](), list[float]()
+    for score, law in sorted(scored, key=lambda pair: pair[0]):
         form, price = law.model.form, regime.price(law.model.form)
         as_cheap = sum(other < price + regime.prices.value / 3 for other in prices)
         wanted = len(kept) < _BEST or as_cheap < _AT_A_PRICE
-        if wanted and not any(form.extends(other.model.form) for other in kept):
+        # An addition is of interest if it earns at least half its price.
+        idle = (
+            form.extends(other.model.form) and 2 * (score - better) >= price - cheaper
+            for other, better, cheaper in zip(kept, scores, prices, strict=True)
+        )
+        if wanted and not any(idle):
             kept.append(law)
+            scores.append(score)
             prices.append(price)
     # Of too many, the elaborate ones go first.
     spare = sorted(range(_BEST, len(kept)), key=prices.__getitem__)[_MOST - _BEST :]
