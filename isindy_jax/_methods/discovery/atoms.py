@@ -14,6 +14,8 @@ from .forms import Factor, Shapes, Term, factors_in
 _DIRECTIONS, _RANDOM = 72, 8
 # A term that others mimic to this share of its squared size adds nothing that can be computed.
 _MIMICKED = 1e-11
+# The parameters of a factor that are stretched across their cells. A third keeps to its grid.
+_SLOPES = 2
 
 
 class Tables:
@@ -25,13 +27,14 @@ class Tables:
         self.plain = terms_at(scope, {}, list(self.variables), self.points)
         self.factors: dict[Factor, np.ndarray] = {}
         for factor, (starts, cells, _) in scope.offers.items():
-            shapes = starts + NUDGE * cells * np.eye(factor.size + 1)[:, None, 1:]
+            nudges = np.eye(factor.size + 1)[: 1 + _SLOPES, None, 1:]
+            shapes = starts + NUDGE * cells * nudges
             arguments = [self.variables[i] for i in factor.variables]
             table = factor_at(
                 scope, factor, arguments, shapes.transpose(2, 0, 1)[..., None], self.points
             )
             # A slope is then one of shape alone, whatever the units.
-            table = table.reshape(factor.size + 1, len(starts), -1)
+            table = table.reshape(len(nudges), len(starts), -1)
             table = table / np.sqrt(np.einsum("abc,abc->ab", table, table))[..., None]
             table[1:] = (table[1:] - table[0]) / NUDGE
             table[:, ~np.isfinite(table.sum(axis=(0, 2)))] = 0
@@ -174,8 +177,5 @@ class Atoms:
             return {}
         first, (points, cells, limits) = self.firsts[group], self.scope.starts(factor)
         best = gains[first : first + self.sizes[group]].argmax()
-        return {
-            factor: (points[best] + cells[best] * stretch[: factor.size, first + best]).clip(
-                *limits
-            )
-        }
+        shares = np.append(stretch[:, first + best], 0)[: factor.size]
+        return {factor: (points[best] + cells[best] * shares).clip(*limits)}

@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dgbtrf, dgbtrs
 
 from .field import field
 from .forms import Model
+from .grammar import DEAD_TIME, KINDS
 from .scope import Scope
 
 # In units of the states' spreads: the weight that holds a state which nothing determines, and
@@ -169,7 +170,10 @@ class Linearised:
         self._slack = np.zeros((len(record.h), size))
         self._slack[:, layout.driven] = np.outer(drift, level)
         jumps = self.ends[record.right, :, 0] - self.ends[: len(drift), :, 0]
-        self._slack = np.hypot(self._slack, jumps * record.timing[:, None]) / self.scale
+        shapes = self.model.shapes if self.model and record.timing.any() else {}
+        delays = [shape[0] for factor, shape in shapes.items() if KINDS[factor.kind] is DEAD_TIME]
+        timing = np.max([record.timing, *map(record.timing_after, delays)], axis=0)
+        self._slack = np.hypot(self._slack, jumps * timing[:, None]) / self.scale
         self._slack[:, np.setdiff1d(range(size), layout.rows)] = 0
 
         self._band = 2 * size - 1

@@ -92,7 +92,10 @@ class Contest:
         """Fit every law under `regime`, and make the allowance that the best one needs."""
         lenient = regime.lenient()
         laws = {track: track.refitted(regime.weights) for track in self.tracks.values()}
-        self.regime = regime.led_by(self._likeliest(dict.fromkeys(laws, lenient), laws)[1])
+        best = self._likeliest(dict.fromkeys(laws, lenient), laws)[1]
+        if not lenient.is_white(best):
+            best = self._likeliest(dict.fromkeys(laws, lenient.doubting()), laws)[1]
+        self.regime = regime.led_by(best)
         for track, own in laws.items():
             track.adopt(self.regime, own)
 

@@ -251,7 +251,7 @@ def _familiarity(layout: Layout, row: int, terms: list[Term]) -> float:
 @functools.lru_cache(maxsize=100_000)
 def fee(term: Term) -> float:
     """For its degree. A factor with its usual numerator counts as one, and a wave as none."""
-    powers, degree, unusual = list(term.powers), 0, 0
+    powers, degree, unusual, bare = list(term.powers), 0, 0, 0
     for factor in term.factors:
         kind = KINDS[factor.kind]
         usable = factor.variables if kind.symmetric else factor.variables[:1]
@@ -260,5 +260,7 @@ def fee(term: Term) -> float:
             powers.remove(own or 0)
         degree += factor.variables != (0,) or len(term.powers) < 2
         unusual += any(variable in powers for variable in factor.variables)
+        bare += own is None and kind.numerator > 0
     unusual += len(term.factors) > 1
-    return PER_DEGREE * max(len(powers) + degree - 1, 0) + _UNUSUAL * unusual
+    # Of two spellings of one law, the customary one has the numerator.
+    return PER_DEGREE * max(len(powers) + degree - 1, 0) + _UNUSUAL * unusual + bare / 4

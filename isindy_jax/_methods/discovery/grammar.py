@@ -120,6 +120,18 @@ def _waves(x: Extent, phases: bool = False) -> Starts:
     return Starts(*(part[:, : 1 + phases] for part in parts))
 
 
+def _planes(x: Extent, y: Extent) -> Starts:
+    """A sigmoid's midline across the data at each of a few slopes, and its steepness."""
+    unit, points, cells = x.range / y.range, [], []
+    for slope, steepness in itertools.product((-3, -1, -0.3, 0.3, 1, 3), (-10, -4, 4, 10)):
+        c, width = slope * unit, x.range * np.hypot(1, slope)
+        middle = (x.low + x.high - c * (y.low + y.high)) / 2
+        for shift in (-0.3, -0.1, 0.1, 0.3):
+            points.append([middle + shift * width, c, steepness / width])
+            cells.append([0.3 * width, abs(c), abs(steepness) / width / 2])
+    return Starts(np.array(points), np.array(cells), np.outer([-np.inf, np.inf], np.ones(3)))
+
+
 def _lags(time: Extent) -> Starts:
     """From a sample to a quarter of a run, more finely at the short end.
 
@@ -205,6 +217,10 @@ def _saturation(x: Extent) -> Starts:
     return _grid(_halfway(x))
 
 
+def _growth(x: Extent) -> Starts:
+    return _grid(np.arange(-11.25, 12, 1.5) / x.range)
+
+
 def _switch(x: Extent) -> Starts:
     return _grid(_halfway(x, 1.4, 1.5))
 
@@ -257,13 +273,15 @@ KINDS = (
     Kind("log(r*y/x)", 14, _amounts, lambda x, y: _grid(_ratios(x, y)), 1),
     Kind("log(1 + x/K)", 16, _amounts, _saturation),
     # Exponentials and sigmoids
-    Kind("exp(a*x)", 8, _any, lambda x: _grid(np.arange(-11.5, 12) / x.range), 1, steep=True),
+    Kind("exp(a*x)", 8, _any, _growth, steep=True),
+    Kind("x*exp(a*x)", 9, _amounts, _growth, steep=True),
     Kind("1 - exp(-x/K)", 10, _any, _saturation, steep=True),
     Kind("exp(-K/x)", 12, lambda x: _amounts(x) and _away_from_zero(x),
          lambda x: _grid(_logs(x.low / 2, 12 * x.low * x.high / x.range, 1.4)), steep=True),
     Kind("tanh(x/K)", 10, _any, _saturation, steep=True),
     Kind("1/(1 + exp(a*(b - x)))", 8, _any,
          lambda x: _grid(np.arange(-21, 22, 6) / x.range, _within(x))),
+    Kind("1/(1 + exp((b - x + c*y)*a))", 13, _any, _planes, symmetric=True),
     # Angles and waves
     Kind("sin(x)", 5, _angles),
     Kind("cos(x)", 8, _angles),

@@ -38,6 +38,7 @@ def joined(scope: Scope, sides: dict[int, list[Side]], known: Model | None) -> I
         for rank, (gap, row, side) in enumerate(others[: _MOST + len(sides)])
         if gap < MARGIN or rank < _LEAST
     ]
+    choices += [best | agreeing for agreeing in _agreeing(sides)]
     for doubt in _DOUBTS:
         plain = {
             row: sorted(own, key=lambda s: s.score + doubt * s.price) for row, own in sides.items()
@@ -64,6 +65,19 @@ def _distinct(sides: list[Side]) -> list[Side]:
         if not kept or (np.isfinite(side.score) and not any(repeats)):
             kept.append(side)
     return kept
+
+
+def _agreeing(sides: dict[int, list[Side]]) -> list[dict[int, Side]]:
+    """For a term that several equations could use, the best right side of each that does."""
+    users: dict[tuple, dict[int, Side]] = {}
+    for row, own in sides.items():
+        for side in itertools.takewhile(lambda s, best=own[0]: s.score < best.score + MARGIN, own):
+            for term in filter(lambda term: term.factors, side.terms):
+                key = term.powers, *(factor.plain for factor in term.factors)
+                users.setdefault(key, {}).setdefault(row, side)
+    shared = [choice for choice in users.values() if len(choice) > 1]
+    shared.sort(key=lambda choice: sum(s.score - sides[row][0].score for row, s in choice.items()))
+    return shared[:_LEAST]
 
 
 def _model(scope: Scope, choice: dict[int, Side]) -> Model:

@@ -107,12 +107,12 @@ def _listed(regime: Regime, ranked: list[_Entrant]) -> list[_Entrant]:
 
 
 def _is_elaborate(form: Form) -> bool:
-    """Whether it has several functions, or a rare one, or one beside more than a term."""
+    """Whether it has several kinds of function, or a rare one, or one beside more than a term."""
     if not form.places:
         return form.layout.order > 1 and any(len(term.powers) > 1 for _, term in form.entries)
-    first, *others = form.places
+    first, *others = {factor.kind for factor in form.places}
     crowded = any(len(form.terms(row)) > 2 for row in form.layout.rows)
-    return bool(others) or crowded or KINDS[first.kind].rarity > COMMON
+    return bool(others) or crowded or KINDS[first].rarity > COMMON
 
 
 def _distinct(entrants: list[_Entrant]) -> list[_Entrant]:

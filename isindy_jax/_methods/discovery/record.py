@@ -217,6 +217,13 @@ class Record:
             np.array([t, *inputs]), np.arange(self.runs), clock, self.ends.width[self.lasts]
         )
 
+    def timing_after(self, delay: float) -> np.ndarray:
+        """`timing` for inputs with a dead time, whose jumps `lagged` spreads over two steps."""
+        earlier = np.searchsorted(self._clock, self._clock[:-1] - delay) + np.array(
+            [[-1], [0], [1]]
+        )
+        return np.sqrt(2) * self.timing[earlier.clip(0, len(self.h) - 1)].max(axis=0)
+
     def lagged(self, index: int, points: Points, delay: np.ndarray) -> np.ndarray:
         """An input's mean over a step, which is smooth in the delay. It is held before a run."""
         origin, end = self._clock[self.firsts][points.run], self._clock[self.lasts][points.run]

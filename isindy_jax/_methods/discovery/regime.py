@@ -90,14 +90,18 @@ class Regime:
         count, unit = self.record.count, np.exp(np.log(self._units).mean())
         return count * np.log(self._believed((misfit / count + self.floor) * unit)) / self.inflation
 
-    def price(self, form: Form) -> float:
+    def price(self, form: Form, prices: Prices | None = None) -> float:
         """With the starts, and Hurvich and Tsai's term for a record that is short of samples."""
         record = self.record
         starts = form.layout.n_states * len(record.starts)
         size = record.count - self.freedom(form)
         spare = record.count - size - 1
         crowding = 2 * size * (size + 1) / spare if spare > 0 else 1e4 * size
-        return self.prices.of_form(form, record.runs) + starts * self.prices.local + crowding
+        return (
+            (prices or self.prices).of_form(form, record.runs)
+            + starts * self.prices.local
+            + crowding
+        )
 
     def freedom(self, form: Form) -> int:
         record = self.record
@@ -122,12 +126,18 @@ class Regime:
         return float(counts @ (logs + 1) + unlike + _steering(law))
 
     def score(self, law: Fitted) -> float:
-        fit, best = self.fit(law), self.imperfect
-        if best is not None and self.exact and np.isfinite(fit):
-            apart = np.mean(((law.errors - best.errors) * self._relative / _LEAST_EFFECT) ** 2)
-            steered = max(law.log_determinant - best.log_determinant, 0)
-            fit = min(fit, self._best_fit + self.prices.value * float(apart) + steered)
-        return fit + self.price(law.model.form)
+        """An exact law that follows an imperfect best one closely is credited with its fit."""
+        score, best = self.fit(law) + self.price(law.model.form), self.imperfect
+        if best is None or not self.exact or not np.isfinite(score):
+            return score
+        apart = np.mean(((law.errors - best.errors) * self._relative / _LEAST_EFFECT) ** 2)
+        steered = [
+            each.log_determinant + each.misfit - each.errors @ each.errors for each in (law, best)
+        ]
+        undoubted = self.prices._replace(doubt=1.0)
+        prices = [self.price(each.model.form, undoubted) for each in (law, best)]
+        more = self.prices.value * apart + max(steered[0] - steered[1], 0) / self.inflation
+        return min(score, float(self._best_score + prices[0] - prices[1] + more))
 
     def after(self, law: Fitted) -> "Regime":
         """With the noise that a law leaves, and its memory. An exact one tells channels apart."""
@@ -135,7 +145,7 @@ class Regime:
         signal, left = y - law.errors * law.weights.noise, max(self.freedom(law.model.form), 1)
         if memory < record.exact_memory:
             regime = Regime.of(record, self.parts * np.sqrt(law.misfit / left), signal, memory)
-            return regime._doubting() if memory < _SHORT_MEMORY else regime
+            return regime.doubting() if memory < _SHORT_MEMORY else regime
         squares = (y - signal) ** 2 * record.count / left
         levels = _pooled(record, np.sqrt(record.by_channel(squares)))
         parts = np.c_[levels, 0 * levels]
@@ -177,7 +187,7 @@ class Regime:
         regime, count = self.lenient(), self.record.count
         if self.exact and regime.is_white(best):
             return dataclasses.replace(regime, prices=self.prices._replace(doubt=1.0))
-        regime = regime._doubting()
+        regime = regime.doubting()
         inflation = min(self.correlated(best.errors), max(count / _LEAST_COUNT, 1))
         effect = np.sum((_LEAST_EFFECT / self._relative) ** 2) / self.prices.value
         floor = max(float(effect) / inflation - best.misfit / count, 0.0) * self.exact
@@ -194,8 +204,9 @@ class Regime:
         return np.exp(self.record.by_channel(2 * np.log(self._relative)))
 
     @functools.cached_property
-    def _best_fit(self) -> float:
-        return np.inf if self.imperfect is None else self.fit(self.imperfect)
+    def _best_score(self) -> float:
+        best = self.imperfect
+        return np.inf if best is None else self.fit(best) + self.price(best.model.form)
 
     def _variances(self, law: Fitted) -> tuple[np.ndarray, bool]:
         spectra = self.spectra or Spectra(self.record)
@@ -213,7 +224,7 @@ class Regime:
         share = np.maximum(share, _LEAST_NOISE**2)
         return np.minimum(share + chance, _BEYOND_CHANCE * share)
 
-    def _doubting(self) -> "Regime":
+    def doubting(self) -> "Regime":
         doubt = max(self.record.count / len(self.record.spread) / _DOUBTED_FROM, 1.0)
         return dataclasses.replace(self, prices=self.prices._replace(doubt=doubt))
 

@@ -99,10 +99,11 @@ class Scope:
             pairs = itertools.combinations_with_replacement(others, 2)
             return [(), *((v,) for v in others), *pairs]
         # The rarer a factor is, the fewer other variables are tried with it.
-        others = [v for v in self.varying if v not in factor.variables or kind.rarity <= COMMON]
+        repeats = kind.rarity <= COMMON and kind.text != "sign(x)"
+        others = [v for v in self.varying if v not in factor.variables or repeats]
         extra = [(), *((v,) for v in others if kind.arity == 1 or v in factor.variables)]
         products = {tuple(sorted(a + b)) for a in usual for b in extra}
-        return sorted(products | {tuple(sorted(factor.variables))} - {(0,)})
+        return sorted(products | {tuple(sorted(factor.variables))} if kind.arity > 1 else products)
 
     def _offers(self) -> list[tuple[Factor, Starts]]:
         found = []

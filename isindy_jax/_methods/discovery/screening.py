@@ -16,7 +16,7 @@ from .regime import Regime
 # Right sides that are followed up for each number of unknowns, those whose terms are also
 # exchanged one by one, and additions that are proposed to each.
 _BEAM, _EXCHANGED, _ADDITIONS = 8, 3, 5
-_MOST_UNKNOWNS, _MOST_POLISHED = 10, 220
+_MOST_UNKNOWNS, _MOST_POLISHED = 10, 200
 # A right side that cannot come within this of the best score is of no interest.
 MARGIN = 20.0
 
@@ -175,7 +175,7 @@ class Screen:
             taken = factor._replace(second=False)
             if factor.second or factor.size > 2:
                 scores[atoms.users.get(taken, [])] = np.inf
-        for unknowns in (1, 2, 3):
+        for unknowns in (1, 2, 3, 4):
             eligible = np.where(self._unknowns == unknowns, scores, np.inf)
             for group in np.argsort(eligible)[: _ADDITIONS - unknowns + 1].tolist():
                 if np.isfinite(eligible[group]):

@@ -7,6 +7,7 @@ from ..._libraries import Polynomial, default_names
 from ..._libraries.terms import Variable
 from ..base import Estimate
 from ..problem import Problem
+from .beyond import explained
 from .compartments import try_compartments
 from .contest import Contest
 from .finding import Findings, Request
@@ -24,6 +25,8 @@ _MOST_SAMPLES = 1200
 _MOST_FOR_HIDDEN, _MOST_FOR_SECOND_ORDER = 3, 4
 # A run is searched on its own if each channel has this many samples in it.
 _LEAST_IN_A_RUN = 8
+# The runs are alike if one law explains this much of them all.
+_CLOSE = 0.99
 
 
 def search(problem: Problem, first: Estimate | None, request: Request) -> Findings:
@@ -69,7 +72,8 @@ class _Plan:
 
     def run(self) -> None:
         self.explore()
-        while self._refine_the_grid():
+        if self._refine_the_grid():
+            self._refine_the_grid()
             self._shorten()
         if self.request.needs_hidden or self._may_hide():
             self._hide()
@@ -109,7 +113,7 @@ class _Plan:
         for track in list(filter(self._near, self.contest.tracks.values())):
             before = track.score
             for _ in range(2):
-                if not track.finished:
+                if not track.finished and not track.scope.layout.hidden:
                     track.screen()
             track.prune()
             if track.score < before - 1:
@@ -133,8 +137,9 @@ class _Plan:
 
     def _is_doubtful(self) -> bool:
         """Whether the best law misses something, or leans on a forcing that may stand for it."""
-        factors = self.contest.leader.laws[0].model.form.places
-        return any(factor.variables == (0,) for factor in factors) or not self.contest.settled
+        contest = self.contest
+        forced = any(each.variables == (0,) for each in contest.leader.laws[0].model.form.places)
+        return (forced and contest.record.runs == 1) or not contest.settled
 
     def _may_accelerate(self) -> bool:
         channels = len(self.contest.record.spread)
@@ -157,6 +162,13 @@ class _Plan:
         if self._near(track) or not self.contest.regime.exact:
             self.contest.agree()
 
+    def _may_differ(self, doubtful: bool) -> bool:
+        """Whether a law that was not found at all may hold in each run on its own."""
+        contest = self.contest
+        best = contest.leader.laws[0]
+        close = explained(contest.leader.scope, best.states).min() > _CLOSE and contest.regime.exact
+        return doubtful and (bool(best.model.form.per_run) or not close)
+
     def _vary(self) -> None:
         """Try the best laws with values by run, and those that single runs suggest."""
         self.watch.doing = "values that differ by run"
@@ -167,7 +179,10 @@ class _Plan:
         for track in contest.tracks.values() if doubtful else [contest.leader]:
             for law in track.laws[: 4 if doubtful else 1]:
                 try_by_run(track, law.model, law.states, law.weights.memory)
-        for samples in _typical_runs(contest.record) if doubtful else ():
+        if contest.leader.score < before - 1:
+            contest.agree()
+        before = contest.leader.score
+        for samples in _typical_runs(contest.record) if self._may_differ(doubtful) else ():
             single = _Plan(Contest(Record(samples), self.watch))
             single.explore()
             for found in filter(single._near, single.contest.tracks.values()):

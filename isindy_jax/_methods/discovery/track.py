@@ -23,6 +23,7 @@ _LONGER = 10**0.5
 _HOPELESS = 10.0
 # A track keeps so many of the best laws, so many at each lower price, and so many in all.
 _BEST, _AT_A_PRICE, _MOST = 6, 4, 16
+_PRUNED = 3
 
 
 class OutOfTime(Exception):
@@ -153,21 +154,22 @@ class Track:
         self.progress = before - self.score if self.laws else 0.0
 
     def prune(self) -> None:
-        """Try the best law without each term that its own errors leave in doubt."""
-        for best in self.laws[:1]:
-            model, regime = best.model, self.regime
-            normal = Normal.of(Linearised(self.scope, best.weights, model, best.states), model)
+        """Try the best few laws without each term that their own errors leave in doubt."""
+        regime, done = self.regime, set[Form]()
+        while waiting := [law for law in self.laws[:_PRUNED] if law.model.form not in done]:
+            law, model = waiting[0], waiting[0].model
+            done.add(model.form)
+            normal = Normal.of(Linearised(self.scope, law.weights, model, law.states), model)
             variances = np.diagonal(normal.inverse(normal.free(model.form)))[normal.places]
             losses = (model.values**2 / variances).sum(axis=0)
-            losses = regime.cost(best.misfit + losses) - regime.cost(best.misfit)
+            losses = regime.cost(law.misfit + losses) - regime.cost(law.misfit)
             for entry, loss in zip(model.form.entries, losses, strict=False):
-                if loss < 3 * MARGIN and not model.form.per_run:
-                    fewer = {e: value for e, value in model.coefficients.items() if e != entry}
-                    less = Model.of(self.scope.layout, fewer, model.shapes)
-                    if len(less.form.held) == len(model.form.held):
-                        self.attempt(less, best.states, best.weights.memory)
-            if self.laws[0].model.form.size < model.form.size:
-                self.prune()
+                fewer = {e: value for e, value in model.coefficients.items() if e != entry}
+                less = Model.of(self.scope.layout, fewer, model.shapes)
+                whole = len(less.form.held) == len(model.form.held) and not model.form.per_run
+                known = any(less.form == other.model.form for other in self.laws)
+                if loss < 2 * MARGIN and whole and not known:
+                    self.attempt(less, law.states, law.weights.memory)
 
     def tighten(self) -> None:
         """Take the memory under which the best law is likeliest, and the noise that it leaves."""
