@@ -30,6 +30,7 @@ nav:
       - notebooks/gradients.md
   - Background:
       - mathematics-likelihood.md
+      - mathematics-discovery.md
       - mathematics-isindy.md
       - paper.md
       - benchmarks.md

@@ -1,9 +1,11 @@
 """Settings for the whole suite, made before JAX starts."""
 
 import atexit
+import importlib.machinery
 import importlib.metadata
 import os
 import shutil
+import sys
 import tempfile
 
 import jaxtyping
@@ -23,3 +25,16 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 # The hook looks the checker up by name, and imports only the top package.
 importlib.import_module("tests.typechecker")
 jaxtyping.install_import_hook("isindy_jax", "tests.typechecker.check")
+
+
+class _Unchecked(importlib.machinery.PathFinder):
+    """`discover`'s search names no shapes, and its loops run in Python, where checks are slow."""
+
+    @classmethod
+    def find_spec(cls, fullname, path=None, target=None):
+        if fullname.startswith("isindy_jax._methods.discovery."):
+            return super().find_spec(fullname, path, target)
+        return None
+
+
+sys.meta_path.insert(0, _Unchecked)

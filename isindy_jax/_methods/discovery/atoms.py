@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import qr
 
 from .collocation import Linearised
 from .field import NUDGE, factor_at, terms_at
@@ -56,14 +55,13 @@ class Tables:
 
 
 class View(NamedTuple):
-    """One equation's least squares: χ² is `rest + |target - tests @ rates|²`.
+    """One equation's least squares: χ² is `|target - tests @ rates|²`.
 
     The other equations keep their terms, and their values adjust.
     """
 
     tests: np.ndarray
     target: np.ndarray
-    rest: float
 
     @staticmethod
     def of(tables: Tables, row: int, others: list[int]) -> "View":
@@ -73,11 +71,11 @@ class View(NamedTuple):
         without = about.columns[:, 0] - effects[:, 0]
         random = np.random.default_rng(0).normal(size=(len(effects), _RANDOM))
         columns = np.c_[about.columns[:, 1:][:, others], without, np.nan_to_num(effects), random]
-        basis = qr(columns, mode="economic", check_finite=False)[0][:, len(others) :]
+        basis = np.linalg.qr(columns)[0][:, len(others) :]
         outside = len(effects) - len(others) - basis.shape[1]
         if outside > 0:
             basis[:, -_RANDOM:] *= np.sqrt(1 + min(outside, about.scope.record.count) / _RANDOM)
-        return View(about.tests(row, basis), -basis.T @ without, 0.0)
+        return View(about.tests(row, basis), -basis.T @ without)
 
 
 class Atoms:
@@ -119,7 +117,7 @@ class Atoms:
                 self.terms.append(base.times(own))
                 self.fresh.append(own)
                 sizes.append(table.shape[1])
-        self.firsts, self.sizes = np.cumsum(sizes) - sizes, np.array(sizes)
+        self.firsts, self.sizes = np.cumsum([0, *sizes[:-1]], dtype=int), np.array(sizes)
         self.users: dict[Factor, list[int]] = {}
         for number, term in enumerate(self.terms):
             for factor in factors_in([term]):

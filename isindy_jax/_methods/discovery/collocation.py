@@ -6,7 +6,7 @@ Hermite-Simpson collocation stands for the flow, and one banded solve for the Ka
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgbtrf, dgbtrs
+from scipy.linalg.lapack import dgbtrf, dgbtrs  # pyright: ignore[reportAttributeAccessIssue]
 
 from .field import field
 from .forms import Model

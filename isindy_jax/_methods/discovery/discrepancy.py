@@ -42,7 +42,7 @@ class Spectra:
         """
         found, smooth = [], False
         for (groups, which, inverses, logs), share in zip(self._channels, shares, strict=True):
-            power = np.concatenate([dct(errors[g], norm="ortho").ravel() ** 2 for g in groups])
+            power = np.concatenate([np.ravel(dct(errors[g], norm="ortho")) ** 2 for g in groups])
             count = len(power)
             costs = np.log(inverses @ np.bincount(which, power) / count) + logs / count
             costs[1:] += (2 * np.log(count) + _NO_LAW * share) / count

@@ -51,7 +51,7 @@ def factor_at(
 
 def terms_at(
     scope: Scope,
-    shapes: Mapping[Factor, Sequence[Any]],
+    shapes: Mapping[Factor, Iterable[Any]],
     variables: Sequence[np.ndarray],
     points: Points,
     moving: range = range(0),

@@ -16,7 +16,7 @@ from ..._libraries.expressions import Node, names_in, parse
 
 # What the kinds' texts call their arguments. These parameters are positive, and are searched by
 # their logarithms.
-ARGUMENTS = ("x", "y")
+ARGUMENTS: tuple[str, ...] = ("x", "y")
 POSITIVE = ("K", "J", "n", "r")
 # Kinds up to this rarity are also tried on inputs and velocities, and times their own argument.
 COMMON = 10

@@ -170,7 +170,7 @@ class Regime:
         table = np.zeros(record.samples.y.shape)
         table[record.sample, record.seen[1]] = errors
         size = padded_size(len(table))
-        given = pad(table, size, 0), pad(np.isfinite(record.samples.y), size, False)
+        given = pad(table, size, 0.0), pad(np.isfinite(record.samples.y), size, 0.0).astype(bool)
         return float(call_compiled(_inflation, *given, np.asarray(len(table)), brief=True))
 
     def lenient(self) -> "Regime":

@@ -5,7 +5,7 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv
+from scipy.linalg.lapack import dposv  # pyright: ignore[reportAttributeAccessIssue]
 
 from .atoms import Atoms, Tables, View
 from .descent import LONGEST_STEP, RIDGE
@@ -49,8 +49,8 @@ class Screen:
         self.shared = factors_in(term for _, term in self.others)
         self.own = model.form.terms(row) if model else ()
         adjusting = [i for i, entry in enumerate(entries) if entry[0] != row]
-        for factor in self.shared if model else ():
-            adjusting += range(model.form.size)[model.form.places[factor]]
+        for factor, place in model.form.places.items() if model else ():
+            adjusting += range(place.start, place.stop) if factor in self.shared else ()
         self.view = View.of(tables, row, adjusting)
         self._variables = list(tables.variables)
 
@@ -70,6 +70,7 @@ class Screen:
         self._queue: list[tuple[int, float, int, tuple[Term, ...], dict]] = []
         self._ticket, self._expanded = itertools.count(), set[tuple[Term, ...]]()
         self._found: dict[tuple[Term, ...], Side] = {}
+        self._priced: dict[tuple[Term, ...], float] = {}
         self._beams: dict[int, list[float]] = {}
         self._least_misfit = np.inf
         self._most = min(
@@ -105,8 +106,10 @@ class Screen:
         return [tuple(sorted(part)) for part in (*parts, linear, linear[1:], common)]
 
     def _price(self, terms: tuple[Term, ...]) -> float:
-        entries = self.others + [(self.row, term) for term in terms]
-        return self.regime.prices.of_entries(self.scope.layout, entries)
+        if terms not in self._priced:
+            entries = self.others + [(self.row, term) for term in terms]
+            self._priced[terms] = self.regime.prices.of_entries(self.scope.layout, entries)
+        return self._priced[terms]
 
     def _added_price(self, term: Term) -> float:
         prices, layout = self.regime.prices, self.scope.layout
@@ -183,7 +186,7 @@ class Screen:
                     start = atoms.start(group, gains, stretch)
                     shapes = self.shapes | side.shapes | {fresh[f]: v for f, v in start.items()}
                     terms = tuple(sorted((*side.terms, atoms.terms[group].renamed(fresh))))
-                    self._propose(side.size + unknowns, misfits[group], terms, shapes)
+                    self._propose(side.size + unknowns, float(misfits[group]), terms, shapes)
         relatives = [t for factor in own for t in self._relatives(factor) if t not in side.terms]
         if relatives:
             evaluate = terms_at(
