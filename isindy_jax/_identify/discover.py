@@ -78,6 +78,11 @@ def discover(
             f"discover tries one hidden state at most, not {list(required)}. For more, use fit."
         )
     orders = _ORDERS if order is None else (as_order(order),)
+    if required and orders[0] != 1:
+        raise ValueError(
+            f"discover tries a hidden state only in laws of first order, not with order={order}. "
+            "Leave one of them out, or use fit."
+        )
     data, channels, clock = pose(t, y, Polynomial(0), names, inputs, 1, (), joint=False)
     if not is_concrete((data, jax.device_put(0))):
         raise ValueError(

@@ -87,6 +87,7 @@ def discover(monkeypatch):
         ({"budget": math.nan}, "positive number of seconds"),
         ({"order": 5}, "order must be"),
         ({"hidden": ["a", "b"]}, "one hidden state at most"),
+        ({"hidden": "h", "order": 2}, "only in laws of first order"),
         ({"hidden": "x0"}, "'x0' is used for 2"),
         ({"names": ["x", "y"]}, "names has 2 entries"),
     ],
@@ -115,7 +116,7 @@ def test_a_transform_is_refused(call):
     [
         ({}, ((1, 2), "h", False)),
         ({"hidden": ()}, ((1, 2), None, False)),
-        ({"hidden": "gut", "order": 2}, ((2,), "gut", True)),
+        ({"hidden": "gut", "order": 1}, ((1,), "gut", True)),
         ({"inputs": {"h": T, "x'": T**2}}, ((1,), "h1", False)),
     ],
 )

@@ -19,6 +19,8 @@ def try_compartments(track: Track, known: Model) -> None:
     """Each channel in turn is fed by the hidden state. The others keep their `known` equations."""
     scope = track.scope
     for row in scope.layout.driven:
+        if scope.layout.first + row not in scope.varying:
+            continue
         others = {entry: value for entry, value in known.coefficients.items() if entry[0] != row}
         for equations, shapes, hidden in _roles(scope, row):
             states = scope.states.copy()

@@ -54,16 +54,16 @@ class Contest:
             for _ in range(1 + 2 * self.record.timing.any()):
                 start = strict.model, strict.states, strict.weights.memory
                 strict = annealed(track.scope, exact.weights, *start)
-                exact = exact.after(strict) if np.isfinite(strict.misfit) else exact
+                exact = exact.after(track.scope, strict) if np.isfinite(strict.misfit) else exact
             exact = exact.lenient()
             laws = {each: each.refitted(exact.weights) for each in tracks}
             other, best = self._likeliest(dict.fromkeys(tracks, exact), laws)
             follows = explained(other.scope, best.states).mean() * np.isfinite(exact.fit(best))
             if follows > _FOLLOWS[regime.is_white(law)]:
-                law, regime = best, exact
+                track, law, regime = other, best, exact
                 for each in tracks:
                     each.adopt(exact, laws[each])
-        self._lead(regime.after(law))
+        self._lead(regime.after(track.scope, law))
 
     def on(self, record: Record, laws: list[Fitted]) -> "Contest":
         """Some laws of this one's regime, fitted to the same runs on another grid."""

@@ -12,9 +12,9 @@ import numpy as np
 from ..likelihood.prior import OWN_STATE, PER_DEGREE
 from .grammar import KINDS
 
-# Each of these is about twenty times rarer than its absence: an unmeasured state, a value that differs
-# by run, and an unusual argument or multiplier of a function.
-_UNMEASURED = _PER_RUN = _UNUSUAL = 6.0
+# A value that differs by run is about twenty times rarer than one that does not, and so is an
+# unusual term. A state that is not measured is rarer still.
+_PER_RUN, _UNUSUAL, _UNMEASURED = 6.0, 6.0, 8.0
 # Linear laws, and those of mass action such as the logistic, are commoner than their terms say.
 _LINEAR, _PER_HEAD = 4.0, 4.0
 # What leaves one state often enters another.
@@ -261,6 +261,6 @@ def fee(term: Term) -> float:
         degree += factor.variables != (0,) or len(term.powers) < 2
         unusual += any(variable in powers for variable in factor.variables)
         bare += own is None and kind.numerator > 0
-    unusual += len(term.factors) > 1
+    unusual += len(term.factors) > 1 or len(powers) > 3
     # Of two spellings of one law, the customary one has the numerator.
     return PER_DEGREE * max(len(powers) + degree - 1, 0) + _UNUSUAL * unusual + bare / 4

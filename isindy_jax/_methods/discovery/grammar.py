@@ -157,11 +157,6 @@ def _signed(*extents: Extent) -> bool:
     return _any(*extents) and not any(x.never_negative or x.high <= 0 for x in extents)
 
 
-def _angles(*extents: Extent) -> bool:
-    """Over a smaller range a sine is a line, and over a larger one it is noise."""
-    return _any(*extents) and all(0.1 < x.range < 500 for x in extents)
-
-
 def _time(x: Extent) -> bool:
     return x.role == "time" and bool(x.frequencies)
 
@@ -213,6 +208,20 @@ def _quotient(
     return Kind(f"1/({text})", rarity, applies, starts, numerator, symmetric, steep=True)
 
 
+def _of_angles(text: str, rarity: float) -> tuple[Kind, Kind]:
+    """A variable that neither changes sign nor makes a whole turn is less likely an angle."""
+
+    def applies(likely: bool, *extents: Extent) -> bool:
+        turning = any(_signed(x) or x.range > 2 * np.pi for x in extents)
+        # Over a smaller range a sine is a line, and over a larger one it is noise.
+        return _any(*extents) and all(0.1 < x.range < 500 for x in extents) and turning == likely
+
+    likely, unlikely = (functools.partial(applies, each) for each in (True, False))
+    return Kind(text, rarity, likely, symmetric=True), Kind(
+        text, rarity + 8, unlikely, symmetric=True
+    )
+
+
 def _saturation(x: Extent) -> Starts:
     return _grid(_halfway(x))
 
@@ -226,7 +235,7 @@ def _switch(x: Extent) -> Starts:
 
 
 _EXPONENTS = np.log([1.5, 3, 6])
-DEAD_TIME = Kind("x(t - tau)", 2, lambda x: x.role == "input", _lags, of_anything=True)
+DEAD_TIME = Kind("x(t - delay)", 2, lambda x: x.role == "input", _lags, of_anything=True)
 
 # fmt: off
 KINDS = (
@@ -258,7 +267,8 @@ KINDS = (
     Kind("sqrt(x)", 5, lambda x: x.never_negative and x.role != "time"),
     Kind("x^(2/3)", 12, _amounts),
     Kind("x^(3/4)", 14, _amounts),
-    Kind("x^p", 5, _amounts, lambda x: _grid(np.arange(-2.25 if _away_from_zero(x) else 0.25, 5, 0.5)),
+    Kind("x^p", 5, _amounts,
+         lambda x: _grid(np.arange(-2.25 if _away_from_zero(x) else 0.25, 5, 0.5)),
          steep=True),
     Kind("(b - x)^p", 11, _any, lambda x: _with_powers(_above(x)), steep=True),
     Kind("(x - b)^p", 11, _any, lambda x: _with_powers(_below(x)), steep=True),
@@ -273,7 +283,7 @@ KINDS = (
     Kind("log(r*y/x)", 14, _amounts, lambda x, y: _grid(_ratios(x, y)), 1),
     Kind("log(1 + x/K)", 16, _amounts, _saturation),
     # Exponentials and sigmoids
-    Kind("exp(a*x)", 8, _any, _growth, steep=True),
+    Kind("exp(a*x)", 7, _any, _growth, steep=True),
     Kind("x*exp(a*x)", 9, _amounts, _growth, steep=True),
     Kind("1 - exp(-x/K)", 10, _any, _saturation, steep=True),
     Kind("exp(-K/x)", 12, lambda x: _amounts(x) and _away_from_zero(x),
@@ -283,11 +293,11 @@ KINDS = (
          lambda x: _grid(np.arange(-21, 22, 6) / x.range, _within(x))),
     Kind("1/(1 + exp((b - x + c*y)*a))", 13, _any, _planes, symmetric=True),
     # Angles and waves
-    Kind("sin(x)", 5, _angles),
-    Kind("cos(x)", 8, _angles),
-    Kind("sin(x)*cos(x)", 11, _angles),
-    Kind("sin(x - y)", 6, _angles, symmetric=True),
-    Kind("cos(x - y)", 12, _angles, symmetric=True),
+    *_of_angles("sin(x)", 5),
+    *_of_angles("cos(x)", 8),
+    *_of_angles("sin(x)*cos(x)", 11),
+    *_of_angles("sin(x - y)", 6),
+    *_of_angles("cos(x - y)", 12),
     Kind("sin(w*x)", 15, _any, _waves),
     Kind("cos(w*x)", 18, _any, _waves),
     Kind("sin(w*(x - b))", 18, _any, lambda x: _waves(x, True)),
@@ -298,7 +308,8 @@ KINDS = (
     Kind("abs(x)", 6, _signed, numerator=1, of_anything=True),
     Kind("sign(x)", 5, _signed, of_anything=True),
     Kind("max(x - b, 0)", 14, _any, lambda x: _grid(_within(x, 9))),
-    Kind("abs(x + K) - abs(x - K)", 14, _signed, lambda x: _grid(_logs(x.size / 10, x.size / 1.5, 1.4))),
+    Kind("abs(x + K) - abs(x - K)", 14, _signed,
+         lambda x: _grid(_logs(x.size / 10, x.size / 1.5, 1.4))),
     DEAD_TIME,
 )
 # fmt: on

@@ -18,10 +18,14 @@ from .track import shortlisted
 
 # The list has at most so many laws, and a rival is within this of the best score.
 _LISTED, _RIVALS = 6, 60.0
-# With fewer samples of each channel, white errors do not show that a law is exact.
-_PROVES = 100
+# With fewer samples of each channel, white errors do not show that a law is exact. An elaborate
+# one with no name must then gain this much more.
+_PROVES, _SUSPECT = 100, 20.0
 # What a law pays for diverging just beyond the record: odds of twenty thousand to one.
 _BLOW_UP = 20.0
+# It pays the same if a simulation explains less than this share of what its fitted trajectory does,
+# which then balances on an unstable point.
+_REPRODUCED = 0.8
 # Two laws whose trajectories are this close in χ² are one, spelled in two ways.
 _SAME = 0.005
 # A law with a common name is twenty times likelier than its terms alone would make it.
@@ -36,7 +40,8 @@ def findings(
     if not contest.agreed:
         contest.agree()
     laws = [law for track in contest.tracks.values() for law in track.laws]
-    laws = [law for law in laws if law.model.form.layout.hidden >= request.needs_hidden] or laws
+    if not (laws := [law for law in laws if law.model.form.layout.hidden >= request.needs_hidden]):
+        raise ValueError(f"No law with the hidden state {request.hidden!r} could be fitted.")
     laws = shortlisted(contest.regime, laws)
     entrants = _distinct(
         [_entrant(contest, law, inputs) for law in laws[: None if thorough else 4]]
@@ -69,21 +74,30 @@ def _entrant(contest: Contest, law: Fitted, inputs: tuple[str, ...]) -> _Entrant
         nearest = np.searchsorted(rows, np.arange(rows[-1] + 1))
         finding = dataclasses.replace(finding, trajectory=finding.trajectory[nearest])
     named = request.is_named(finding)
-    return _Entrant(law, dataclasses.replace(finding, score=finding.score - _NAMED * named), named)
+    suspect = _is_short(contest.regime) and _is_elaborate(law.model.form)
+    score = finding.score + (-_NAMED if named else _SUSPECT * suspect)
+    return _Entrant(law, dataclasses.replace(finding, score=score), named)
 
 
 def _tested(contest: Contest, entrant: _Entrant) -> Finding:
     """With what simulating it shows."""
     law, finding, record = entrant.law, entrant.finding, contest.record
-    scope, path = contest.tracks[law.model.form.layout].scope, law.states
-    if not contest.regime.exact or record.timing.any():
-        starts, begin = path[record.firsts], record.t[record.firsts]
+    scope, explains = contest.tracks[law.model.form.layout].scope, finding.explained
+    layout, fails = scope.layout, False
+    driven = layout.inputs > 0 or any(each.variables == (0,) for each in law.model.form.places)
+    # No simulation follows chaos for long, however right the law.
+    may_be_chaotic = layout.n_states + driven > 2 and law.log_determinant > 1
+    if not (contest.regime.exact and may_be_chaotic) or record.timing.any():
+        starts, begin = law.states[record.firsts], record.t[record.firsts]
         path = simulated(scope, law.model, starts, begin, record.t, record.run)
+        if not (np.isnan(path).any() and contest.regime.exact):
+            explains = float(explained(scope, path).mean())
+        fails = contest.regime.exact and explains < _REPRODUCED * finding.explained
     diverges = blows_up(scope, law)
     return dataclasses.replace(
         finding,
-        score=finding.score + _BLOW_UP * diverges,
-        explained=float(explained(scope, path).mean()),
+        score=finding.score + _BLOW_UP * (diverges + fails),
+        explained=explains,
         withheld=withheld_error(scope, law),
         blows_up=diverges,
     )
@@ -99,11 +113,15 @@ def _listed(regime: Regime, ranked: list[_Entrant]) -> list[_Entrant]:
     scores = np.array([each.finding.score for each in ranked])
     prices = np.array([regime.price(form) for form in forms])
     wanted = [int(np.argmin(scores + more * prices)) for more in (0, 0.25, 0.5, 1)]
-    unproven = regime.imperfect is not None or regime.record.count < _PROVES * len(regime.parts)
+    unproven = regime.imperfect is not None or _is_short(regime)
     rivals = [i for i, form in enumerate(forms) if not (unproven and _is_elaborate(form))]
     wanted += [i for i, each in enumerate(ranked) if each.named and unproven][:2]
     wanted += [i for i in rivals if scores[i] < scores[0] + _RIVALS] + rivals[:3]
     return [ranked[i] for i in sorted(list(dict.fromkeys(wanted))[:_LISTED])]
+
+
+def _is_short(regime: Regime) -> bool:
+    return regime.record.count < _PROVES * len(regime.parts)
 
 
 def _is_elaborate(form: Form) -> bool:

@@ -73,11 +73,10 @@ class Samples(NamedTuple):
 
     def thinned(self, most: int) -> "Samples":
         """Every few samples, so that about `most` are left, or as many as follow the motion."""
-        changes = np.abs(np.diff(self.smooth, axis=0))[~self.broken[:-1]] / np.ptp(
-            self.smooth, axis=0
-        )
-        resolved = _MOST_CHANGE / np.nanquantile(changes.max(axis=1), 0.9)
-        stride = int(np.clip(np.nan_to_num(resolved), 1, -(-len(self.t) // most)))
+        changes = np.abs(np.diff(self.smooth, axis=0))[~self.broken[:-1]]
+        changes = np.nan_to_num(changes / np.ptp(self.smooth, axis=0)).max(axis=1)
+        resolved = _MOST_CHANGE / np.quantile(changes, 0.9)
+        stride = int(np.clip(resolved, 1, -(-len(self.t) // most)))
         edges = self.broken | self.stepped
         edges |= np.roll(edges, 1)
         # Of channels that are measured in turns, each keeps every few of its own.
@@ -131,7 +130,9 @@ class Record:
         t, smooth, broken = samples.t[last], samples.smooth[last], samples.broken[last]
         steps = np.where(broken, 0, np.diff(t, append=t[-1]))
         self.spread = np.nanstd(samples.y, axis=0)
-        self.spread = np.where(self.spread > 0, self.spread, np.abs(smooth).max(axis=0) + 1e-300)
+        sizes = np.nanmax(np.abs(samples.y), axis=0)
+        # That of a constant is only a unit.
+        self.spread = np.where(self.spread > 1e-14 * sizes, self.spread, sizes + (sizes == 0))
         parts = fineness * _parts(steps, smooth, self.spread)
         parts[broken] = 1
         firsts = np.cumsum(parts) - parts

@@ -11,10 +11,11 @@ from ..._compile.sizes import pad, padded_size
 from ..likelihood.prior import blankness, price
 from ..likelihood.whiteness import evidence_needed, lag_one, structure
 from .collocation import Weights
-from .descent import Fitted
+from .descent import Fitted, fit
 from .discrepancy import Spectra
 from .forms import Form, Prices
 from .record import Record
+from .scope import Scope
 
 # No noise is taken to be below this share of the spread, which is about the grid's own error.
 _LEAST_NOISE = 3e-5
@@ -32,7 +33,7 @@ _BEYOND_CHANCE = 25.0
 # A channel's noise is drawn towards the others' as if by so many observations.
 _POOLING = 3.0
 # The values of a / b that are tried in a variance a² + (b x)², over the channel's spread.
-_KNEES = 0.02 * 2.0 ** np.arange(8)
+_KNEES = 2.0 ** np.arange(-9, 2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -139,30 +140,43 @@ class Regime:
         more = self.prices.value * apart + max(steered[0] - steered[1], 0) / self.inflation
         return min(score, float(self._best_score + prices[0] - prices[1] + more))
 
-    def after(self, law: Fitted) -> "Regime":
+    def after(self, scope: Scope, law: Fitted) -> "Regime":
         """With the noise that a law leaves, and its memory. An exact one tells channels apart."""
-        record, (_, channel, y), memory = self.record, self.record.seen, law.weights.memory
-        signal, left = y - law.errors * law.weights.noise, max(self.freedom(law.model.form), 1)
+        record, memory = self.record, law.weights.memory
         if memory < record.exact_memory:
-            regime = Regime.of(record, self.parts * np.sqrt(law.misfit / left), signal, memory)
+            scale = np.sqrt(law.misfit / max(self.freedom(law.model.form), 1))
+            regime = Regime.of(record, self.parts * scale, self._signal(law), memory)
             return regime.doubting() if memory < _SHORT_MEMORY else regime
-        squares = (y - signal) ** 2 * record.count / left
+        constant, growing = self._noises(law)
+        if not growing.parts[:, 1].any():
+            return constant
+        # Errors that follow one another, even when so weighted, are the law's and not the noise.
+        weighted = fit(scope, growing.weights, law.model, law.states)
+        white = np.isfinite(weighted.misfit) and self.correlated(weighted.errors) == 1
+        return self._noises(weighted)[1] if white else constant
+
+    def _signal(self, law: Fitted) -> np.ndarray:
+        return self.record.seen[2] - law.errors * law.weights.noise
+
+    def _noises(self, law: Fitted) -> tuple["Regime", "Regime"]:
+        """With constant noise, and with noise that grows with the signal where that is evident."""
+        record, signal, channel = self.record, self._signal(law), self.record.seen[1]
+        left = max(self.freedom(law.model.form), 1)
+        squares = (law.errors * law.weights.noise) ** 2 * record.count / left
         levels = _pooled(record, np.sqrt(record.by_channel(squares)))
-        parts = np.c_[levels, 0 * levels]
-        constant = Regime.of(record, parts, signal, memory)
+        constant, growing = np.c_[levels, 0 * levels], np.c_[levels, 0 * levels]
         for own, count in enumerate(np.bincount(channel)):
             knees, mine = record.spread[own] * _KNEES, squares[channel == own]
             shapes = knees[:, None] ** 2 + signal[channel == own] ** 2
             growth = np.mean(mine / shapes, axis=1)
             costs = count * np.log(growth / mine.mean()) + np.log(shapes).sum(axis=1)
             needed = call_compiled(evidence_needed, np.asarray(count, float), brief=True)
-            if -costs.min() > float(needed):
-                parts[own] = np.sqrt(growth[costs.argmin()]) * np.array([knees[costs.argmin()], 1])
-        if not parts[:, 1].any():
-            return constant
-        growing = Regime.of(record, parts, signal, memory)
-        # Errors that follow one another are the law's, and say nothing of the noise's form.
-        return growing if self.correlated((y - signal) / growing.weights.noise) == 1 else constant
+            if -costs[best := costs.argmin()] > float(needed):
+                growing[own] = np.sqrt(growth[best]) * np.array([knees[best], 1])
+        memory = law.weights.memory
+        return Regime.of(record, constant, signal, memory), Regime.of(
+            record, growing, signal, memory
+        )
 
     def correlated(self, errors: np.ndarray) -> float:
         """The samples per independent one, which is one unless chance cannot explain them."""

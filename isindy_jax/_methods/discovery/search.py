@@ -1,5 +1,7 @@
 """The order of the search: which layouts are tried, and when."""
 
+import dataclasses
+
 import numpy as np
 from threadpoolctl import threadpool_limits
 
@@ -10,7 +12,7 @@ from ..problem import Problem
 from .beyond import explained
 from .compartments import try_compartments
 from .contest import Contest
-from .finding import Findings, Request
+from .finding import Finding, Findings, Request
 from .forms import Model, Term
 from .outcome import findings
 from .record import Record, Samples
@@ -36,15 +38,22 @@ def search(problem: Problem, first: Estimate | None, request: Request) -> Findin
         samples, watch, stopped = Samples.of(problem), Watch(request), ""
         plan = _Plan(Contest(Record(samples.thinned(_MOST_SAMPLES)), watch))
         _begin(plan.contest, problem, first, samples)
+
+        def finish(thorough: bool) -> tuple[Finding, ...]:
+            request.report("the best again", len(watch.tried))
+            return findings(plan.contest, samples, problem.input_names, thorough)
+
         try:
             plan.run()
+            return Findings(finish(thorough=True), len(watch.tried), stopped)
         except OutOfTime:
             stopped = "budget"
         except KeyboardInterrupt:
             stopped = "interrupted"
-        request.report("the best again", len(watch.tried))
-        best = findings(plan.contest, samples, problem.input_names, thorough=not stopped)
-        return Findings(best, len(watch.tried), stopped)
+        watch.request = dataclasses.replace(request, deadline=np.inf)
+        if request.needs_hidden and not plan.contest.track(1, 1).laws:
+            plan.hide()
+        return Findings(finish(thorough=False), len(watch.tried), stopped)
 
 
 def _begin(contest: Contest, problem: Problem, first: Estimate | None, samples: Samples) -> None:
@@ -76,7 +85,7 @@ class _Plan:
             self._refine_the_grid()
             self._shorten()
         if self.request.needs_hidden or self._may_hide():
-            self._hide()
+            self.hide()
         if self.contest.record.runs > 1:
             self._vary()
 
@@ -120,7 +129,7 @@ class _Plan:
                 self.contest.agree()
 
     def _refine_the_grid(self) -> bool:
-        """Halve the steps if the best law fits clearly better for it, so that no term mends them."""
+        """Halve the steps if that changes the best law's fit, so that no term mends them."""
         contest, record = self.contest, self.contest.record
         if record.fineness > 2 or len(record.t) > 2 * _MOST_SAMPLES or not contest.regime.exact:
             return False
@@ -154,7 +163,7 @@ class _Plan:
             and (layout.order > 1 or self._is_doubtful())
         )
 
-    def _hide(self) -> None:
+    def hide(self) -> None:
         self.watch.doing = "a hidden state"
         known, track = self.contest.track(1).laws, self.contest.track(1, 1)
         try_compartments(track, known[0].model if known else Model.of(track.scope.layout, {}, {}))

@@ -196,4 +196,4 @@ class Track:
             if best is not first:
                 break
         self.laws[0] = best
-        self.adopt(regime.after(best))
+        self.adopt(regime.after(scope, best))

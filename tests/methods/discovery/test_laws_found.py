@@ -25,9 +25,7 @@ def runs(field, starts, end, samples, noise, seed=0):
 
 
 def found(t, y, names="x", inputs=None, orders=(1,), hidden=None, deadline=math.inf, report=None):
-    problem, channels, _ = pose(
-        t, y, ij.Polynomial(0), list(names), inputs, orders[0], (), joint=False
-    )
+    problem, *_ = pose(t, y, ij.Polynomial(0), list(names), inputs, orders[0], (), joint=False)
     report = report or (lambda *_: None)
     request = Request(tuple(names), orders, hidden, False, deadline, lambda _: False, report)
     return search(problem, None, request)
@@ -150,9 +148,9 @@ def test_a_dead_time_is_found_only_where_there_is_one(delay):
 
     (t,), (y,) = runs(lambda t, x: switch(t - delay) - 0.3 * x, [[0]], 50, 100, 0.01)
     best = found(t, y, inputs={"u": switch(t)}).best[0]
-    expected = {("x", "x"): -0.3, ("x", "u(t - tau)" if delay else "u"): 1}
+    expected = {("x", "x"): -0.3, ("x", "u(t - delay)" if delay else "u"): 1}
     assert terms(best) == pytest.approx(expected, rel=0.03)
-    assert shapes(best) == pytest.approx({"tau": delay} if delay else {}, abs=0.25)
+    assert shapes(best) == pytest.approx({"delay": delay} if delay else {}, abs=0.25)
 
 
 @pytest.mark.slow
@@ -163,3 +161,26 @@ def test_a_smooth_flaw_in_a_long_record_buys_no_elaborate_law():
     assert terms(best) == pytest.approx({("x", "1"): 8, ("x", "x"): -0.4}, rel=0.02)
     assert best.status == ij.Status.MISFIT
     assert len(best.trajectory) == len(t)
+
+
+@pytest.mark.slow
+def test_a_trajectory_that_balances_on_an_unstable_point_loses_to_a_dead_time():
+    t = np.linspace(0, 12, 40)
+    y = 2 * (1 - np.exp(-0.6 * np.maximum(t - 4.3, 0)))
+    y += 0.02 * np.random.default_rng(0).standard_normal(len(t))
+    best = found(t, y, inputs={"u": 1.0 * (t > 3)}).best[0]
+    assert terms(best) == pytest.approx({("x", "x"): -0.6, ("x", "u(t - delay)"): 1.2}, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", [0, 10, 11])
+def test_noise_that_grows_with_the_signal_is_not_traced(seed):
+    t = np.linspace(0, 12, 40)
+    best = found(t, np.exp(0.7 * t + 0.1 * np.random.default_rng(seed).standard_normal(40))).best[0]
+    assert terms(best) == pytest.approx({("x", "x"): 0.7}, rel=0.03)
+
+
+@pytest.mark.slow
+def test_a_column_of_zeros_has_no_terms():
+    (t,), (y,) = runs(enzyme, [[10]], 9, 40, 0.005)
+    best = found(t, np.c_[y, 0 * y], names="xz", orders=(1, 2), hidden="h").best[0]
+    assert list(terms(best)) == [("x", "x/(K + x)")]
