@@ -19,7 +19,6 @@ from .._data.problem import as_order, pose, with_library
 from .._libraries import Polynomial, default_library
 from .._methods.base import Estimate
 from .._methods.discovery.finding import Finding, Request
-from .._methods.discovery.search import search
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
 from .._methods.run import run_compiled
@@ -28,6 +27,8 @@ from .._results.fit import Fit, with_candidates
 from .findings import fit_of
 from .fit import warn_of_float32
 
+# Each equation tries every function of each variable times each other, so time grows as the cube.
+_MOST_VARIABLES = 12
 _ORDERS = (1, 2)
 _HIDDEN = "h"
 
@@ -90,6 +91,11 @@ def discover(
             "Call it outside, and use fit or calibrate inside, with the terms that it finds."
         )
     warn_of_float32(data, stacklevel=4)
+    if (count := len(channels) + data.n_inputs) > _MOST_VARIABLES:
+        raise ValueError(
+            f"discover takes {_MOST_VARIABLES} columns and inputs at most, not {count}. Choose "
+            "those that matter, or use fit."
+        )
     given = data.input_names + required
     states = state_names(channels, orders[0])
     check_data_size(len(data.t), len(states + required))
@@ -98,6 +104,9 @@ def discover(
     spare = next(free_names(_HIDDEN, channels + given)) if hidden is None else None
     library = default_library(len(states) + data.n_inputs)
     problem = with_library(data, states, library, orders[0])
+
+    # It brings in SciPy, which would slow the import of the package.
+    from .._methods.discovery.search import search
 
     def is_named(finding: Finding) -> bool:
         return common_name(finding, problem) is not None

@@ -73,7 +73,7 @@ def discover(monkeypatch):
             request.report("saturations", 7)
             return Findings(tuple(found), 7, stopped)
 
-        monkeypatch.setattr(entry, "search", search)
+        monkeypatch.setattr("isindy_jax._methods.discovery.search.search", search)
         monkeypatch.setattr(entry, "_default_estimate", lambda problem: first)
         return ij.discover(t, y, **{"names": ["x"]} | options)
 
@@ -95,6 +95,11 @@ def discover(monkeypatch):
 def test_a_bad_argument_is_named(options, words):
     with pytest.raises(ValueError, match=words):
         ij.discover(T, DECAY, **options)
+
+
+def test_too_many_columns_point_to_fit():
+    with pytest.raises(ValueError, match="at most, not 13"):
+        ij.discover(T, np.outer(DECAY, np.arange(1, 14)))
 
 
 @pytest.mark.parametrize("name", ["library", "method", "constraints"])

@@ -1,18 +1,16 @@
 """Laws with one hidden state. The data tell little of it, so only its common roles are tried."""
 
-import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from .forms import Entry, Factor, Model, Term
-from .grammar import KINDS
+from .grammar import KINDS, ROOT, SATURATION
 from .scope import Scope
 from .track import LEAST_MEMORY, Track
 
 # The hidden state's rate is started at these multiples of that at which the channel changes.
 _RATES = (0.5, 3.0)
-_KIND = {kind.text: number for number, kind in enumerate(KINDS)}
 
 
 def try_compartments(track: Track, known: Model) -> None:
@@ -41,13 +39,12 @@ def _roles(scope: Scope, row: int) -> Iterator[tuple[dict[Entry, float], dict, n
     def fed(drain: Term, outflow: np.ndarray) -> dict[Entry, float]:
         """From each input, so much as balances the outflow."""
         mean = np.abs(outflow).mean() / max(len(inputs), 1)
-        return {(last, Term((i,))): mean / np.abs(u).mean() for i, u in inputs.items()} | {
-            (row, drain): 1.0
-        }
+        gains = {(last, Term((i,))): mean / np.abs(u).mean() for i, u in inputs.items()}
+        return gains | {(row, drain): 1.0}
 
     own, hidden = Term((x,)), Term((h,))
-    root, own_root = (Factor(_KIND["sqrt(x)"], (variable,)) for variable in (h, x))
-    saturation = Factor(_KIND["1/(K + x)"], (x,))
+    root, own_root = (Factor(KINDS.index(ROOT), (variable,)) for variable in (h, x))
+    saturation = Factor(KINDS.index(SATURATION), (x,))
     for rate in np.multiply(pace, _RATES).tolist():
         flow = rates + pace / 3 * values
         depot = fed(hidden, rate * flow) | {(last, hidden): -rate, (row, own): -pace / 3}
@@ -67,15 +64,11 @@ def _roles(scope: Scope, row: int) -> Iterator[tuple[dict[Entry, float], dict, n
             emptying = 2 * rate * flow.mean()
             tanks = fed(Term((), (root,)), emptying * flow) | {(last, Term((), (root,))): -emptying}
             yield tanks | {(row, Term((), (own_root,))): -drain}, {}, flow**2
-    for loss, consumed in itertools.product((pace / 2, 1.5 * pace), [extent.never_negative]):
+    if extent.never_negative:
         # A resource that the channel lives on, as an epidemic does on those who can catch it.
-        if consumed:
-            used = np.cumsum(np.append(0, record.h) * values)
-            used -= used[record.firsts][record.run]
-            use = 2 / used.max()
-            both = Term((x, h))
-            yield (
-                {(row, both): 1.0, (row, own): -loss, (last, both): -use},
-                {},
-                (loss + pace) * np.exp(-use * used),
-            )
+        used = np.cumsum(np.append(0, record.h) * values)
+        used -= used[record.firsts][record.run]
+        use, both = 2 / used.max(), Term((x, h))
+        for loss in (pace / 2, 1.5 * pace):
+            equations = {(row, both): 1.0, (row, own): -loss, (last, both): -use}
+            yield equations, {}, (loss + pace) * np.exp(-use * used)

@@ -4,6 +4,8 @@ No law of measured data is exact. Taken for independent, the errors of a good si
 overwhelming evidence for any elaborate one that happens to trace them.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.fft import dct
 
@@ -42,7 +44,8 @@ class Spectra:
         """
         found, smooth = [], False
         for (groups, which, inverses, logs), share in zip(self._channels, shares, strict=True):
-            power = np.concatenate([np.ravel(dct(errors[g], norm="ortho")) ** 2 for g in groups])
+            waves: list[Any] = [dct(errors[group], norm="ortho") for group in groups]
+            power = np.concatenate([each.ravel() for each in waves]) ** 2
             count = len(power)
             costs = np.log(inverses @ np.bincount(which, power) / count) + logs / count
             costs[1:] += (2 * np.log(count) + _NO_LAW * share) / count

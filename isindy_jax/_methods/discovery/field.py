@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._libraries.expressions import Lagged, Name, evaluate
 from .forms import Factor, Model, Term
-from .grammar import ARGUMENTS, KINDS, POSITIVE
+from .grammar import ARGUMENTS, KINDS, POSITIVE, SIGN
 from .record import Points
 from .scope import Scope
 
@@ -34,7 +34,7 @@ def factor_at(
 ) -> np.ndarray:
     """The arguments and the parameters broadcast against each other."""
     kind = KINDS[factor.kind]
-    if kind.text == "sign(x)":
+    if kind is SIGN:
         # A jump has no slope to follow. Spread evenly over a step, it has the same integral.
         return np.tanh(arguments[0] / scope.jump_width(factor.variables[0]))
     known = dict(zip(ARGUMENTS, arguments, strict=False))

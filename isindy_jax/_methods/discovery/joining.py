@@ -7,7 +7,8 @@ import numpy as np
 
 from .forms import Factor, Model, factors_in
 from .scope import Scope
-from .screening import MARGIN, Side
+from .screening import MARGIN
+from .sides import Side
 
 # So many right sides are tried though they trail by more than the margin, and so many at most.
 _LEAST, _MOST = 3, 9

@@ -12,8 +12,9 @@ from .description import describe
 from .finding import Finding
 from .forms import Form
 from .grammar import COMMON, KINDS
-from .record import Record, Samples
+from .record import Record
 from .regime import Regime
+from .samples import Samples
 from .track import shortlisted
 
 # The list has at most so many laws, and a rival is within this of the best score.
@@ -37,7 +38,7 @@ def findings(
 ) -> tuple[Finding, ...]:
     """`samples` are all there are, of which the contest's record may have only some."""
     request = contest.watch.request
-    if not contest.agreed:
+    if not (thorough and contest.agreed):
         contest.agree()
     laws = [law for track in contest.tracks.values() for law in track.laws]
     if not (laws := [law for law in laws if law.model.form.layout.hidden >= request.needs_hidden]):

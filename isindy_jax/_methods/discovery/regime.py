@@ -13,7 +13,8 @@ from ..likelihood.whiteness import evidence_needed, lag_one, structure
 from .collocation import Weights
 from .descent import Fitted, fit
 from .discrepancy import Spectra
-from .forms import Form, Prices
+from .forms import Form
+from .prices import Prices
 from .record import Record
 from .scope import Scope
 

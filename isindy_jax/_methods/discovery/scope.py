@@ -7,8 +7,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from .forms import Factor, Layout, Term
-from .grammar import COMMON, DEAD_TIME, KINDS, Extent, Starts
+from .grammar import COMMON, DEAD_TIME, INVERSES, KINDS, SIGN
 from .record import Record
+from .starts import Extent, Starts
 
 HIGHEST_DEGREE = 5
 # A state may be an amount if it is nowhere below zero by more than so many times its noise.
@@ -94,12 +95,12 @@ class Scope:
         kind = KINDS[factor.kind]
         own = factor.variables if kind.symmetric else factor.variables[:1]
         usual = {(), *((variable,) * kind.numerator for variable in own)}
-        if kind.text.startswith("1/x"):
+        if kind in INVERSES:
             others = [v for v in self.varying if v not in own]
             pairs = itertools.combinations_with_replacement(others, 2)
             return [(), *((v,) for v in others), *pairs]
         # The rarer a factor is, the fewer other variables are tried with it.
-        repeats = kind.rarity <= COMMON and kind.text != "sign(x)"
+        repeats = kind.rarity <= COMMON and kind is not SIGN
         others = [v for v in self.varying if v not in factor.variables or repeats]
         extra = [(), *((v,) for v in others if kind.arity == 1 or v in factor.variables)]
         products = {tuple(sorted(a + b)) for a in usual for b in extra}

@@ -2,16 +2,15 @@
 
 import heapq
 import itertools
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dposv  # pyright: ignore[reportAttributeAccessIssue]
 
 from .atoms import Atoms, Tables, View
-from .descent import LONGEST_STEP, RIDGE
-from .field import terms_at
-from .forms import Factor, Term, factors_in, fee
+from .descent import RIDGE
+from .forms import Factor, Term, factors_in
+from .prices import fee
 from .regime import Regime
+from .sides import Side, Solver
 
 # Right sides that are followed up for each number of unknowns, those whose terms are also
 # exchanged one by one, and additions that are proposed to each.
@@ -21,27 +20,11 @@ _MOST_UNKNOWNS, _MOST_POLISHED = 10, 200
 MARGIN = 20.0
 
 
-class Side(NamedTuple):
-    """`effects` are those of the terms, and then of the parameters inside them."""
-
-    terms: tuple[Term, ...]
-    shapes: dict[Factor, np.ndarray]
-    coefficients: np.ndarray
-    effects: np.ndarray
-    misfit: float
-    score: float = np.inf
-    price: float = np.inf
-
-    @property
-    def size(self) -> int:
-        return self.effects.shape[1]
-
-
 class Screen:
     """Factors that other equations use are on offer too, for the price of a coefficient."""
 
     def __init__(self, tables: Tables, regime: Regime, row: int) -> None:
-        self.tables, self.regime, self.row = tables, regime, row
+        self.regime, self.row = regime, row
         self.scope, model = tables.about.scope, tables.about.model
         entries = model.form.entries if model else ()
         self.others = [entry for entry in entries if entry[0] != row]
@@ -52,7 +35,7 @@ class Screen:
         for factor, place in model.form.places.items() if model else ():
             adjusting += range(place.start, place.stop) if factor in self.shared else ()
         self.view = View.of(tables, row, adjusting)
-        self._variables = list(tables.variables)
+        self.solver = Solver(tables, self.view, {f: self.shapes[f] for f in self.shared})
 
         borrowed = [term for _, term in self.others if term.factors]
         borrowed += [term for factor in self.shared for term in self._relatives(factor)]
@@ -66,7 +49,6 @@ class Screen:
         self._prices = np.array([self._added_price(term) for term in self.atoms.terms])
         self._unknowns = np.array([1 + (f.size if f else 0) for f in self.atoms.fresh])
         self._groups = {term: number for number, term in enumerate(self.atoms.terms)}
-        self._effects: dict[Term, np.ndarray] = {}
         self._queue: list[tuple[int, float, int, tuple[Term, ...], dict]] = []
         self._ticket, self._expanded = itertools.count(), set[tuple[Term, ...]]()
         self._found: dict[tuple[Term, ...], Side] = {}
@@ -81,9 +63,9 @@ class Screen:
         """In the order of their scores."""
         simple = {}
         for terms in ((), self.own):
-            self._admit(self._polished(tuple(sorted(terms)), self.shapes))
+            self._admit(self.solver.polished(tuple(sorted(terms)), self.shapes))
         for terms in self._seeds():
-            self._expand(side := self._solved(terms, {}))
+            self._expand(side := self.solver.solved(terms, {}))
             self._propose(side.size, side.misfit, side.terms, {})
             simple[terms] = self._scored(side)
         while self._queue and len(self._found) < _MOST_POLISHED:
@@ -92,7 +74,7 @@ class Screen:
             if terms in self._found or (len(beam) >= _BEAM and score >= beam[_BEAM - 1]):
                 continue
             if self._may_win(self._price(terms)):
-                self._admit(self._polished(terms, shapes))
+                self._admit(self.solver.polished(terms, shapes))
         return sorted((simple | self._found).values(), key=lambda side: side.score)
 
     def _seeds(self) -> list[tuple[Term, ...]]:
@@ -151,7 +133,7 @@ class Screen:
         if rank < _BEAM:
             self._expand(side)
         for dropped in side.terms if rank < _EXCHANGED else ():
-            less = self._solved(tuple(t for t in side.terms if t != dropped), side.shapes)
+            less = self.solver.solved(tuple(t for t in side.terms if t != dropped), side.shapes)
             if np.isfinite(less.misfit):
                 self._expand(less, dropped)
 
@@ -167,12 +149,20 @@ class Screen:
             self._propose(side.size, misfit, side.terms, side.shapes)
         if not self._may_win(self._price(side.terms) + self.regime.prices.value / 2):
             return
+        self._add_atoms(side, basis, residual)
+        self._add_relatives(side, basis, residual)
+
+    def _own_factors(self, side: Side) -> list[Factor]:
+        return [f for f in side.shapes if f.size and f not in self.shared]
+
+    def _add_atoms(self, side: Side, basis: np.ndarray, residual: np.ndarray) -> None:
+        misfit = float(residual @ residual)
         atoms, (gains, stretch) = self.atoms, self.atoms.gains(basis, residual)
         misfits = np.maximum(misfit - np.maximum.reduceat(gains, atoms.firsts), 1e-9 * misfit)
         scores = self.regime.cost(misfits) + self._prices
         present = [t for t in side.terms if not any(f.size for f in t.factors)]
         scores[[self._groups[t] for t in present if t in self._groups]] = np.inf
-        own = [f for f in side.shapes if f.size and f not in self.shared]
+        own = self._own_factors(side)
         seconds = {factor: factor._replace(second=True) for factor in own}
         for factor in own:
             taken = factor._replace(second=False)
@@ -187,12 +177,13 @@ class Screen:
                     shapes = self.shapes | side.shapes | {fresh[f]: v for f, v in start.items()}
                     terms = tuple(sorted((*side.terms, atoms.terms[group].renamed(fresh))))
                     self._propose(side.size + unknowns, float(misfits[group]), terms, shapes)
+
+    def _add_relatives(self, side: Side, basis: np.ndarray, residual: np.ndarray) -> None:
+        """Other numerators for the factors that the side has already paid for."""
+        own, misfit = self._own_factors(side), float(residual @ residual)
         relatives = [t for factor in own for t in self._relatives(factor) if t not in side.terms]
         if relatives:
-            evaluate = terms_at(
-                self.scope, side.shapes, self._variables, self.tables.points, in_shapes=False
-            )
-            effects = self.view.tests @ np.array([evaluate(term).value for term in relatives]).T
+            effects = self.solver.effects(relatives, side.shapes)
             apart = effects - basis @ (basis.T @ effects)
             gains = (residual @ apart) ** 2 / np.sum(apart**2 + RIDGE * effects**2, axis=0)
             for best in np.argsort(-gains)[:2]:
@@ -201,62 +192,3 @@ class Screen:
 
     def _relatives(self, factor: Factor) -> list[Term]:
         return [Term(powers, (factor,)) for powers in self.scope.multipliers(factor)]
-
-    def _solved(self, terms: tuple[Term, ...], shapes: dict) -> Side:
-        """With the best coefficients for these `shapes`."""
-        shapes = {f: self.shapes[f] if f in self.shared else shapes[f] for f in factors_in(terms)}
-        free = [(f, i) for f in shapes if f not in self.shared for i in range(f.size)]
-        evaluate = terms_at(self.scope, shapes, self._variables, self.tables.points)
-        tests, target = self.view.tests, self.view.target
-        effects = np.empty((len(target), len(terms) + len(free)))
-        for place, term in enumerate(terms):
-            if term.factors:
-                effects[:, place] = tests @ evaluate(term).value
-                continue
-            if term not in self._effects:
-                self._effects[term] = tests @ self.tables.plain(term).value
-            effects[:, place] = self._effects[term]
-        coefficients = _least_squares(effects[:, : len(terms)], target)
-        for place, key in enumerate(free, len(terms)):
-            pairs = zip(coefficients, terms, strict=True)
-            slope = sum(
-                c * evaluate(term).slopes[key] for c, term in pairs if key[0] in term.factors
-            )
-            effects[:, place] = tests @ slope
-        residual = target - effects[:, : len(terms)] @ coefficients
-        misfit = float(residual @ residual) if np.isfinite(effects.sum()) else np.inf
-        return Side(terms, shapes, coefficients, effects, misfit if misfit == misfit else np.inf)
-
-    def _polished(self, terms: tuple[Term, ...], shapes: dict) -> Side:
-        """With the best parameters near `shapes`, by variable projection."""
-        side = self._solved(terms, shapes)
-        free = [f for f in side.shapes if f not in self.shared and f.size]
-        if not free or not np.isfinite(side.misfit):
-            return side
-        cells = np.concatenate([self.scope.cells(f) for f in free])
-        limits = np.hstack([self.scope.starts(f).limits for f in free])
-        ends, share = np.cumsum([f.size for f in free])[:-1], 1.0
-        for _ in range(8):
-            solution = _least_squares(side.effects, self.view.target)
-            promised = side.misfit - np.sum((self.view.target - side.effects @ solution) ** 2)
-            if not promised > 0.2 * side.misfit / self.regime.record.count or share < 0.05:
-                break
-            step = solution[len(terms) :]
-            step *= share / max(np.abs(step / cells).max() / LONGEST_STEP, 1)
-            old = np.concatenate([side.shapes[f] for f in free])
-            if np.array_equal(new := (old + step).clip(*limits), old):
-                break
-            trial = self._solved(
-                terms, side.shapes | dict(zip(free, np.split(new, ends), strict=True))
-            )
-            side, share = (trial, 1.0) if trial.misfit < side.misfit else (side, share / 4)
-        return side
-
-
-def _least_squares(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
-    if not columns.shape[1]:
-        return np.zeros(0)
-    gram = columns.T @ columns
-    gram.flat[:: len(gram) + 1] = np.diagonal(gram) * (1 + RIDGE) + 1e-300
-    _, solution, failed = dposv(gram, columns.T @ target)
-    return solution * np.nan if failed else solution

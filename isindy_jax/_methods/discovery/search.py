@@ -15,7 +15,8 @@ from .contest import Contest
 from .finding import Finding, Findings, Request
 from .forms import Model, Term
 from .outcome import findings
-from .record import Record, Samples
+from .record import Record
+from .samples import Samples
 from .screening import MARGIN
 from .track import FIRST_MEMORY, LEAST_MEMORY, OutOfTime, Track, Watch, annealed
 from .variation import try_by_run

@@ -106,10 +106,7 @@ class Track:
         return next(shared, None), self.regime.weights.memory, self.regime.inflation > 1
 
     def enter(self, laws: Iterable[Fitted]) -> None:
-        laws = list(laws)
-        self.watch.tried.update(law.model.form for law in laws)
-        self.laws = shortlisted(self.regime, self.laws + laws)
-        self.score = self.regime.score(self.laws[0]) if self.laws else np.inf
+        self._keep(self.regime, [*self.laws, *laws])
 
     def attempt(self, model: Model, states: np.ndarray, memory: float) -> Fitted:
         """Fit and enter a law, whose `states` were found with that `memory`."""
@@ -130,8 +127,13 @@ class Track:
     def adopt(self, regime: Regime, laws: list[Fitted] | None = None) -> None:
         """Go on under another regime, with the `laws` as they have been fitted under it."""
         laws = self.refitted(regime.weights) if laws is None else laws
-        self.regime, self.laws = regime, []
-        self.enter(laws)
+        self._keep(regime, laws)
+
+    def _keep(self, regime: Regime, laws: list[Fitted]) -> None:
+        """In one assignment, so that an interrupt leaves the track whole."""
+        self.watch.tried.update(law.model.form for law in laws)
+        kept = shortlisted(regime, laws)
+        self.regime, self.laws, self.score = regime, kept, regime.score(kept[0]) if kept else np.inf
 
     def screen(self, afresh: bool = False) -> None:
         """About the best law, or about the spline if there is none or it is to start `afresh`."""

@@ -11,7 +11,8 @@ from isindy_jax._methods.discovery.discrepancy import Spectra
 from isindy_jax._methods.discovery.field import field
 from isindy_jax._methods.discovery.forms import Layout, Model, Term
 from isindy_jax._methods.discovery.grammar import KINDS
-from isindy_jax._methods.discovery.record import Record, Samples
+from isindy_jax._methods.discovery.record import Record
+from isindy_jax._methods.discovery.samples import Samples
 from isindy_jax._methods.discovery.scope import Scope
 
 T = np.linspace(0, 3, 100)
