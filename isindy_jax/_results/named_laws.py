@@ -165,6 +165,12 @@ _LAGS = (
         signed="s1 s2 b c",
         optional="s1 s2 b",
     ),
+    NamedLaw(
+        "two tanks in cascade",
+        "x' = s + B*u(t - delay) - k1*sqrt(x); y' = c*sqrt(x) - k2*sqrt(y)",
+        optional="s B",
+        where="x; y",
+    ),
 )
 
 _MECHANICS = (
@@ -195,6 +201,7 @@ _MECHANICS = (
         signed="s",
         optional="s c",
     ),
+    _driven("Coulomb friction", "x'' = s - c*x' - f*sign(x')", signed="s", optional="s c"),
     _driven(
         "oscillator with Coulomb friction",
         "x'' = s - a*x - c*x' - f*sign(x')",

@@ -19,9 +19,8 @@ from .track import shortlisted
 
 # The list has at most so many laws, and a rival is within this of the best score.
 _LISTED, _RIVALS = 6, 60.0
-# With fewer samples of each channel, white errors do not show that a law is exact. An elaborate
-# one with no name must then gain this much more.
-_PROVES, _SUSPECT = 100, 20.0
+# What an elaborate law with no name must gain more on a short record.
+_SUSPECT = 20.0
 # What a law pays for diverging just beyond the record: odds of twenty thousand to one.
 _BLOW_UP = 20.0
 # It pays the same if a simulation explains less than this share of what its fitted trajectory does,
@@ -75,8 +74,8 @@ def _entrant(contest: Contest, law: Fitted, inputs: tuple[str, ...]) -> _Entrant
         nearest = np.searchsorted(rows, np.arange(rows[-1] + 1))
         finding = dataclasses.replace(finding, trajectory=finding.trajectory[nearest])
     named = request.is_named(finding)
-    suspect = _is_short(contest.regime) and _is_elaborate(law.model.form)
-    score = finding.score + (-_NAMED if named else _SUSPECT * suspect)
+    suspect = contest.record.is_short and _is_elaborate(law.model.form)
+    score = contest.regime.score(law, trusted=named) + (-_NAMED if named else _SUSPECT * suspect)
     return _Entrant(law, dataclasses.replace(finding, score=score), named)
 
 
@@ -114,15 +113,11 @@ def _listed(regime: Regime, ranked: list[_Entrant]) -> list[_Entrant]:
     scores = np.array([each.finding.score for each in ranked])
     prices = np.array([regime.price(form) for form in forms])
     wanted = [int(np.argmin(scores + more * prices)) for more in (0, 0.25, 0.5, 1)]
-    unproven = regime.imperfect is not None or _is_short(regime)
+    unproven = regime.imperfect is not None or regime.record.is_short
     rivals = [i for i, form in enumerate(forms) if not (unproven and _is_elaborate(form))]
     wanted += [i for i, each in enumerate(ranked) if each.named and unproven][:2]
     wanted += [i for i in rivals if scores[i] < scores[0] + _RIVALS] + rivals[:3]
     return [ranked[i] for i in sorted(list(dict.fromkeys(wanted))[:_LISTED])]
-
-
-def _is_short(regime: Regime) -> bool:
-    return regime.record.count < _PROVES * len(regime.parts)
 
 
 def _is_elaborate(form: Form) -> bool:

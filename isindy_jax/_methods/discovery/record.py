@@ -11,6 +11,8 @@ from .samples import MOST_CHANGE, Samples
 
 # A record has at least so many steps, and an interval at most so many.
 _LEAST_STEPS, _MOST_PARTS = 48, 16
+# With fewer samples of each channel, white errors do not show that a law is exact.
+_SHORT = 100
 # The local sampling interval is a mean over this many, since random times come in close pairs.
 _PACE_WINDOW = 7
 
@@ -80,6 +82,10 @@ class Record:
     @property
     def count(self) -> int:
         return len(self.sample)
+
+    @property
+    def is_short(self) -> bool:
+        return self.count < _SHORT * len(self.spread)
 
     @property
     def exact_memory(self) -> float:

@@ -127,8 +127,11 @@ class Regime:
         unlike = _POOLING * (logs.sum() + len(logs) * np.log(np.exp(-logs).mean()))
         return float(counts @ (logs + 1) + unlike + _steering(law))
 
-    def score(self, law: Fitted) -> float:
-        """An exact law that follows an imperfect best one closely is credited with its fit."""
+    def score(self, law: Fitted, trusted: bool = False) -> float:
+        """An exact law that follows an imperfect best one closely is credited with its fit.
+
+        A `trusted` one was not made up to trace these errors, so its terms are not doubted.
+        """
         score, best = self.fit(law) + self.price(law.model.form), self.imperfect
         if best is None or not self.exact or not np.isfinite(score):
             return score
@@ -139,6 +142,8 @@ class Regime:
         undoubted = self.prices._replace(doubt=1.0)
         prices = [self.price(each.model.form, undoubted) for each in (law, best)]
         more = self.prices.value * apart + max(steered[0] - steered[1], 0) / self.inflation
+        if trusted:
+            more = min(more, max(self.fit(law) - self.fit(best), 0))
         return min(score, float(self._best_score + prices[0] - prices[1] + more))
 
     def after(self, scope: Scope, law: Fitted) -> "Regime":

@@ -158,11 +158,9 @@ class _Plan:
     def _may_hide(self) -> bool:
         layout = self.contest.leader.scope.layout
         allowed = self.request.hidden is not None and len(self.request.orders) > 1
-        return (
-            allowed
-            and layout.channels <= _MOST_FOR_HIDDEN
-            and (layout.order > 1 or self._is_doubtful())
-        )
+        unproven = layout.channels == 1 and self.contest.record.is_short
+        wanted = layout.order > 1 or unproven or self._is_doubtful()
+        return allowed and wanted and layout.channels <= _MOST_FOR_HIDDEN
 
     def hide(self) -> None:
         self.watch.doing = "a hidden state"
