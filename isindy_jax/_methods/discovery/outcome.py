@@ -19,6 +19,7 @@ from .track import shortlisted
 
 # The list has at most so many laws, and a rival is within this of the best score.
 _LISTED, _RIVALS = 6, 60.0
+_HEADS = 3
 # What an elaborate law with no name must gain more on a short record.
 _SUSPECT = 20.0
 # What a law pays for diverging just beyond the record: odds of twenty thousand to one.
@@ -42,7 +43,10 @@ def findings(
     laws = [law for track in contest.tracks.values() for law in track.laws]
     if not (laws := [law for law in laws if law.model.form.layout.hidden >= request.needs_hidden]):
         raise ValueError(f"No law with the hidden state {request.hidden!r} could be fitted.")
-    laws = shortlisted(contest.regime, laws)
+    # A name may yet raise one of the best of its layout.
+    heads = [track.laws[:_HEADS] for track in contest.tracks.values() if track.near(contest.leader)]
+    kept = {id(law) for group in (shortlisted(contest.regime, laws), *heads) for law in group}
+    laws = sorted((law for law in laws if id(law) in kept), key=contest.regime.score)
     entrants = _distinct(
         [_entrant(contest, law, inputs) for law in laws[: None if thorough else 4]]
     )

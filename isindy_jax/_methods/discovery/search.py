@@ -115,7 +115,7 @@ class _Plan:
         return within_reach and not track.finished and track.rounds < _MOST_ROUNDS
 
     def _near(self, track: Track) -> bool:
-        return track.score < self.contest.leader.score + 3 * MARGIN
+        return track.near(self.contest.leader)
 
     def _shorten(self) -> None:
         """Screen again under the common regime, which may favour shorter laws."""

@@ -105,6 +105,9 @@ class Track:
         shared = (law.model.form for law in self.laws if not law.model.form.per_run)
         return next(shared, None), self.regime.weights.memory, self.regime.inflation > 1
 
+    def near(self, leader: "Track") -> bool:
+        return self.score < leader.score + 3 * MARGIN
+
     def enter(self, laws: Iterable[Fitted]) -> None:
         self._keep(self.regime, [*self.laws, *laws])
 
