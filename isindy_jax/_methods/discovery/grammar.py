@@ -105,10 +105,10 @@ def _quotient(
 
 
 def _of_angles(text: str, rarity: float) -> tuple[Kind, Kind]:
-    """A variable that neither changes sign nor makes a whole turn is less likely an angle."""
+    """Rarer unless a variable swings by a radian or makes a turn. Else a cubic does as well."""
 
     def applies(likely: bool, *extents: Extent) -> bool:
-        turning = any(_signed(x) or x.range > 2 * np.pi for x in extents)
+        turning = any((_signed(x) and x.size > 1) or x.range > 2 * np.pi for x in extents)
         # Over a smaller range a sine is a line, and over a larger one it is noise.
         return _any(*extents) and all(0.1 < x.range < 500 for x in extents) and turning == likely
 
