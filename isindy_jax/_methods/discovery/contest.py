@@ -56,7 +56,7 @@ class Contest:
                 strict = annealed(track.scope, exact.weights, *start)
                 exact = exact.after(track.scope, strict) if np.isfinite(strict.misfit) else exact
             exact = exact.lenient()
-            laws = {each: each.refitted(exact.weights) for each in tracks}
+            laws = {each: each.refitted(exact.weights, each.reserve) for each in tracks}
             other, best = self._likeliest(dict.fromkeys(tracks, exact), laws)
             follows = explained(other.scope, best.states).mean() * np.isfinite(exact.fit(best))
             if follows > _FOLLOWS[regime.is_white(law)]:
@@ -103,5 +103,10 @@ class Contest:
     def _likeliest(
         regimes: dict[Track, Regime], laws: dict[Track, list[Fitted]]
     ) -> tuple[Track, Fitted]:
-        pairs = ((track, law) for track, own in laws.items() for law in own)
+        """A law that a long record shows to be exact, or else the best with its discrepancy."""
+        pairs = [(track, law) for track, own in laws.items() for law in own]
+        strict = {track: each.remembering(each.weights.memory) for track, each in regimes.items()}
+        track, law = min(pairs, key=lambda pair: strict[pair[0]].score(pair[1]))
+        if regimes[track].proves(law):
+            return track, law
         return min(pairs, key=lambda pair: regimes[pair[0]].score(pair[1]))

@@ -202,11 +202,17 @@ class Regime:
         smooth = self.spectra is not None and self._variances(law)[1]
         return not smooth and self.correlated(law.errors) == 1
 
+    def proves(self, law: Fitted) -> bool:
+        """Whether a law is shown to be exact, so that no other may plead a discrepancy."""
+        return self.exact and not self.record.is_short and self.lenient().is_white(law)
+
     def led_by(self, best: Fitted) -> "Regime":
         """With the allowance that the best law's errors call for, if they are not white."""
         regime, count = self.lenient(), self.record.count
         if self.exact and regime.is_white(best):
-            return dataclasses.replace(regime, prices=self.prices._replace(doubt=1.0))
+            spectra = regime.spectra if self.record.is_short else None
+            prices = self.prices._replace(doubt=1.0)
+            return dataclasses.replace(regime, prices=prices, spectra=spectra)
         regime = regime.doubting()
         inflation = min(self.correlated(best.errors), max(count / _LEAST_COUNT, 1))
         effect = np.sum((_LEAST_EFFECT / self._relative) ** 2) / self.prices.value

@@ -71,7 +71,9 @@ def _begin(contest: Contest, problem: Problem, first: Estimate | None, samples: 
             found |= {(row, own): values[row, column] for row in layout.rows if values[row, column]}
         states = contest.record.carried(np.asarray(first.states, float), samples.t, samples.run)
         starts.append((Model.of(layout, found, {}), states))
-    track.enter(annealed(scope, track.regime.weights, *start, FIRST_MEMORY) for start in starts)
+    laws = [annealed(scope, track.regime.weights, *start, FIRST_MEMORY) for start in starts]
+    track.enter(laws)
+    track.reserve = [law for law in laws[1:] if np.isfinite(law.misfit)]
 
 
 class _Plan:

@@ -86,12 +86,14 @@ class Track:
     """
     Attributes:
         laws: The best so far, best first, all fitted under `regime`. The first has the `score`.
+        reserve: Laws whose small terms process noise may hide, kept for the fits without it.
         progress: What the last round took off the score.
     """
 
     def __init__(self, scope: Scope, regime: Regime, watch: Watch) -> None:
         self.scope, self.regime, self.watch = scope, regime, watch
         self.laws: list[Fitted] = []
+        self.reserve: list[Fitted] = []
         self.score, self.progress, self.rounds = np.inf, np.inf, 0
         self._screened: set[tuple] = set()
 
@@ -119,12 +121,12 @@ class Track:
         self.enter([found])
         return found
 
-    def refitted(self, weights: Weights) -> list[Fitted]:
+    def refitted(self, weights: Weights, more: Iterable[Fitted] = ()) -> list[Fitted]:
         return [
             law
             if law.weights is weights
             else annealed(self.scope, weights, law.model, law.states, law.weights.memory)
-            for law in self.laws
+            for law in (*self.laws, *more)
         ]
 
     def adopt(self, regime: Regime, laws: list[Fitted] | None = None) -> None:

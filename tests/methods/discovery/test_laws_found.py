@@ -184,3 +184,12 @@ def test_a_column_of_zeros_has_no_terms():
     (t,), (y,) = runs(enzyme, [[10]], 9, 40, 0.005)
     best = found(t, np.c_[y, 0 * y], names="xz", orders=(1, 2), hidden="h").best[0]
     assert list(terms(best)) == [("x", "x/(K + x)")]
+
+
+@pytest.mark.slow
+def test_a_long_law_with_white_errors_beats_a_short_one_with_a_discrepancy():
+    system = ij.systems.get("hopf")
+    noise = np.random.default_rng(1).normal(size=system.states.shape)
+    y = np.asarray(system.states + 0.05 * system.states.std(axis=0) * noise)
+    fit = ij.discover(system.t, y, progress=False)
+    np.testing.assert_array_equal(fit.coefficients != 0, system.model.coefficients != 0)
