@@ -1,7 +1,9 @@
 """Where a program will run, and under which of JAX's settings."""
 
+import contextlib
 import functools
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -40,8 +42,22 @@ def platform() -> str:
     return jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
 
 
+_as_accelerator: list[None] = []
+
+
+@contextlib.contextmanager
+def accelerator_path() -> Iterator[None]:
+    """Within the block, in every thread, a CPU is given the programs that an accelerator gets."""
+    _as_accelerator.append(None)
+    try:
+        yield
+    finally:
+        _as_accelerator.pop()
+
+
 def on_cpu() -> bool:
-    return platform() == "cpu"
+    """Whether programs are to be shaped for a CPU."""
+    return platform() == "cpu" and not _as_accelerator
 
 
 def local_devices() -> list[Any]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 
-from .devices import on_cpu
+from .devices import platform
 
 # These take an eighth of the compiler's time, and gain nothing on small arrays.
 _PASSES_FOR_LONG_RUNS = (
@@ -62,7 +62,9 @@ def compiler_options(brief: bool, alone: bool = True) -> dict[str, Any]:
     if not alone:
         wanted["xla_cpu_parallel_codegen_split_count"] = 1
     flags = os.environ.get("XLA_FLAGS", "")
-    return dict(_taken(tuple(pair for pair in wanted.items() if on_cpu() and pair[0] not in flags)))
+    if platform() != "cpu":
+        return {}
+    return dict(_taken(tuple(pair for pair in wanted.items() if pair[0] not in flags)))
 
 
 _known: dict[str, bool] = {}

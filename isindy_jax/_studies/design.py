@@ -25,6 +25,7 @@ from .._model.ode import SparseODE
 from .._systems.system import System
 from .._systems.truth import true_coefficients
 from .._systems.written import with_true_values
+from .experiment import Experiment
 from .outline import CASE_AXES, Outline
 from .trial import Case, Forecast
 
@@ -76,7 +77,7 @@ def design(
             thresholds=_thresholds(one, problem, axes.get("threshold")),
             # No estimate equals NaN, so no trial is scored as recovered.
             truth=np.full(outline.fields["coefficients"].shape, np.nan) if truth is None else truth,
-            key=np.asarray(jax.random.key_data(key))[[0, -1]],
+            experiment=Experiment(np.asarray(jax.random.key_data(key))[[0, -1]], problem.y),
             forecast=forecast,
             fields=tuple(outline.fields.items()),
         )

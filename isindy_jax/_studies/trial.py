@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Float
 
 from .._compile.programs import call_compiled
 from .._methods.base import AbstractMethod, Estimate
@@ -16,7 +16,7 @@ from .._methods.run import run_method
 from .._methods.thresholded import library_columns
 from .._model.ode import SparseODE
 from .._model.simulation import simulate
-from .._systems.noise import add_noise
+from .experiment import Draw, Experiment
 from .outline import Field
 
 # A forecast is valid until its error, in standard deviations of the states, first exceeds this.
@@ -43,7 +43,7 @@ class Case(eqx.Module):
         problem: The problem, with the true states as its observations.
         thresholds: Values that replace the method's threshold, if any.
         truth: The true coefficients, or NaN.
-        key: The data of the sweep's random key.
+        experiment: What makes each trial's data.
         forecast: What to compare a re-simulation with, if one is wanted.
         fields: What a trial records.
     """
@@ -52,7 +52,7 @@ class Case(eqx.Module):
     problem: Problem
     thresholds: Float[ArrayLike, "threshold ..."] | None
     truth: Float[ArrayLike, "state term"]
-    key: UInt32[ArrayLike, " word"]
+    experiment: Experiment
     forecast: Forecast | None
     fields: tuple[tuple[str, Field], ...] = eqx.field(static=True)
 
@@ -66,20 +66,20 @@ def _columns(problem: Problem) -> Array:
     return library_columns(problem, problem.y.T)
 
 
-def run_trial(
-    case: Case, prepared: Any, level: Float[Array, ""], number: Int[Array, ""]
-) -> dict[str, Array]:
-    """The record of trial `number`, with a leading axis of thresholds."""
-    key = jax.random.wrap_key_data(jnp.asarray(case.key), impl="threefry2x32")
-    y = add_noise(jax.random.fold_in(key, number), case.problem.y, level)
-    problem = dataclasses.replace(case.problem, y=y)
+def posed(case: Case, drawn: Draw) -> Problem:
+    """The problem that the method is given."""
+    return dataclasses.replace(case.problem, y=drawn.y)
+
+
+def run_trial(case: Case, prepared: Any, drawn: Draw) -> dict[str, Array]:
+    """The record of one trial, with a leading axis of thresholds."""
+    problem = posed(case, drawn)
 
     def record(threshold: Array | None) -> dict[str, Array]:
         method = case.method
         if threshold is not None:
             method = eqx.tree_at(lambda m: m.threshold, method, threshold)
-        values = _score(case, run_method(method, problem, prepared))
-        return {name: values[name] for name, _ in case.fields}
+        return scored(case, drawn, run_method(method, problem, prepared))
 
     if case.thresholds is None:
         return jax.tree.map(lambda value: value[None], record(None))
@@ -87,7 +87,8 @@ def run_trial(
     return jax.vmap(record)(jnp.asarray(case.thresholds))
 
 
-def _score(case: Case, estimate: Estimate) -> dict[str, Array]:
+def scored(case: Case, drawn: Draw, estimate: Estimate) -> dict[str, Array]:
+    """What is recorded of an estimate."""
     coefficients, start = estimate.coefficients, estimate.initial_conditions[0]
     truth, states = jnp.asarray(case.truth), case.problem.y
     comparable = jnp.isfinite(coefficients) & jnp.isfinite(truth)
@@ -108,7 +109,7 @@ def _score(case: Case, estimate: Estimate) -> dict[str, Array]:
         problem, found = case.problem, estimate.parameters
         problem = problem if found is None else problem.at(found.values)
         values |= _resimulate(problem, case.forecast, coefficients, start)
-    return values
+    return {name: values[name] for name, _ in case.fields}
 
 
 def _resimulate(

@@ -152,7 +152,7 @@ def settings_of(cases: Sequence[Case]) -> dict[str, Any]:
     limits = [] if unknowns is None else [unknowns.lower, unknowns.upper, unknowns.guessed]
     return ({"bounds and guesses": list(map(_digest, limits))} if limits else {}) | {
         _EDITION: 2,
-        "key": np.asarray(cases[0].key).tolist(),
+        "key": np.asarray(cases[0].experiment.key).tolist(),
         "precision": str(problems[0].y.dtype),
         "method": [_describe(method) for method in methods],
         "times": [_digest(problem.t) for problem in problems],

@@ -9,6 +9,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float, Int
 
 from ..._methods.thresholded import AbstractThresholded
+from ..experiment import draw
 from ..trial import Case, run_trial
 
 # Budgets in library values (samples times terms) that are held at once.
@@ -77,7 +78,8 @@ def run_chunk(
         local_case, local_prepared, local_level = eqx.combine(arrays, rest)
 
         def trial(number: Int[Array, ""]) -> dict[str, Array]:
-            return run_trial(local_case, local_prepared, local_level, number)
+            drawn = draw(local_case.experiment, local_level, number)
+            return run_trial(local_case, local_prepared, drawn)
 
         def run_batch(batch: Array, records: dict[str, Array]) -> dict[str, Array]:
             slot = batch * plan.width

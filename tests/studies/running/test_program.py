@@ -8,6 +8,7 @@ import pytest
 
 import isindy_jax as ij
 from isindy_jax._studies.design import design
+from isindy_jax._studies.experiment import Draw
 from isindy_jax._studies.running.program import make_plan, run_chunk
 from isindy_jax._studies.trial import run_trial
 
@@ -60,7 +61,7 @@ def test_the_program_for_an_accelerator_gives_the_same_results(method, monkeypat
 def test_smoothing_is_not_repeated_per_threshold():
     case = only_case(ij.ISINDy(0.3), threshold=tuple(np.linspace(0.1, 0.5, 137)))
     prepared = case.method.prepare(case.problem)
-    lowered = jax.jit(run_trial).lower(case, prepared, np.array(0.1), np.array(0))
+    lowered = jax.jit(run_trial).lower(case, prepared, Draw(case.problem.y))
     shapes = [set(shape.split("x")) for shape in re.findall(r"tensor<(\w+)>", lowered.as_text())]
     assert any("137" in shape for shape in shapes)
     assert any("1001" in shape for shape in shapes)
