@@ -1,6 +1,7 @@
 """Where a program will run, and under which of JAX's settings."""
 
 import contextlib
+import contextvars
 import functools
 import re
 from collections.abc import Iterator
@@ -58,6 +59,28 @@ def accelerator_path() -> Iterator[None]:
 def on_cpu() -> bool:
     """Whether programs are to be shaped for a CPU."""
     return platform() == "cpu" and not _as_accelerator
+
+
+# Up to this many fits side by side leave an accelerator waiting on each step of a loop over the
+# samples. More of them give it work enough, and the sequential filter needs less of its memory.
+NARROW = 32
+
+_width = contextvars.ContextVar("width", default=1)
+
+
+@contextlib.contextmanager
+def batch_of(width: int) -> Iterator[None]:
+    """What is traced within the block will run for this many problems side by side."""
+    token = _width.set(_width.get() * width)
+    try:
+        yield
+    finally:
+        _width.reset(token)
+
+
+def parallel_in_time() -> bool:
+    """Whether a recursion over the samples should trade more arithmetic for fewer steps."""
+    return not on_cpu() and _width.get() <= NARROW
 
 
 def local_devices() -> list[Any]:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from .._base.arrays import is_concrete
 from .._base.terminal import notice
 from . import cache
-from .devices import double_precision, on_cpu, platform, setting, settings
+from .devices import double_precision, on_cpu, parallel_in_time, platform, setting, settings
 from .executables import Executable, read_executable, read_result, to_bytes
 from .fingerprint import traced_as
 from .keys import Key, key_of
@@ -88,7 +88,7 @@ def remembered(key: Hashable, make: Callable[[], "Program"]) -> "Program":
 
 
 def _conditions() -> tuple:
-    return settings(), double_precision(), platform(), on_cpu()
+    return settings(), double_precision(), platform(), on_cpu(), parallel_in_time()
 
 
 class Program:
