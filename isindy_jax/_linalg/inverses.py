@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._compile.kernels import one_at_a_time
+from .products import UNROLLED_STATES
 
 
 @jax.custom_jvp
@@ -43,7 +44,8 @@ def inverses(matrices: Float[Array, "row row batch"]) -> Float[Array, "row row b
         column = jnp.where(here, -1, matrices[:, i])
         return jnp.where(here[:, None] | here, 0, matrices) - column[:, None] * row
 
-    return jax.lax.fori_loop(0, len(matrices), eliminate, matrices)
+    size = len(matrices)
+    return jax.lax.fori_loop(0, size, eliminate, matrices, unroll=size <= UNROLLED_STATES)
 
 
 @inverses.defjvp

@@ -3,7 +3,8 @@
 The chain is `x[k + 1] = transition[k] @ x[k] + drive[k] + slack[k]`, and it is fitted to zero:
 the cost is `Σ weight x² + Σ slack² / slack_variance + Σ x[0]² / first_variance`. Its normal
 equations are block-tridiagonal. This covariance form factorises them without trouble from a zero
-weight (nothing observed) or from a vanishing slack (exact dynamics).
+weight (nothing observed) or from a vanishing slack (exact dynamics). Where an accelerator
+would wait on each step of a recursion, `parallel` takes it over.
 """
 
 import functools
@@ -15,25 +16,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._compile.devices import parallel_in_time
 from .._compile.kernels import single_kernel
+from . import parallel
 from .inverses import inverse_root
-
-# Up to this size a product written out term by term fuses with its neighbours, which beats a
-# call to a matrix routine. Above it the written-out form only slows compilation.
-_UNROLLED_STATES = 5
-
-
-def product(
-    left: Float[Array, "*#batch row inner"], right: Float[Array, "*#batch inner column"]
-) -> Float[Array, "*batch row column"]:
-    """`left @ right`, for stacks of small matrices."""
-    inner = left.shape[-1]
-    if inner > _UNROLLED_STATES:
-        return left @ right
-    total = left[..., :, :1] * right[..., :1, :]
-    for i in range(1, inner):
-        total = total + left[..., :, i : i + 1] * right[..., i : i + 1, :]
-    return total
+from .products import UNROLLED_STATES, product
 
 
 def _scan(step: Callable, first: Array, samples: tuple, *, reverse: bool = False) -> Any:
@@ -42,7 +29,7 @@ def _scan(step: Callable, first: Array, samples: tuple, *, reverse: bool = False
     def scan(first: Array, samples: tuple) -> Any:
         return jax.lax.scan(step, first, samples, reverse=reverse)
 
-    return (scan if len(first) > _UNROLLED_STATES else single_kernel(scan))(first, samples)
+    return (scan if len(first) > UNROLLED_STATES else single_kernel(scan))(first, samples)
 
 
 def _observe(
@@ -53,7 +40,7 @@ def _observe(
     identity = jnp.eye(size, dtype=covariance.dtype)
     seen = weight > 0
     root = jnp.where(seen, jnp.sqrt(jnp.where(seen, weight, 1)), 0)
-    if size > _UNROLLED_STATES:
+    if size > UNROLLED_STATES:
         whitener = inverse_root(identity + root[:, None] * covariance * root) * root
         half = whitener @ covariance
         return covariance - half.T @ half, identity - half.T @ whitener, whitener
@@ -89,11 +76,16 @@ class Chain(eqx.Module):
         innovations = product(self.whitener, predicted)
 
         def backward(later: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            adjoint = step[1] + product(step[0].T, later)
+            adjoint = step[1] + product(step[0].mT, later)
             return adjoint, adjoint
 
         pull = product(self.whitener.mT, innovations)
-        _, adjoints = _scan(backward, jnp.zeros_like(pull[0]), (self.feedback, pull), reverse=True)
+        if parallel_in_time():
+            later = predict(self.feedback.mT[::-1], jnp.zeros_like(pull[0]), pull[::-1])[1][::-1]
+            adjoints = backward(later, (self.feedback, pull))[0]
+        else:
+            steps = self.feedback, pull
+            _, adjoints = _scan(backward, jnp.zeros_like(pull[0]), steps, reverse=True)
         return (predicted - product(self.covariance, adjoints))[..., 0], innovations[..., 0]
 
 
@@ -118,6 +110,8 @@ def _next_covariance(covariance: Array, link: tuple[Array, ...]) -> Float[Array,
 
 @jax.custom_jvp
 def _covariances(first: Array, links: tuple[Array, ...]) -> Float[Array, "time state state"]:
+    if parallel_in_time():
+        return parallel.covariances(first, *links)
     return _scan(lambda last, link: (_next_covariance(last, link), last), first, links)[1]
 
 
@@ -130,9 +124,14 @@ def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     step = functools.partial(jax.vmap(_next_covariance), covariance)
     _, sources = jax.jvp(step, (links,), (tangents[1],))
 
-    def forward(change: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
-        return product(product(link[0], change), link[0].T) + link[1], change
+    def carried(matrix: Array, change: Array) -> Array:
+        return product(product(matrix, change), matrix.mT)
 
+    def forward(change: Array, link: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carried(link[0], change) + link[1], change
+
+    if parallel_in_time():
+        return covariance, parallel.affine_recursion(carried, feedback, tangents[0], sources)[1]
     return covariance, jax.lax.scan(forward, tangents[0], (feedback, sources))[1]
 
 
@@ -146,4 +145,6 @@ def predict(
     def forward(mean: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         return product(step[0], mean) + step[1], mean
 
+    if parallel_in_time():
+        return parallel.affine_recursion(product, feedback, first, drive)
     return _scan(forward, first, (feedback, drive))
