@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import importlib
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any
@@ -14,20 +15,20 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from ..._compile.batches import Batches, Resident
 from ..._compile.devices import double_precision, local_devices, on_cpu
-from ..._compile.programs import compiled
 from ..._methods.thresholded import AbstractThresholded
+from ..experiment import Experiment
 from ..outline import Block, Chunk
 from ..trial import Case
-from .program import Plan, make_plan, run_chunk
+from .program import Plan, Slots, draw_chunk, fit_chunk, make_plan
 
 # Chunks handed to each thread ahead of time: enough that none idles, and memory stays bounded.
 QUEUED_PER_THREAD = 3
 
 
 def local_plan(case: Case, chunk_size: int | None) -> Plan:
-    devices = local_devices()
-    return make_plan(case, devices[0].platform, len(devices), chunk_size)
+    return make_plan(case, len(local_devices()), chunk_size)
 
 
 class Runner:
@@ -39,37 +40,82 @@ class Runner:
         self._mesh = Mesh(np.array(devices), ("device",)) if len(devices) > 1 else None
         # JAX keeps these settings per thread, and the threads must follow the caller's.
         self._x64, self._device = double_precision(), devices[0]
-        everywhere = self._mesh and NamedSharding(self._mesh, PartitionSpec())
-        arrays, rest = eqx.partition((case, _prepare(_Shared.of(case))), eqx.is_array)
-        self._case, self._prepared = eqx.combine(jax.device_put(arrays, everywhere), rest)
-        self._program = compiled(run_chunk, *self._arguments(0.0, np.zeros(len(devices) + 1)))
-        # A program for several devices compiles at its first call: now, or in every thread.
-        self._launch(0.0, 0, 0)
+        # Each program sees only its own part, so another noise model compiles no fit.
+        fitted = eqx.tree_at(lambda c: c.experiment, case, None)
+        self._parts = case.experiment, fitted, _prepare(_Shared.of(case))
+        self._fields = case.fields
+        self._programs, self._compiling = functools.cache(self._compile), threading.Lock()
+        if on_cpu():
+            self.batches = Batches(self._plan.width)
+        else:
+            least = len(case.problem.t) * case.problem.n_terms * case.problem.y.dtype.itemsize
+            self.batches = Batches.fitted(self._plan.width, least, self.memory)
+        # Now, where Ctrl-C reaches it.
+        self.batches.attempt(lambda width: self._programs(width, self._mesh))
 
-    def _arguments(self, level: float, edges: np.ndarray) -> tuple[Any, ...]:
-        bounds = np.stack([edges[:-1], edges[1:]], axis=1).astype(np.int32)
-        return self._case, self._prepared, np.array(level, float), bounds, self._plan, self._mesh
+    def memory(self, width: int) -> int:
+        """The bytes that a batch takes on one device, as the compiler has it, or else 0."""
+        return self._programs(width, None).memory
+
+    def _compile(self, width: int, mesh: Mesh | None) -> "_Programs":
+        plan = self._plan._replace(width=width, devices=mesh.size if mesh else 1)
+        return _Programs(*self._parts, plan, mesh)
 
     def __call__(self, level: float, start: int, stop: int) -> Block:
         """The records of trials `start` up to `stop` at this noise level."""
         parts = []
-        for first in range(start, stop, self._plan.capacity):
-            parts += self._launch(level, first, min(first + self._plan.capacity, stop))
+
+        def launch(width: int) -> int:
+            with self._compiling:
+                programs = self._programs(width, self._mesh)
+            end = min(start + programs.plan.capacity, stop)
+            parts.extend(programs(level, start, end))
+            return end
+
+        with jax.enable_x64(self._x64), jax.default_device(self._device):
+            while start < stop:
+                start = self.batches.attempt(launch)
         return {
             name: np.concatenate([part[name] for part in parts], dtype=field.dtype).swapaxes(0, 1)
-            for name, field in self._case.fields
+            for name, field in self._fields
         }
 
-    def _launch(self, level: float, start: int, stop: int) -> list[dict[str, np.ndarray]]:
-        """Share the trials evenly between the devices, and return each one's records."""
-        devices = self._plan.devices
-        edges = start + (stop - start) * np.arange(devices + 1) // devices
-        with jax.enable_x64(self._x64), jax.default_device(self._device):
-            records = self._program(*self._arguments(level, edges))
-        records = {name: np.asarray(values) for name, values in records.items()}
+
+class _Programs:
+    """A case's two programs at one width. The draws pass between them on the devices."""
+
+    def __init__(
+        self, experiment: Experiment, case: Case, prepared: Any, plan: Plan, mesh: Mesh | None
+    ) -> None:
+        self.plan, self._mesh = plan, mesh
+        everywhere = mesh and NamedSharding(mesh, PartitionSpec())
+        arrays, rest = eqx.partition((experiment, (case, prepared)), eqx.is_array)
+        self._experiment, self._shared = eqx.combine(jax.device_put(arrays, everywhere), rest)
+        slots, level = self._slots(0, 0), np.zeros(())
+        self._draw = Resident(draw_chunk, self._experiment, level, slots)
+        drawn = self._draw(self._experiment, level, slots)
+        self._fit = Resident(fit_chunk, *self._shared, drawn, slots)
+        if mesh:  # It compiles at its first call: now, or in every thread.
+            self._fit(*self._shared, drawn, slots)
+
+    @property
+    def memory(self) -> int:
+        return self._fit.memory and self._fit.memory + self._draw.memory
+
+    def _slots(self, start: int, stop: int) -> Slots:
+        """The trials, shared evenly between the devices."""
+        edges = start + (stop - start) * np.arange(self.plan.devices + 1) // self.plan.devices
+        bounds = np.stack([edges[:-1], edges[1:]], axis=1).astype(np.int32)
+        return Slots(bounds, self.plan, self._mesh)
+
+    def __call__(self, level: float, start: int, stop: int) -> list[dict[str, np.ndarray]]:
+        """Each device's records."""
+        slots = self._slots(start, stop)
+        drawn = self._draw(self._experiment, np.array(level, float), slots)
+        records = jax.device_get(self._fit(*self._shared, drawn, slots))
         return [
-            {name: values[device, :count] for name, values in records.items()}
-            for device, count in enumerate(np.diff(edges))
+            {name: values[device, : last - first] for name, values in records.items()}
+            for device, (first, last) in enumerate(np.asarray(slots.bounds))
         ]
 
 

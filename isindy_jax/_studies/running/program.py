@@ -1,27 +1,28 @@
-"""The compiled program that runs a chunk of trials, and its shape on each kind of device."""
+"""The compiled programs that draw and fit a chunk of trials, and their shape on each device."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from ..._compile.batches import WIDEST
+from ..._compile.devices import batch_of, on_cpu
 from ..._methods.thresholded import AbstractThresholded
-from ..experiment import draw
+from ..experiment import Draw, Experiment, draw
 from ..trial import Case, run_trial
 
-# Budgets in library values (samples times terms) that are held at once.
-# On a CPU a batch should stay in the cache: this is 16 Lorenz trials.
+# On a CPU a batch should stay in the cache: in samples times terms, this is 16 Lorenz trials.
 _CPU_BATCH_VALUES = 320_000
 _CPU_WIDEST_BATCH = 64
-# An accelerator wants the widest batch that fits; a fit holds some tens of such arrays.
-_ACCELERATOR_BATCH_VALUES = 20_000_000
-_ACCELERATOR_WIDEST_BATCH = 4_096
 # A chunk then takes about a tenth of a second on a CPU, beside which its dispatch is free.
 _CPU_BATCHES = 32
 _CPU_SINGLE_TRIALS = 4
+# The observations that one core holds between drawing and fitting them: 16 MB.
+_CPU_DRAWN_VALUES = 2_000_000
 
 
 class Plan(NamedTuple):
@@ -36,77 +37,111 @@ class Plan(NamedTuple):
         return self.width * self.batches * self.devices
 
 
-def make_plan(case: Case, platform: str, devices: int, chunk_size: int | None) -> Plan:
-    """The shape of the program. It does not depend on the number of trials."""
+def make_plan(case: Case, devices: int, chunk_size: int | None) -> Plan:
+    """The shape of the programs, if memory allows it."""
     problem = case.problem
-    values = len(problem.t) * problem.n_terms
-    thresholded = isinstance(case.method, AbstractThresholded)
-    if platform != "cpu":
-        # A method that fits all equations at once holds the library once for each pair of them.
-        values *= 1 if thresholded else problem.n_states**2
-        width, batches = min(_ACCELERATOR_BATCH_VALUES // values, _ACCELERATOR_WIDEST_BATCH), 1
-    elif thresholded and case.forecast is None:
-        width, batches = min(_CPU_BATCH_VALUES // values, _CPU_WIDEST_BATCH), _CPU_BATCHES
+    if not on_cpu():
+        width, batches = WIDEST, 1
+    elif isinstance(case.method, AbstractThresholded) and case.forecast is None:
+        width = min(_CPU_BATCH_VALUES // (len(problem.t) * problem.n_terms), _CPU_WIDEST_BATCH)
+        batches = _CPU_BATCHES
     else:
         # Under vmap every fit or simulation would iterate for as long as the slowest.
         width, batches = 1, _CPU_SINGLE_TRIALS
     width = max(width, 1)
+    batches = max(min(batches, _CPU_DRAWN_VALUES // (width * problem.y.size)), 1)
     if chunk_size is not None:
         share = -(-chunk_size // devices)
-        width = min(width, share) if platform == "cpu" else share
+        width = min(width, share)
         batches = min(batches, -(-share // width))
     return Plan(width, batches, devices)
 
 
-def run_chunk(
-    case: Case,
-    prepared: Any,
-    level: Float[Array, ""],
-    bounds: Int[Array, "device 2"],
-    plan: Plan,
-    mesh: Mesh | None,
-) -> dict[str, Array]:
-    """Each device's trials, from `bounds[device, 0]` up to `bounds[device, 1]`.
+class Slots(NamedTuple):
+    """Where a chunk's trials go: each device's are `bounds[device, 0]` up to `bounds[device, 1]`.
 
-    Results have shape `(device, slot, threshold, ...)`. Slots past a device's trials are spare.
+    Per-trial arrays have shape `(device, slot, ...)`. Slots past a device's trials are spare.
     """
 
-    arrays, rest = eqx.partition((case, prepared, level), eqx.is_array)
+    bounds: Int[ArrayLike, "device 2"]
+    plan: Plan
+    mesh: Mesh | None
 
-    def on_device(arrays: Any, bounds: Int[Array, "1 2"]) -> dict[str, Array]:
-        start, stop = bounds[0]
-        local_case, local_prepared, local_level = eqx.combine(arrays, rest)
 
-        def trial(number: Int[Array, ""]) -> dict[str, Array]:
-            drawn = draw(local_case.experiment, local_level, number)
-            return run_trial(local_case, local_prepared, drawn)
+def draw_chunk(experiment: Experiment, level: Float[Array, ""], slots: Slots) -> Draw:
+    """Each trial's data, with its own axes reversed: the methods work with time last."""
 
-        def run_batch(batch: Array, records: dict[str, Array]) -> dict[str, Array]:
-            slot = batch * plan.width
-            if plan.width == 1:
-                new = jax.tree.map(lambda value: value[None], trial(start + slot))
-            else:
-                new = jax.vmap(trial)(start + slot + jnp.arange(plan.width, dtype=start.dtype))
-            return {
-                name: jax.lax.dynamic_update_slice_in_dim(old, new[name].astype(old.dtype), slot, 0)
-                for name, old in records.items()
-            }
+    def trial(shared: tuple[Experiment, Array], number: Array, _: None) -> Draw:
+        return _reversed(draw(*shared, number))
 
-        thresholds = 1 if case.thresholds is None else jnp.shape(case.thresholds)[0]
-        slots = (plan.width * plan.batches, thresholds)
-        empty = {
-            name: jnp.zeros(slots + field.shape, jax.dtypes.canonicalize_dtype(field.dtype))
-            for name, field in case.fields
-        }
+    return _each(trial, (experiment, level), None, slots)
+
+
+def fit_chunk(case: Case, prepared: Any, drawn: Draw, slots: Slots) -> dict[str, Array]:
+    """The record of each trial that `draw_chunk` drew. `case` needs no experiment."""
+
+    def trial(shared: tuple[Case, Any], _: Array, own: Draw) -> dict[str, Array]:
+        return run_trial(*shared, _reversed(own))
+
+    return _each(trial, (case, prepared), drawn, slots)
+
+
+def _reversed(drawn: Draw) -> Draw:
+    return jax.tree.map(jnp.transpose, drawn)
+
+
+def _each(trial: Callable[[Any, Array, Any], Any], shared: Any, own: Any, slots: Slots) -> Any:
+    """`trial(shared, number, own[device, slot])` in every slot that has a trial."""
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    width, batches, _ = slots.plan
+
+    def batch(arrays: Any, first: Array, own: Any) -> Any:
+        def one(number: Array, own: Any) -> Any:
+            return trial(eqx.combine(arrays, rest), number, own)
+
+        with batch_of(width):
+            if width == 1:
+                return _with_axis(one(first, _without_axis(own)))
+            return jax.vmap(one)(first + jnp.arange(width, dtype=first.dtype), own)
+
+    def on_device(arrays: Any, bounds: Int[Array, "1 2"], own: Any) -> Any:
+        (start, stop), own = _without_axis((bounds, own))
+        if batches == 1:
+            return _with_axis(batch(arrays, start, own))
+        # One trace then gives both the shapes of the results and the body of the loop.
+        traced = jax.jit(batch, inline=True)
+
+        def arguments(slot: Array) -> tuple[Any, ...]:
+            part = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, slot, width), own)
+            return arrays, start + slot, part
+
+        def step(index: Array, results: Any) -> Any:
+            def put(old: Array, new: Array) -> Array:
+                return jax.lax.dynamic_update_slice_in_dim(old, new, index * width, 0)
+
+            return jax.tree.map(put, results, traced(*arguments(index * width)))
+
         # The count of batches is a value, so a short chunk costs less and compiles nothing.
-        needed = -((start - stop) // plan.width)
-        records = jax.lax.fori_loop(jnp.zeros_like(needed), needed, run_batch, empty)
-        return jax.tree.map(lambda value: value[None], records)
+        needed = -((start - stop) // width)
+        zero = jnp.zeros_like(needed)
+        empty = jax.tree.map(
+            lambda like: jnp.zeros((batches * width, *like.shape[1:]), like.dtype),
+            traced.eval_shape(*arguments(zero)),
+        )
+        return _with_axis(jax.lax.fori_loop(zero, needed, step, empty))
 
-    if mesh is None:
-        return on_device(arrays, bounds)
+    if slots.mesh is None:
+        return on_device(arrays, slots.bounds, own)
     # The devices never communicate, so each loops for only as long as its own trials need.
-    whole, split = PartitionSpec(), PartitionSpec(*mesh.axis_names)
+    whole, split = PartitionSpec(), PartitionSpec(*slots.mesh.axis_names)
     return jax.shard_map(
-        on_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
-    )(arrays, bounds)
+        on_device, mesh=slots.mesh, in_specs=(whole, split, split), out_specs=split, check_vma=False
+    )(arrays, slots.bounds, own)
+
+
+def _with_axis(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x[None], tree)
+
+
+def _without_axis(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x[0], tree)

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import isindy_jax as ij
+from isindy_jax._compile.devices import accelerator_path
 from isindy_jax._studies.design import design
 from isindy_jax._studies.experiment import Draw
-from isindy_jax._studies.running.program import make_plan, run_chunk
+from isindy_jax._studies.running.program import Plan, Slots, draw_chunk, fit_chunk
 from isindy_jax._studies.trial import run_trial
 
 SYSTEM = ij.systems.lotka_volterra()
@@ -32,13 +33,13 @@ def assert_runs_wholly_on_a_gpu(function, *arguments):
 def test_sweep_and_fit_lower_for_cuda_without_host_callbacks(method, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     case = only_case(method, OTHER)
-    plan, prepared = make_plan(case, "gpu", 1, None), method.prepare(case.problem)
-    assert plan.width >= 256
-    assert_runs_wholly_on_a_gpu(
-        lambda level, bounds: run_chunk(case, prepared, level, bounds, plan, None),
-        np.array(0.1),
-        np.array([[0, 100]], np.int32),
-    )
+    prepared = method.prepare(case.problem)
+
+    def chunk(level, bounds):
+        slots = Slots(bounds, Plan(256, 1, 1), None)
+        return fit_chunk(case, prepared, draw_chunk(case.experiment, level, slots), slots)
+
+    assert_runs_wholly_on_a_gpu(chunk, np.array(0.1), np.array([[0, 100]], np.int32))
     assert_runs_wholly_on_a_gpu(
         lambda t, y: ij.fit(t, y, method=method).coefficients, OTHER.t, OTHER.states
     )
@@ -46,16 +47,13 @@ def test_sweep_and_fit_lower_for_cuda_without_host_callbacks(method, monkeypatch
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [ij.ISINDy(0.3), ij.MaximumLikelihood()], ids=type)
-def test_the_program_for_an_accelerator_gives_the_same_results(method, monkeypatch):
+def test_the_program_for_an_accelerator_gives_the_same_results(method):
     system, key = SYSTEM.replace(t=np.linspace(0, 10, 207)), jax.random.key(0)
     expected = ij.sweep(system, [0.1], 4, key, method=method).coefficients[0]
     jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    case = only_case(method, system)
-    plan, prepared = make_plan(case, "gpu", 1, 4), method.prepare(case.problem)
-    run = jax.jit(lambda level, bounds: run_chunk(case, prepared, level, bounds, plan, None))
-    found = run(np.array(0.1), np.array([[0, 4]], np.int32))["coefficients"]
-    np.testing.assert_allclose(found[0, :, 0], expected, rtol=1e-6)
+    with accelerator_path():
+        found = ij.sweep(system, [0.1], 4, key, method=method).coefficients[0]
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
 def test_smoothing_is_not_repeated_per_threshold():
