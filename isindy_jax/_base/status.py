@@ -25,6 +25,7 @@ class Status(enum.IntFlag):
     COARSE_SAMPLING = 64
     DIVERGED = 128
     STEP_LIMIT = 256
+    CROWDED = 512
 
     @property
     def messages(self) -> tuple[str, ...]:
@@ -67,6 +68,10 @@ _MESSAGES = {
         "The simulation needs more steps than its limit. Raise max_steps, or shorten the span. A "
         "stiff model gets a stiff solver by itself, except under jit, vmap or grad, or if a solver "
         "is given: there, pass solver=diffrax.KenCarp5()."
+    ),
+    Status.CROWDED: (
+        "The model nearly fills the room for candidates that so large a library is screened down "
+        "to, so terms may be missing. Use a smaller library, or forbid the terms you can rule out."
     ),
 }
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._methods.likelihood.pool import MOST_COLUMNS
 from .._methods.problem import MIN_CHANGES
 
 MAX_SAMPLES = 10_000_000
@@ -14,9 +15,6 @@ MAX_STATES = 50
 MAX_TERMS = 2_000
 # Samples times terms: the library evaluated on the whole record then fills 1.6 GB.
 MAX_LIBRARY_VALUES = 200_000_000
-# States times terms: the default estimator's search holds about 20 square matrices of this
-# order, which then fill 1.4 GB.
-MAX_JOINT_COEFFICIENTS = 3_000
 # Samples times states times (terms + 4 states): the default estimator's filter keeps about 35
 # bytes for each. A million samples of three states with a cubic library just fit.
 MAX_FILTER_VALUES = 100_000_000
@@ -96,20 +94,18 @@ def check_library_size(n_samples: int, n_states: int, n_terms: int, *, joint: bo
             f"{start} at {n_samples:,} samples, and the limit on their product is "
             f"{MAX_LIBRARY_VALUES:,}. Lower the library's degree, or use fewer samples."
         )
-    if joint and (excess := beyond_default_method(n_samples, n_states, n_terms)):
-        raise ValueError(f"{start} {excess} ISINDy takes larger problems.")
+    if joint and n_samples > (most := _most_samples(n_states, n_terms)):
+        raise ValueError(
+            f"{start} for {n_states} states at {n_samples:,} samples, where the default method's "
+            f"limit is {most:,} samples. Average neighbouring samples, or lower the library's "
+            "degree. ISINDy takes larger problems."
+        )
 
 
-def beyond_default_method(n_samples: int, n_states: int, n_terms: int) -> str | None:
-    """Why `MaximumLikelihood` cannot take a problem of this size, if it cannot."""
-    if n_states * n_terms > MAX_JOINT_COEFFICIENTS:
-        return (
-            f"in each of {n_states} equations, and the default method's limit is "
-            f"{MAX_JOINT_COEFFICIENTS:,} coefficients. {_SMALLER_LIBRARY}"
-        )
-    if n_samples > (most := MAX_FILTER_VALUES // (n_states * (n_terms + 4 * n_states))):
-        return (
-            f"for {n_states} states at {n_samples:,} samples, where the default method's limit is "
-            f"{most:,} samples. Average neighbouring samples, or lower the library's degree."
-        )
-    return None
+def beyond_default_method(n_samples: int, n_states: int, n_terms: int) -> bool:
+    """Whether `MaximumLikelihood` could not take this size with hidden states or parameters too."""
+    return n_states * n_terms > MOST_COLUMNS or n_samples > _most_samples(n_states, n_terms)
+
+
+def _most_samples(n_states: int, n_terms: int) -> int:
+    return MAX_FILTER_VALUES // (n_states * (n_terms + 4 * n_states))

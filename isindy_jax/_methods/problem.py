@@ -95,6 +95,7 @@ class Problem(eqx.Module):
         unknowns: The parameters inside the terms that are to be estimated.
         law: If the terms are all known. It lays out the states, in place of `order` and `hidden`.
         jumps: The inputs that jump, which `delays` reads in its own way.
+        room: How many times the usual number of candidates a method that screens them may keep.
     """
 
     t: Float[Array, " time"]
@@ -110,6 +111,7 @@ class Problem(eqx.Module):
     unknowns: Unknowns | None = None
     law: Law | None = None
     jumps: Bool[Array, " input"] | None = None
+    room: int = eqx.field(static=True, default=1)
 
     @property
     def orders(self) -> tuple[int, ...]:

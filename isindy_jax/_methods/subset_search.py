@@ -63,6 +63,7 @@ class Subsets(eqx.Module):
         count: The number of observations.
         least_variance: χ² per observation is not believed to be below this.
         signs: If given, a column may not join the support with the opposite sign. Zero allows both.
+        positions: Each column's place in `entry_fees`, if the columns do not form whole rows.
     """
 
     gram: Float[Array, "column column"]
@@ -76,6 +77,7 @@ class Subsets(eqx.Module):
     count: Float[Array, ""]
     least_variance: Float[Array, ""]
     signs: Float[Array, " column"] | None = None
+    positions: Int[Array, " column"] | None = None
 
     def holding(self, held: Bool[Array, " column"], at: Float[Array, " column"]) -> "Subsets":
         """The problem in the other columns, when those `held` have these coefficients."""
@@ -97,8 +99,19 @@ class Subsets(eqx.Module):
         return self._score(self.chi_squared(coefficients), self.penalty(support), support.sum())
 
     def penalty(self, support: Bool[Array, " column"]) -> Float[Array, ""]:
-        used = support.reshape(-1, self.entry_fees.size).any(axis=0)
+        used = self._users(support) > 0
         return jnp.sum(support * self.penalties) + jnp.sum(used * self.entry_fees)
+
+    def _users(self, support: Array) -> Int[Array, " term"]:
+        """How many of these columns each position has."""
+        if self.positions is None:
+            return support.reshape(-1, self.entry_fees.size).sum(axis=0)
+        return jnp.zeros(self.entry_fees.size, int).at[self.positions].add(support)
+
+    def _by_column(self, by_position: Array) -> Array:
+        if self.positions is None:
+            return jnp.tile(by_position, self.free.size // by_position.size)
+        return by_position[self.positions]
 
     def _score(self, misfit: Array, penalty: Array, size: Array) -> Array:
         variance = self.variance(misfit)
@@ -142,9 +155,8 @@ class Subsets(eqx.Module):
 
         `extra` is how many more rows use the column's position than the support says.
         """
-        rows = tableau.support.reshape(-1, self.entry_fees.size)
-        others = (rows.sum(axis=0) - rows).ravel() + extra
-        fee = jnp.where(others == 0, jnp.tile(self.entry_fees, len(rows)), 0)
+        others = self._by_column(self._users(tableau.support)) - tableau.support + extra
+        fee = jnp.where(others == 0, self._by_column(self.entry_fees), 0)
         sign = jnp.where(tableau.support, -1, 1)
         return self.free & ~self.required, sign * (self.penalties + fee), sign
 
@@ -163,7 +175,7 @@ class Subsets(eqx.Module):
     def _double_moves(self, tableau: _Tableau) -> Float[Array, "column column"]:
         movable, penalty, size = self._changes(tableau)
         pivots, values = jnp.diagonal(tableau.matrix), tableau.values
-        position = jnp.arange(size.size) % self.entry_fees.size
+        position = self._by_column(jnp.arange(self.entry_fees.size))
         _, then, _ = self._changes(tableau, size[:, None] * (position[:, None] == position))
         # Row i moves first; column j then has this pivot and this value.
         ratio = tableau.matrix / pivots[:, None]

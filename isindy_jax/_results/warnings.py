@@ -113,6 +113,7 @@ class _Examination:
                 empty,
                 poor,
                 self._reported(Status.NOT_CONVERGED),
+                self._reported(Status.CROWDED),
                 self._undetermined(),
                 stand_in,
                 None if failed else self._blow_up(),

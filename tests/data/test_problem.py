@@ -226,9 +226,9 @@ def test_where_the_limits_lie():
     check_library_size(10**6, 10, 66, joint=False)
     with pytest.raises(ValueError, match="limit is 94,339 samples"):
         check_library_size(10**6, 10, 66, joint=True)
-    check_library_size(1000, 20, 231, joint=False)
+    check_library_size(2000, 40, 861, joint=True)
     with pytest.raises(ValueError, match="ISINDy takes larger"):
-        check_library_size(1000, 20, 231, joint=True)
+        check_library_size(100_000, 20, 231, joint=True)
     with pytest.raises(ValueError, match="fewer samples"):
         check_library_size(10**6, 20, 231, joint=False)
 

@@ -49,7 +49,7 @@ class Entrants(NamedTuple):
         scores = ranking.scores + offset
         used = scores < jnp.inf
         return Entrants(
-            ranking.supports,
+            selection.pool.widened(ranking.supports),
             jnp.where(used[:, None, None], selection.coefficients(ranking.values), 0),
             jnp.where(used, scores, jnp.inf),
             jax.vmap(selection.subsets.penalty)(ranking.supports),

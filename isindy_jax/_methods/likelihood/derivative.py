@@ -33,6 +33,7 @@ def converged(setting: Setting, outcome: Outcome) -> tuple[Point, Summary]:
 def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
     setting, outcome = primals
     support = outcome.choices.support
+    columns = outcome.choices.pool.narrowed(support)
 
     def one_round(setting: Setting, unknowns: _Unknowns) -> tuple[_Unknowns, Summary]:
         point = Point(*unknowns[:2], outcome.point.noise._replace(level=unknowns[2]), unknowns[3])
@@ -42,7 +43,7 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
         this = begin_round(setting, point, outcome.choices, crossed)
         # At the fixed point the step is zero whatever the Gram matrix, whose derivative costs
         # more than all the rest. Only the summary, which the iteration leaves out, needs it.
-        step = this.advance(setting, support, this.with_adjoint_slope().solve(support))
+        step = this.advance(setting, support, this.with_adjoint_slope().solve(columns))
         summary = summarise(setting, this, step, support, outcome.inflation, outcome.misfit)
         return _unknowns(step.point), summary
 

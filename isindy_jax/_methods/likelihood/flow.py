@@ -16,6 +16,7 @@ from ..._linalg.loops import scan_first
 from ..breaks import within
 from ..problem import Problem
 from .field import jumps, parameter_slopes, vector_field
+from .pool import Pool
 from .record import Record
 
 # An interval is cut into pieces, whose ends are the nodes of Simpson's rule, and each piece is
@@ -46,6 +47,9 @@ _HOPELESS_STEPS = 4 * _MOST_STEPS
 
 # A flow that ends this many times as far out as any state may stray has blown up.
 _ESCAPE = 100.0
+
+# Beyond this, a matrix routine is quicker than a written-out product, to run and to compile.
+_WRITTEN_OUT_STATES = 12
 
 _PANEL_NODES = 3
 _STAGE_TIMES = (0.0, 0.5, 0.5, 1.0)
@@ -119,22 +123,26 @@ class Flow(eqx.Module):
 
         return self._over_nodes(total)
 
-    def sensitivity(self, first: ArrayLike, count: int) -> Float[Array, "row state column"]:
-        """The derivative of `end` in every coefficient, for `count` intervals from `first`."""
+    def sensitivity(
+        self, first: ArrayLike, count: int, pool: Pool
+    ) -> Float[Array, "row state column"]:
+        """The derivative of `end` in the pool's columns, for `count` intervals from `first`."""
 
         def total(nodes: int) -> Array:
             carry, terms = (
                 jax.lax.dynamic_slice_in_dim(part[:nodes], first, count, axis=1)
                 for part in (self.carry, self.terms)
             )
-            products = (carry[j, ..., None] * terms[j, :, None, None] for j in range(nodes))
-            return functools.reduce(operator.add, products).reshape(count, self.end.shape[1], -1)
+            products = (pool.products(carry[j], terms[j, :, None]) for j in range(nodes))
+            return functools.reduce(operator.add, products)
 
         return self._over_nodes(total)
 
 
 def compose(left: Array, right: Array) -> Float[Array, "row column time"]:
     """Matrix products with time last, where it is the axis that vectorises."""
+    if len(right) > _WRITTEN_OUT_STATES:
+        return jnp.einsum("ijt,jkt->ikt", left, right)
     return functools.reduce(operator.add, (left[:, i, None] * right[i] for i in range(len(right))))
 
 

@@ -14,6 +14,7 @@ from .flow import Flow, Resolution
 from .joint import Joint, as_joint
 from .linearised import Linearised, linearise
 from .noise import Noise, NoiseModel
+from .pool import ALL, Pool
 from .prior import Prior
 from .record import Record
 from .selection import Selection, as_selection
@@ -83,6 +84,7 @@ class Choices(NamedTuple):
     support: Bool[Array, " column"]
     slack: Float[Array, ""]
     resolution: Resolution
+    pool: Pool = ALL
 
 
 class Step(NamedTuple):
@@ -192,6 +194,7 @@ def begin_round(
         flow,
         noise.per_state(trust / variance),
         noise.slack(record, states, inflated, choices.slack) + choices.resolution.doubt,
+        choices.pool,
     )
     pieces = record.timeline.n_samples - linear.flow.linked.sum()
     counts = jnp.maximum(trust.sum(axis=0) - problem.n_states / trust.shape[1] * pieces, 1)
@@ -208,6 +211,7 @@ def begin_round(
         setting.prior if prior is None else prior,
         counts.sum(),
         least,
+        choices.pool,
     )
     relative = variance / jax.lax.stop_gradient(noise.channels(record.spread)) ** 2
     offset = (

@@ -17,9 +17,11 @@ from .heats import Heats, Leg, after_leg, next_leg, no_heats, sign_fees
 from .joint import Joint
 from .outcome import Outcome, better_of, restated
 from .plan import SETTLED_STEP, Phase, Plan, Standing, first_plan, is_exact, where
+from .pool import ALL, Pool
 from .relations import exchanges, no_exchanges
 from .schedule import after_judging, leading, next_plan
 from .selection import Effort, Ranking, Selection
+from .shortlist import Screen, first_screen, screened, tested
 from .stepping import aitken_share, halfway, linear_unknowns, stepped
 from .stiff import with_stiff_intervals
 from .summary import Summary, blank_summary, summarise
@@ -46,6 +48,7 @@ class _Progress(NamedTuple):
         done: The plan has reached its end.
         going: It has not, and there are rounds left.
         leg: If there are parameters inside the terms.
+        screen: If the problem is wide.
     """
 
     plan: Plan
@@ -56,6 +59,11 @@ class _Progress(NamedTuple):
     done: Bool[Array, ""]
     going: Bool[Array, ""]
     leg: Leg | None
+    screen: Screen | None
+
+    @property
+    def pool(self) -> Pool:
+        return ALL if self.screen is None else self.screen.pool
 
 
 class _Trial(NamedTuple):
@@ -101,12 +109,17 @@ def _rounds(
     def one_round(carry: tuple[_Progress, Summary]) -> tuple[_Progress, Summary]:
         before, summary = carry
         plan, at = before.plan, before.plan.current.point
+        if before.screen is not None:
+            before = before._replace(screen=screened(setting, plan, before.screen))
         crossed, resolution, stiff = _integrate(setting, plan, before.resolution)
         crossed = rarely(stiff, _with_stiff, crossed, setting, at, resolution)
-        this, effort = _linearise(setting, plan, before.leg, resolution, crossed)
+        this, effort = _linearise(setting, plan, before.leg, resolution, crossed, before.pool)
         ranking, own_score = _search(this.selection, this.joint, plan.current.support, effort)
         step, after, trial = _advance(setting, before, resolution, this, ranking, own_score)
         after = choose(trial.due, lambda: _judge(setting, after, this, step, trial), lambda: after)
+        if after.screen is not None:
+            screen = tested(setting, after.plan, this, ranking.supports, after.screen)
+            after = after._replace(screen=screen)
         after = after if rounds is None else after._replace(going=_within(after, rounds))
         return choose(
             after.done, lambda: _finish(setting, after, this, step), lambda: (after, summary)
@@ -134,7 +147,9 @@ def _first_progress(setting: Setting, point: Point) -> tuple[_Progress, Summary]
         leg = Leg.plain(setting)
     resolution = Resolution(one, one, linked, linked, doubt, doubt > 0, no, no)
     plan, move = first_plan(setting, point), jnp.zeros_like(linear_unknowns(point))
-    progress = _Progress(plan, resolution, plan.current, jnp.ones(()), move, no, ~no, leg)
+    progress = _Progress(
+        plan, resolution, plan.current, jnp.ones(()), move, no, ~no, leg, first_screen(setting)
+    )
     return progress, blank_summary(setting)
 
 
@@ -186,10 +201,10 @@ def _with_stiff(explicit: Flow, setting: Setting, point: Point, resolution: Reso
 
 @stage(optimised_from=MOST_OF_A_FIT)
 def _linearise(
-    setting: Setting, plan: Plan, leg: Leg | None, resolution: Resolution, crossed: Flow
+    setting: Setting, plan: Plan, leg: Leg | None, resolution: Resolution, crossed: Flow, pool: Pool
 ) -> tuple[Round, Array]:
     point, support, slack = plan.current[:3]
-    choices = Choices(support, slack, resolution)
+    choices = Choices(support, slack, resolution, pool)
     prior = plan.prior(setting) if leg is None else leg.prior(plan.prior(setting), plan)
     this = begin_round(setting, point, choices, crossed, prior=prior, inflation=plan.inflation)
     return this, plan.effort(setting)
@@ -200,7 +215,7 @@ def _search(
     selection: Selection, joint: Joint | None, support: Array, effort: Array
 ) -> tuple[Ranking, Array]:
     if joint is None:
-        return selection.search(support, effort)
+        return selection.search(selection.pool.narrowed(support), effort)
     return joint.search(selection, support, effort)
 
 
@@ -225,7 +240,10 @@ def _advance(
     # what is left of a state that the model hardly explains is not measurement noise.
     explained = noise.relative(record, point.states, step.point.noise) ** 2 < 0.5
     offset = this.offset - jnp.where(shortening, 0, correlation.gain @ explained)
-    usual = dataclasses.replace(this.selection.subsets, **setting.prior._asdict())
+    pool, (penalties, fees) = progress.pool, setting.prior
+    usual = dataclasses.replace(
+        this.selection.subsets, penalties=pool.narrowed(penalties), entry_fees=fees
+    )
     withheld = usual.penalty(support) - this.selection.subsets.penalty(support)
     score = ranking.scores[0] + withheld + offset
 
@@ -239,19 +257,19 @@ def _advance(
     failure = jnp.full_like(score, jnp.inf)
     after = where(
         jnp.isfinite(score + size),
-        Candidate(moved, support, before.slack, score, size),
+        Candidate(moved, pool.widened(support), before.slack, score, size),
         before._replace(score=failure, step=failure),
     )
     # A refit whose step made it worse goes half the way back, as often as it takes.
     subsets, last = this.selection.subsets, progress.last
-    merit = subsets.score(subsets.centre, before.support) + this.offset
+    merit = subsets.score(subsets.centre, pool.narrowed(before.support)) + this.offset
     refitting = (plan.phase != Phase.ANNEAL) & (plan.refits > 0) & (last.score < jnp.inf)
     worse = refitting & ~(merit < last.score + _SETBACK * (subsets.count + 100))
     back = before._replace(point=halfway(this, last.point), score=failure, step=failure)
     after, last = where(worse, (back, last), (after, before._replace(score=merit)))
 
     earned = jnp.where(jnp.isnan(own_score + offset) | worse, failure, own_score + offset)
-    penalty = subsets.penalty(before.support)
+    penalty = subsets.penalty(pool.narrowed(before.support))
     own = Entrants(before.support, point.coefficients, earned, penalty, plan.judging)
     entrants = jax.tree.map(
         lambda one, others: jnp.concatenate([one[None], others]),
@@ -266,7 +284,11 @@ def _advance(
     going = ~done & (plan.total < _MOST_ROUNDS)
     if (leg := progress.leg) is not None:
         going &= leg.goes_on(plan)
-    return step, _Progress(plan, resolution, last, damping, move, done, going, leg), trial
+    return (
+        step,
+        _Progress(plan, resolution, last, damping, move, done, going, leg, progress.screen),
+        trial,
+    )
 
 
 def _judge(
@@ -275,7 +297,7 @@ def _judge(
     """Give the trial's model its place, and decide what comes next. This is a driver."""
     plan = progress.plan
     better, standing = _examine(setting, plan, this, step, progress.resolution, trial)
-    hidden = _exchanges(setting, standing.incumbent, better, trial.candidate.step)
+    hidden = _exchanges(setting, standing.incumbent, better, trial.candidate.step, progress.screen)
     plan, why, turns = _decide(setting, plan._replace(standing=standing), better, trial, hidden)
     return progress._replace(plan=rarely(turns, _turn, plan, setting, why))
 
@@ -290,10 +312,13 @@ def _examine(
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
-def _exchanges(setting: Setting, best: Candidate, new: Array, step: Array) -> Entrants:
+def _exchanges(
+    setting: Setting, best: Candidate, new: Array, step: Array, screen: Screen | None
+) -> Entrants:
+    offered = screen and screen.offered(best.support)
     return jax.lax.cond(
         new & (step < SETTLED_STEP),
-        lambda: exchanges(setting, best.point, best.support, best.score),
+        lambda: exchanges(setting, best.point, best.support, best.score, offered),
         lambda: no_exchanges(best.point),
     )
 
@@ -338,7 +363,7 @@ def _outcome(setting: Setting, progress: _Progress, summary: Summary) -> Outcome
     plan = progress.plan
     return Outcome(
         plan.current.point,
-        Choices(plan.current.support, plan.current.slack, progress.resolution),
+        Choices(plan.current.support, plan.current.slack, progress.resolution, progress.pool),
         summary.with_parameters(plan.current.point.parameters),
         plan.standing.entrants,
         plan.standing.verdict.structure.inflation.mean(),
@@ -346,4 +371,5 @@ def _outcome(setting: Setting, progress: _Progress, summary: Summary) -> Outcome
         plan.converged,
         plan.misfit,
         jnp.minimum(plan.fallback.score, plan.standing.incumbent.score),
+        progress.screen and progress.screen.crowded,
     )

@@ -5,11 +5,12 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._linalg.kalman import Chain, factorise, predict, product
 from ..._steps.timeline import Timeline
 from .flow import Flow
+from .pool import ALL, Pool
 from .record import Record
 
 # Each piece of a run starts from the current estimate, give or take this many variances of the
@@ -29,6 +30,7 @@ class Linearised(eqx.Module):
         defects: Where the flow ends less where the next state is.
         weight: The precision of each observation.
         slack: The variance allowed to each defect. After a break, that of the next start.
+        pool: The coefficients that have a column in `gram`.
     """
 
     flow: Flow
@@ -37,6 +39,7 @@ class Linearised(eqx.Module):
     defects: Float[Array, "time state"]
     weight: Float[Array, "time state"]
     slack: Float[Array, "time state"]
+    pool: Pool = ALL
 
     def _drive(self, residuals: Array, defects: Array) -> Float[Array, "time state"]:
         # The chain's state is the correction less the residual, so that it is fitted to zero.
@@ -68,14 +71,27 @@ class Linearised(eqx.Module):
         """The coefficients, the parameters and the residual."""
         pushes = self.flow.pushes
         coefficients = self.residuals.shape[1] * self.flow.terms.shape[-1]
+        coefficients = coefficients if self.pool.places is None else len(self.pool.places)
         return coefficients + (0 if pushes is None else pushes.shape[-1]) + 1
+
+    @property
+    def _blocks(self) -> tuple[int, int]:
+        """How many blocks the regressors are formed in, and the samples in each."""
+        count = -(-self.residuals.size * self._columns // _BLOCK_SIZE)
+        return count, -(-len(self.residuals) // count)
+
+    def _block(self, number: Array) -> tuple[Array, Bool[Array, "row 1 1"]]:
+        """Its first sample, and its new rows: the last is moved back to end with the record."""
+        _, length = self._blocks
+        first = jnp.minimum(number * length, len(self.residuals) - length)
+        return first, (first + jnp.arange(length) >= number * length)[:, None, None]
 
     def _drives(self, drive: Array, first: ArrayLike, count: int) -> Array:
         """What each column adds to the chain, across `count` intervals from `first`."""
         whole = [part for part in (self.flow.pushes, drive[..., None]) if part is not None]
         parts = [jax.lax.dynamic_slice_in_dim(part, first, count) for part in whole]
         if self.flow.terms.shape[-1]:
-            parts.insert(0, self.flow.sensitivity(first, count))
+            parts.insert(0, self.flow.sensitivity(first, count, self.pool))
         return jnp.concatenate(parts, axis=-1)
 
     def _first_mean(self) -> Float[Array, "state extended"]:
@@ -84,17 +100,12 @@ class Linearised(eqx.Module):
 
     def gram(self) -> Float[Array, "extended extended"]:
         """The Gram matrix of the whitened regressors, with the whitened residual last."""
-        time, state = self.residuals.shape
-        columns = self._columns
-        count = -(-time * state * columns // _BLOCK_SIZE)
-        length = -(-time // count)
+        state, columns, (count, length) = self.residuals.shape[1], self._columns, self._blocks
         drive = self._drive(self.residuals, self.defects)
 
         def accumulate(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             mean, total = carry
-            # The last block is moved back to end with the record, and skips the rows it repeats.
-            first = jnp.minimum(block * length, time - length)
-            fresh = (first + jnp.arange(length) >= block * length)[:, None, None]
+            first, fresh = self._block(block)
             feedback, whitener = (
                 jax.lax.dynamic_slice_in_dim(part, first, length)
                 for part in (self.chain.feedback, self.chain.whitener)
@@ -114,10 +125,11 @@ class Linearised(eqx.Module):
         """The regressors' products with the residual, by one adjoint pass and without `gram`."""
         shape = self.residuals.shape[1], self.flow.terms.shape[-1]
 
-        size = shape[0] * shape[1]
+        size = shape[0] * shape[1] if self.pool.places is None else len(self.pool.places)
 
         def half_misfit(change: Array) -> Array:
-            return jnp.sum(self.after(change[:size].reshape(shape), change[size:])[1] ** 2) / 2
+            coefficients = self.pool.widened(change[:size]).reshape(shape)
+            return jnp.sum(self.after(coefficients, change[size:])[1] ** 2) / 2
 
         return jax.grad(half_misfit)(jnp.zeros(self._columns - 1, self.residuals.dtype))
 
@@ -140,20 +152,25 @@ class Linearised(eqx.Module):
 
         _, pull_back = jax.vjp(correction, self.residuals, self.defects)
 
-        def variances(chosen: Array) -> Float[Array, " run"]:
+        def pulled(chosen: Array) -> tuple[Float[Array, " run"], Float[Array, "time state"]]:
             by_residual, by_defect = pull_back(starts[:, None] * chosen)
             noise = by_residual**2 / jnp.where(self.weight > 0, self.weight, jnp.inf)
             # A defect counts with the sample that it leads to.
-            given = timeline.per_run(noise + jnp.roll(by_defect**2 * self.slack, 1, axis=0))
-            pushes = jnp.einsum("ntse,ts->nte", self.flow.carry, by_defect)
-            by_coefficient = timeline.per_run(jnp.einsum("nte,ntk->tek", pushes, self.flow.terms))
-            shared = by_coefficient.reshape(len(given), -1)
-            if self.flow.pushes is not None:
-                by_parameter = jnp.einsum("tsp,ts->tp", self.flow.pushes, by_defect)
-                shared = jnp.concatenate([shared, timeline.per_run(by_parameter)], axis=1)
-            return inflation * given.sum(axis=1) + jnp.sum((shared @ root.T) ** 2, axis=1)
+            given = noise + jnp.roll(by_defect**2 * self.slack, 1, axis=0)
+            return timeline.per_run(given.sum(axis=1)), by_defect
 
-        return jax.lax.map(variances, jnp.eye(state, dtype=root.dtype)).T
+        given, by_defect = jax.lax.map(pulled, jnp.eye(state, dtype=root.dtype))
+        (count, length), run = self._blocks, jnp.asarray(timeline.run)
+
+        def accumulate(block: Array, shared: Array) -> Float[Array, "run state unknown"]:
+            first, fresh = self._block(block)
+            pulls = jax.lax.dynamic_slice_in_dim(by_defect, first, length, 1).swapaxes(0, 1)
+            moves = product(pulls * fresh, self._drives(self.defects, first, length)[..., :-1])
+            return shared.at[jax.lax.dynamic_slice_in_dim(run, first, length)].add(moves)
+
+        blank = jnp.zeros((given.shape[1], state, len(root)), root.dtype)
+        shared = jax.lax.fori_loop(0, count, accumulate, blank)
+        return inflation * given.T + jnp.sum((shared @ root.T) ** 2, axis=-1)
 
 
 def _shares(chain: Chain, weight: Array) -> Float[Array, "time state"]:
@@ -167,6 +184,7 @@ def linearise(
     flow: Flow,
     weight: Float[Array, "time state"],
     slack: Float[Array, "time state"],
+    pool: Pool = ALL,
 ) -> tuple[Linearised, Float[Array, ""]]:
     """The problem, and what its slack and cuts cost: the log-determinant of a marginal likelihood.
 
@@ -186,4 +204,4 @@ def linearise(
     chain, determinants = jax.lax.scan(filtered, blank, jnp.array([False, True]))
     residuals = jnp.where(record.observed, record.values - states, 0)
     defects = jnp.where(linked, flow.end - jnp.roll(states, -1, axis=0), 0)
-    return Linearised(flow, chain, residuals, defects, weight, slack), determinants[0]
+    return Linearised(flow, chain, residuals, defects, weight, slack, pool), determinants[0]

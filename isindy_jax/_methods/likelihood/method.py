@@ -25,11 +25,13 @@ from .gauss_newton import Point, Setting
 from .iteration import Outcome, iterate
 from .layout import depths
 from .noise import NoiseModel
+from .pool import MOST_COLUMNS
 from .record import as_record
 from .relations import related_states
 from .resonance import is_rough, resonant
 from .sampling import Sampling, even_times
 from .shifts import are_shifts, breaking_ties, paid_for_ties
+from .shortlist import columns_of
 from .tournament import best_start
 
 _NOISE_KINDS = ("auto", "constant", "proportional")
@@ -76,6 +78,13 @@ class MaximumLikelihood(AbstractMethod):
             raise ValueError(
                 f"noise_std has shape {self.noise_std.shape}, but {channels} states are observed. "
                 "Give one number, or one for each."
+            )
+        size = problem.n_states * problem.n_terms
+        if size > MOST_COLUMNS and problem.law is None and columns_of(problem) is None:
+            raise ValueError(
+                f"The library is too large for memory: {problem.n_terms:,} terms in each of "
+                f"{problem.n_states} equations. With hidden states or parameters inside the terms, "
+                f"the limit is {MOST_COLUMNS:,} coefficients. Use fewer terms or states."
             )
         if problem.hidden:
             hidden.check_anchors(problem)
@@ -194,6 +203,8 @@ def _conclude(setting: Setting, outcome: Outcome, cost: Array | None) -> Estimat
         | flag(related.any(), Status.COLLINEAR)
         | flag(outcome.choices.resolution.coarse, Status.COARSE_SAMPLING)
     )
+    if outcome.crowded is not None:
+        status |= flag(outcome.crowded, Status.CROWDED)
     return Estimate(
         coefficients=point.coefficients,
         initial_conditions=point.states[problem.timeline.starts],

@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
     Attributes:
         inflation: The samples per independent observation.
         hope: The best score in sight, which is all there is of a fit that was stopped early.
+        crowded: Whether a wide problem's pool was too small for its model.
     """
 
     point: Point
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
     converged: Bool[Array, ""]
     misfit: Bool[Array, ""]
     hope: Float[Array, ""]
+    crowded: Bool[Array, ""] | None
 
 
 def restated(entrants: Entrants, last: Round) -> Entrants:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._linalg.derivatives import ratio
 from ..._linalg.inverses import inverse_root
@@ -62,17 +62,21 @@ def related_states(setting: Setting, point: Point) -> Bool[Array, " channel"]:
 class _Moments(NamedTuple):
     """Means along the states, of terms that were multiplied by `scale` to have unit size.
 
+    If each equation is offered its own terms, each has its own means, along a first axis.
+
     Attributes:
         signal: Of the terms' products.
         jitter: Of the products of the changes that the noise would make to them.
     """
 
-    signal: Float[Array, "term term"]
-    jitter: Float[Array, "term term"]
-    scale: Float[Array, " term"]
+    signal: Float[Array, "*state term term"]
+    jitter: Float[Array, "*state term term"]
+    scale: Float[Array, "*state term"]
 
 
-def _moments(setting: Setting, point: Point, errors: Float[Array, " state"]) -> _Moments:
+def _moments(
+    setting: Setting, point: Point, errors: Float[Array, " state"], offered: Array | None
+) -> _Moments:
     problem, count = setting.at(point), setting.record.timeline.n_samples
     rows = jnp.arange(min(len(problem.t), _MOST_SAMPLES))
     rows = jnp.where(count > len(rows), rows * (count / len(rows)), rows).astype(int)
@@ -80,7 +84,8 @@ def _moments(setting: Setting, point: Point, errors: Float[Array, " state"]) -> 
 
     def products(columns: Array) -> Array:
         columns = jnp.where(real & jnp.isfinite(columns), columns, 0)
-        return columns @ columns.T / real.sum()
+        columns = columns if offered is None else columns[offered]
+        return columns @ columns.mT / real.sum()
 
     def add(total: Array, move: Array) -> tuple[Array, None]:
         tangent = jnp.broadcast_to(move[:, None], variables.shape)
@@ -89,8 +94,10 @@ def _moments(setting: Setting, point: Point, errors: Float[Array, " state"]) -> 
     signal = products(problem.library.columns(variables))
     moves = jnp.eye(len(errors), len(variables), dtype=errors.dtype) * errors[:, None]
     jitter, _ = jax.lax.scan(add, jnp.zeros_like(signal), moves)
-    scale = jax.lax.rsqrt(jnp.where(jnp.diagonal(signal) > 0, jnp.diagonal(signal), 1))
-    return _Moments(scale[:, None] * signal * scale, scale[:, None] * jitter * scale, scale)
+    squares = jnp.diagonal(signal, axis1=-2, axis2=-1)
+    scale = jax.lax.rsqrt(jnp.where(squares > 0, squares, 1))
+    left, right = scale[..., None], scale[..., None, :]
+    return _Moments(left * signal * right, left * jitter * right, scale)
 
 
 def no_exchanges(point: Point) -> Entrants:
@@ -98,26 +105,44 @@ def no_exchanges(point: Point) -> Entrants:
 
 
 def exchanges(
-    setting: Setting, point: Point, support: Bool[Array, " column"], score: Array
+    setting: Setting,
+    point: Point,
+    support: Bool[Array, " column"],
+    score: Array,
+    offered: Int[Array, "state slot"] | None = None,
 ) -> Entrants:
     """Models that give up terms of one equation for at most two others, with hopeful scores.
 
     Each is charged the χ² of moving the states until its field agrees with this model's, which has
     `score`. That is the square of the difference over that of its own gradient, as in total least
-    squares.
+    squares. Each equation may be `offered` only some of the terms.
     """
     record, prior, rules = setting.record, setting.prior, setting.restrictions
-    states, terms = point.coefficients.shape
+    whole, shape = support, point.coefficients.shape
+    terms = shape[1] if offered is None else offered.shape[1]
+
+    def own_terms(array: Array) -> Array:
+        array = jnp.broadcast_to(array, shape)
+        return array if offered is None else jnp.take_along_axis(array, offered, axis=1)
+
     relative = setting.noise.relative_errors(record, point.states, point.noise)
-    signal, jitter, scale = _moments(setting, point, relative * record.spread)
+    moments = _moments(setting, point, relative * record.spread, offered)
     count = record.observed.sum() / len(setting.noise.measured)
-    support, penalties = support.reshape(states, terms), prior.penalties.reshape(states, terms)
-    movable, index = support & rules.free & ~rules.required, jnp.arange(terms)
-    ridge = _RIDGE_ROUNDINGS * jnp.finfo(scale.dtype).eps
-    identity = jnp.eye(terms, dtype=scale.dtype)
+    rows = whole.reshape(shape)
+    costs = own_terms(
+        prior.penalties.reshape(shape) + prior.entry_fees * (rows.sum(axis=0) == rows)
+    )
+    support, free, fixed, present = map(
+        own_terms, (rows, rules.free, rules.fixed, point.coefficients)
+    )
+    movable, index = support & free & ~own_terms(rules.required), jnp.arange(terms)
+    ridge = _RIDGE_ROUNDINGS * jnp.finfo(costs.dtype).eps
+    identity = jnp.eye(terms, dtype=costs.dtype)
 
     def exchange(row: Array, dropped: Array) -> tuple[Array, ...]:
-        own, kept = point.coefficients[row] / scale, support[row] & ~dropped
+        signal, jitter, scale = moments if offered is None else (part[row] for part in moments)
+        place = row if offered is None else (row, offered[row])
+        own, kept = present[row] / scale, support[row] & ~dropped
         both = kept[:, None] & kept
         root = jnp.where(
             both, inverse_root(jnp.where(both, signal, 0) + (ridge + ~kept) * identity), 0
@@ -125,7 +150,7 @@ def exchanges(
         # Column j is term j less what the kept terms can make of it.
         parts = identity - root.T @ (root @ signal)
         loss = parts @ (own * dropped)
-        newcomers = rules.free[row] & ~support[row]
+        newcomers = free[row] & ~support[row]
         gram, pull = parts.T @ signal @ parts, parts.T @ (signal @ loss)
         # Entry (i, j) takes on terms i and j: on the diagonal, one.
         sizes, single = jnp.diagonal(gram), index[:, None] == index
@@ -145,8 +170,7 @@ def exchanges(
         misfit = count * ratio(
             jnp.maximum(square(signal, -loss), 0), square(jitter, own - loss) + drift
         )
-        elsewhere = (support & (jnp.arange(states) != row)[:, None]).any(axis=0)
-        prices = penalties[row] + prior.entry_fees * ~elsewhere
+        prices = costs[row]
         change = jnp.where(single, prices, prices[:, None] + prices) - prices @ dropped
         usable = (
             newcomers[:, None]
@@ -162,15 +186,17 @@ def exchanges(
             i, j = jnp.divmod(jnp.argmin(jnp.where(among, scores, jnp.inf)), terms)
             values = own - loss + parts[:, i] * first[i, j] + parts[:, j] * first[j, i]
             chosen = kept | (index == i) | (index == j)
-            values = jnp.where(chosen, values * scale, rules.fixed[row])
-            chosen = support.at[row].set(chosen).ravel()
+            values = jnp.where(chosen, values * scale, fixed[row])
+            chosen = rows.at[place].set(chosen).ravel()
             found = jnp.where(among[i, j], scores[i, j], jnp.inf)
-            return chosen, point.coefficients.at[row].set(values), found
+            return chosen, point.coefficients.at[place].set(values), found
 
         return jax.vmap(best)(jnp.stack([single, ~single]))
 
     # The terms of highest degree are the first suspects.
-    ranks = jnp.argsort(jnp.argsort(jnp.where(movable, -prior.entry_fees, jnp.inf), axis=1), axis=1)
+    ranks = jnp.argsort(
+        jnp.argsort(jnp.where(movable, -own_terms(prior.entry_fees), jnp.inf), axis=1), axis=1
+    )
     ends = jnp.cumsum(2 ** jnp.minimum(movable.sum(axis=1), _MOST_GIVEN_UP) - 1)
 
     def consider(number: Array, leaders: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -179,7 +205,7 @@ def exchanges(
             (ends[row] - number) >> jnp.minimum(ranks[row], _MOST_GIVEN_UP) & 1 > 0
         )
         every = jax.tree.map(lambda *parts: jnp.concatenate(parts), leaders, exchange(row, dropped))
-        places = jnp.argsort(every[2] + handicap(prior, every[0], support.ravel()))
+        places = jnp.argsort(every[2] + handicap(prior, every[0], whole))
         return jax.tree.map(lambda part: part[places[:_MOST_PROPOSED]], every)
 
     none = no_exchanges(point)

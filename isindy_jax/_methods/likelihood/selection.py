@@ -14,6 +14,7 @@ from ..._linalg.boxes import ActiveSet, active_set
 from ..._linalg.inverses import pseudo_inverse
 from ..problem import Restrictions
 from ..subset_search import Subsets
+from .pool import ALL, Pool
 from .prior import Prior
 
 # The selected model and its runners-up.
@@ -77,6 +78,7 @@ class Selection(eqx.Module):
         rules: With `targets`, the equalities, scaled likewise.
         degrees: Of each column's term.
         box: The bounds, scaled likewise, if there are any.
+        pool: The coefficients that the columns stand for. Supports and values are over columns.
     """
 
     subsets: Subsets
@@ -86,6 +88,7 @@ class Selection(eqx.Module):
     targets: Float[Array, " equality"]
     degrees: Int[Array, " column"]
     box: Float[Array, "2 column"] | None = None
+    pool: Pool = ALL
 
     def solve(
         self, support: Bool[Array, " column"]
@@ -119,10 +122,10 @@ class Selection(eqx.Module):
         unscaled = values / self.lengths
         if self.box is not None and bounds is not None:
             # Scaling there and back would miss a bound by a rounding error.
-            lower, upper = jax.lax.stop_gradient(bounds).reshape(2, -1)
+            lower, upper = self.pool.narrowed(jax.lax.stop_gradient(bounds).reshape(2, -1))
             unscaled = jnp.where(values <= self.box[0], lower, unscaled)
             unscaled = jnp.where(values >= self.box[1], upper, unscaled)
-        return fixed + unscaled.reshape(*values.shape[:-1], *fixed.shape)
+        return fixed + self.pool.widened(unscaled).reshape(*values.shape[:-1], *fixed.shape)
 
     def with_slope(self, slope: Float[Array, " column"]) -> "Selection":
         """This problem with half the gradient of χ² given anew, and its Hessian held fixed."""
@@ -135,8 +138,9 @@ class Selection(eqx.Module):
     def simpler_than(self, column: Int[Array, ""]) -> Bool[Array, " column"]:
         """The other terms of `column`'s equation that are of no higher degree."""
         index = jnp.arange(self.degrees.size)
-        terms = self.restrictions.fixed.shape[1]
-        beside = (index // terms == column // terms) & (index != column)
+        rows = self.pool.rows
+        rows = index // self.restrictions.fixed.shape[1] if rows is None else rows
+        beside = (rows == rows[column]) & (index != column)
         return beside & (self.degrees <= self.degrees[column])
 
     def model(self, support: Bool[Array, " column"]) -> Ranking:
@@ -242,19 +246,20 @@ def as_selection(
     gram: Float[Array, "extended extended"],
     coefficients: Float[Array, "state term"],
     restrictions: Restrictions,
-    degrees: Int[Array, " column"],
+    degrees: Int[Array, " coefficient"],
     prior: Prior,
     count: Float[Array, ""],
     least_variance: Float[Array, ""],
+    pool: Pool = ALL,
 ) -> Selection:
     """Scale the columns of `gram`, formed about `coefficients`, and add the equalities."""
     squares = jax.lax.stop_gradient(jnp.diagonal(gram)[:-1])
-    free = restrictions.free.ravel()
+    free = pool.narrowed(restrictions.free.ravel())
     lengths = jnp.sqrt(jnp.where(squares > 0, squares, 1))
     scale = free / lengths
-    centre = coefficients.ravel() * lengths * free
+    centre = pool.narrowed(coefficients.ravel()) * lengths * free
 
-    rules = restrictions.matrix.reshape(-1, free.size) * scale
+    rules = pool.narrowed(restrictions.matrix.reshape(-1, coefficients.size)) * scale
     targets = restrictions.values - jnp.sum(restrictions.matrix * restrictions.fixed, axis=(1, 2))
     sizes = jnp.sum(rules**2, axis=1)
     weights = jnp.sqrt(_EQUALITY_WEIGHT / jnp.where(sizes > 0, sizes, 1))
@@ -262,19 +267,22 @@ def as_selection(
     breach = rules @ centre - targets
     box = signs = None
     if restrictions.bounds is not None:
-        box = jax.lax.stop_gradient(restrictions.bounds).reshape(2, -1) * lengths
+        box = pool.narrowed(jax.lax.stop_gradient(restrictions.bounds).reshape(2, -1)) * lengths
         signs = (box[0] >= 0).astype(box.dtype) - (box[1] <= 0)
     subsets = Subsets(
         gram=gram[:-1, :-1] * scale[:, None] * scale + rules.T @ rules,
         slope=gram[-1, :-1] * scale + breach @ rules,
         misfit=gram[-1, -1] + breach @ breach,
         centre=centre,
-        penalties=prior.penalties,
+        penalties=pool.narrowed(prior.penalties),
         entry_fees=prior.entry_fees,
         free=free,
-        required=restrictions.required.ravel(),
+        required=pool.narrowed(restrictions.required.ravel()),
         count=count,
         least_variance=least_variance,
         signs=signs,
+        positions=pool.terms,
     )
-    return Selection(subsets, restrictions, lengths, rules, targets, degrees, box)
+    return Selection(
+        subsets, restrictions, lengths, rules, targets, pool.narrowed(degrees), box, pool
+    )

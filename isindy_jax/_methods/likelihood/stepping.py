@@ -50,6 +50,7 @@ def halfway(this: Round, earlier: Point) -> Point:
 def aitken_share(this: Round, move: Array, last_move: Array, last_share: Array) -> Float[Array, ""]:
     """Aitken's share of a step. Gauss-Newton overshoots where the residuals are large."""
     gram, lengths = this.metric()
+    move, last_move = map(this.selection.pool.narrowed, (move, last_move))
     change = (move - last_move) * lengths
     pulled = gram @ change
     share = -last_share * ratio(pulled @ (last_move * lengths), pulled @ change)

@@ -60,8 +60,8 @@ def summarise(
     """`inflation` is the number of samples per independent observation."""
     selection, noise = last.selection, setting.noise
     if last.joint is None:
-        values, root = selection.solve(support)
-        score, determined = selection.subsets.score(values, support), None
+        values, root = selection.solve(columns := selection.pool.narrowed(support))
+        score, determined = selection.subsets.score(values, columns), None
     else:
         root, determined = last.joint.covariance_root(selection, support)
         score = last.joint.solve(selection, support).score
@@ -69,7 +69,7 @@ def summarise(
     contradicted = is_contradicted(excess, last.counts)
     inflation = inflation * jnp.where(misfit | contradicted, jnp.maximum(excess.mean(), 1), 1)
     root = jnp.sqrt(inflation) * root / last.metric()[1]
-    errors, parameters = safe_root(jnp.sum(root**2, axis=0)), None
+    errors, parameters = selection.pool.widened(safe_root(jnp.sum(root**2, axis=0))), None
     if determined is not None and step.point.parameters is not None:
         own = jnp.where(determined, errors[support.size :], jnp.inf)
         parameters = Parameters(step.point.parameters[None], own[None])
