@@ -90,6 +90,12 @@ def test_no_penalty_interpolates():
     np.testing.assert_allclose(PenalizedSpline(0.0)(UNEVEN, y)(between), expected, atol=1e-10)
 
 
+def test_no_penalty_does_not_win_a_search_by_rounding():
+    y, penalties = observe(UNEVEN), [0.0, 0.02]
+    expected = [paper_formulas(UNEVEN, y, UNEVEN, max(each, 1e-10))[1] for each in penalties]
+    np.testing.assert_allclose(PenalizedSpline(penalties)(UNEVEN, y).gcv, expected, rtol=1e-3)
+
+
 def test_it_is_a_straight_line_beyond_the_data():
     spline = PenalizedSpline(0.02)(EVEN, observe(EVEN))
     for end, outside in [(0.0, -2.0), (6.0, 9.0)]:

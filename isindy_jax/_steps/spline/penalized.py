@@ -56,7 +56,7 @@ class PenalizedSpline(eqx.Module):
         `y` must be complete.
         """
         _check(t, y, prepared)
-        return smooth(self, jnp.asarray(t, float), jnp.asarray(y, float), prepared)
+        return _compiled_smooth(self, jnp.asarray(t, float), jnp.asarray(y, float), prepared)
 
     def prepare(self, t: Vector) -> spectral.AbstractBasis | None:
         """Do once what depends only on the times. None where that would save nothing."""
@@ -127,11 +127,12 @@ def _rescale(t: Array, penalty: Array | None) -> tuple[Array, Array, Array]:
 
 def in_unit(penalty: Array, unit: Array) -> Array:
     """A given penalty, for times that are counted in `unit`."""
-    # The filter works with the inverse, and this is interpolation to rounding.
-    return jnp.maximum(jnp.atleast_1d(penalty) / unit**3, jnp.finfo(unit.dtype).eps ** 2)
+    # The filter works with the inverse, and the first floor is interpolation to rounding. Below the
+    # second, rounding swamps the GCV criterion, which would then always choose that penalty.
+    floor = jnp.finfo(unit.dtype).eps ** (2 if penalty.size == 1 else 0.75)
+    return jnp.maximum(jnp.atleast_1d(penalty) / unit**3, floor)
 
 
-@jax.jit
 def smooth(
     smoother: PenalizedSpline, t: Array, y: Array, prepared: spectral.AbstractBasis | None
 ) -> Spline:
@@ -204,3 +205,7 @@ def smooth(
         knots=knots,
         derivatives=shaped(derivatives),
     )
+
+
+# Only for direct calls. Within a larger program, a kept trace would ignore that program's shape.
+_compiled_smooth = jax.jit(smooth)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._base.arrays import is_concrete
+from ..._compile.devices import batch_of
 from ..._compile.programs import call_compiled
 from . import gcv, natural
 
@@ -69,7 +70,9 @@ def _eigenbasis(t: Float[Array, " time"], penalties: Float[Array, " penalty"]) -
     # accuracy. The smoothing matrix at a middling penalty has the same eigenvectors, and loses n^2.
     size = t.shape[0]
     middling = gcv.default_penalties(t)[gcv.GRID_SIZE // 2]
-    kept, vectors = jnp.linalg.eigh(natural.solve(t, jnp.eye(size), jnp.full(size, middling))[0])
+    with batch_of(size):
+        smoothing = natural.solve(t, jnp.eye(size), jnp.full(size, middling))[0]
+    kept, vectors = jnp.linalg.eigh(smoothing)
     # The last two are the straight lines, which no penalty touches.
     kept = jnp.clip(kept, 0.0, 1.0).at[-2:].set(1.0)
     roughness = (1 - kept) * (penalties[:, None] / middling)
