@@ -55,9 +55,10 @@ def design(
     library = as_library(library, len(system.variables))
     library = bind(library, system.variables, len(system.names))
 
-    samplings = itertools.product(*(axes.get(axis, [None]) for axis in CASE_AXES[1:]))
+    samplings = itertools.product(*(axes.get(axis, [None]) for axis in CASE_AXES[1:4]))
     sampled = [resample(system, *sampling) for sampling in samplings]
-    problems = [_pose(one, library, joint=not all(thresholded)) for one in sampled]
+    joint = any(isinstance(one, MaximumLikelihood) for one in methods.values())
+    problems = [_pose(one, library, joint=joint) for one in sampled]
     forecasts = [None if horizon is None else _forecast(one, horizon) for one in sampled]
     truth = _truth(sampled[0], library)
     outline = Outline(
@@ -69,6 +70,7 @@ def design(
         truth=None if truth is None else tuple(map(tuple, truth.tolist())),
         standard_errors=not all(thresholded),
         simulated=horizon is not None,
+        freedom=not all(thresholded),
     )
     cases = [
         Case(

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 # Axes whose every combination is a case: a data set and a method, with a program of its own.
-CASE_AXES = ("method", "initial_condition", "window", "step")
+CASE_AXES = ("method", "initial_condition", "window", "step", "runs", "noise_model")
 AXES = (*CASE_AXES, "threshold", "noise")
 
 # Field -> array of shape (threshold, trial, ...), for consecutive trials of one case and level.
@@ -43,6 +43,9 @@ class Outline:
         truth: The true coefficients, or None if the library cannot express the system.
         standard_errors: Whether trials record standard errors.
         simulated: Whether trials record a re-simulation.
+        freedom: Whether they record the degrees of freedom of the standard errors.
+        parameters: Those of the law that is calibrated, if one is.
+        true_parameters: Their true values, with None for one that has none.
     """
 
     system: str
@@ -53,6 +56,9 @@ class Outline:
     truth: tuple[tuple[float, ...], ...] | None
     standard_errors: bool
     simulated: bool
+    freedom: bool = False
+    parameters: tuple[str, ...] = ()
+    true_parameters: tuple[float | None, ...] = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -84,6 +90,11 @@ class Outline:
         }
         if self.standard_errors:
             fields["standard_errors"] = matrix
+        if self.freedom:
+            fields["degrees_of_freedom"] = number
+        if self.parameters:
+            vector = Field((len(self.parameters),), np.float64)
+            fields |= {"parameters": vector, "parameter_errors": vector}
         if self.simulated:
             fields |= {"simulation_status": status, "simulation_error": number}
             fields["forecast_time"] = number
@@ -106,6 +117,7 @@ class Outline:
             and type(outline.trials) is int
             and min(outline.trials, *outline.shape, *matrix) > 0
             and (outline.truth is None or np.array(outline.truth, float).shape == matrix)
+            and np.array(outline.true_parameters, float).shape == (len(outline.parameters),)
         ):
             raise ValueError("its axes, trials and terms do not agree")
         return outline

@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._base.arguments import as_count, as_key, as_numbers
@@ -15,9 +15,8 @@ from .._systems.system import System
 from .design import design, read_axes
 from .keeping.records import MemoryRecords
 from .keeping.store import Store, settings_of
-from .outline import Chunk
-from .running.cluster import check_client, run_on_cluster
-from .running.devices import local_plan, run_locally
+from .running.cluster import check_client
+from .running.schedule import run_gaps
 from .study import Study
 
 if TYPE_CHECKING:
@@ -25,8 +24,6 @@ if TYPE_CHECKING:
 
 # Trials are numbered with 32-bit integers, and a batch may run past the last one.
 _MAX_TRIALS = 2_000_000_000
-# A cluster's task is this many local chunks, to outweigh the scheduler's few milliseconds.
-_CHUNKS_PER_TASK = 4
 
 
 def sweep(
@@ -105,11 +102,8 @@ def sweep(
     else:
         records = Store.resume(store, outline, settings_of(cases))
 
-    bundle = 1 if client is None else _CHUNKS_PER_TASK
-    sizes = [chunk_size or bundle * local_plan(case, None).capacity for case in cases]
     gaps = records.missing()
-    work = (cases, axes["noise"], _split(gaps, sizes), chunk_size)
-    results = run_locally(*work) if client is None else run_on_cluster(client, *work)
+    results = run_gaps(cases, axes["noise"], gaps, chunk_size, client)
     total = len(outline.groups) * outline.trials
     done = total - sum(gap.stop - gap.start for gap in gaps)
     with contextlib.closing(results), progress_bar(total, "trial", progress, done=done) as bar:
@@ -128,9 +122,3 @@ def _horizon(simulate: Any, horizon: Any) -> float | None:
     if length and not simulate:
         raise ValueError("horizon extends the re-simulation, so it needs simulate=True.")
     return float(length) if simulate else None
-
-
-def _split(gaps: Sequence[Chunk], sizes: Sequence[int]) -> Iterator[Chunk]:
-    for gap in gaps:
-        for start in range(gap.start, gap.stop, sizes[gap.case]):
-            yield gap._replace(start=start, stop=min(start + sizes[gap.case], gap.stop))

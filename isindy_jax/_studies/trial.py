@@ -104,6 +104,9 @@ def scored(case: Case, drawn: Draw, estimate: Estimate) -> dict[str, Array]:
         "standard_errors": (
             jnp.full_like(truth, jnp.nan) if uncertainty is None else uncertainty.coefficients
         ),
+        "degrees_of_freedom": (
+            jnp.full((), jnp.nan) if uncertainty is None else uncertainty.degrees_of_freedom
+        ),
     }
     if case.forecast is not None:
         problem, found = case.problem, estimate.parameters
