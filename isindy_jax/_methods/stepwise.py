@@ -22,6 +22,9 @@ _FIRST_SHARE = 0.2
 # A move must gain this much, so that rounding cannot swap equal models back and forth.
 _LEAST_GAIN = 1e-2
 
+# For each slot, in one descent: enough to fill it and to change it once.
+_MOVES = 2
+
 
 class _Model(NamedTuple):
     terms: Int[Array, " slot"]
@@ -49,11 +52,13 @@ def merits(
     ridge = _RIDGE_ROUNDINGS * jnp.finfo(gram.dtype).eps
     least, identity = _LEAST_PART * ridge, jnp.eye(slots, dtype=gram.dtype)
 
+    squares, bar = jnp.diagonal(gram), jnp.exp(-_LEAST_GAIN / count)
+
     def one_target(row: tuple[Array, ...]) -> Array:
         product, price, free, required, start = row
 
-        def gains(model: _Model, share: Array) -> tuple[Array, Array]:
-            """Of putting each term in each slot, and of emptying each slot."""
+        def factors(model: _Model, share: Array) -> tuple[Array, Array]:
+            """On χ², prices included, of putting each term in each slot and of emptying each."""
             terms, used = model
             rows, both = gram[terms] * used[:, None], used[:, None] & used
             root = inverse_root(jnp.where(both, rows[:, terms] + ridge * identity, identity))
@@ -62,44 +67,41 @@ def merits(
             # What the model loses with a slot's term lies along this unit vector.
             apart = root / jnp.linalg.norm(root, axis=0)
             lost, freed = (fitted @ apart)[:, None], apart.T @ half
-            pivots = jnp.diagonal(gram) - jnp.sum(half**2, axis=0) + freed**2
+            pivots = squares - jnp.ones_like(fitted) @ half**2 + freed**2
             won = (product - fitted @ half + lost * freed) ** 2 / pivots
-            without = left + lost**2
-            refund = share * price[terms] * used
+            without, fees = left + lost**2, jnp.exp(share * price / count)
+            scale = jnp.where(used & required[terms], jnp.inf, 1 / left / fees[terms] ** used)
             outside = free & ~jnp.zeros_like(free).at[terms].max(used)
-            movable = ~(used & required[terms])
-            puts = count * jnp.log(left / jnp.maximum(without - won, least)) - share * price
-            drops = count * jnp.log(left / without[:, 0]) + refund
+            puts = jnp.maximum(without - won, least) * fees * scale[:, None]
             return (
-                jnp.where(
-                    movable[:, None] & outside & (pivots > least), puts + refund[:, None], -jnp.inf
-                ),
-                jnp.where(movable & used, drops, -jnp.inf),
+                jnp.where(outside & (pivots > least), puts, jnp.inf),
+                jnp.where(used, without[:, 0] * scale, jnp.inf),
             )
 
         def move(carry: tuple) -> tuple:
             """The phases: look at the start, descend at a share of the prices, and in full."""
             phase, moves, model, found = carry
-            puts, drops = gains(model, jnp.where(phase == 1, _FIRST_SHARE, 1))
-            slot, dropping = jnp.argmax(puts.max(axis=1)), drops.max() > _LEAST_GAIN
-            pays = (dropping | (puts.max() > _LEAST_GAIN)) & (phase > 0) & (moves < 3 * slots)
-            term, slot = jnp.argmax(puts[slot]), jnp.where(dropping, jnp.argmax(drops), slot)
+            puts, drops = factors(model, jnp.where(phase == 1, _FIRST_SHARE, 1))
+            best = puts.min(axis=0)
+            term, dropping = jnp.argmin(best), drops.min() < bar
+            pays = (dropping | (best[term] < bar)) & (phase > 0) & (moves < _MOVES * slots)
+            slot = jnp.argmin(jnp.where(dropping, drops, puts[:, term]))
             here = pays & (jnp.arange(slots) == slot)
-            own = puts.max(axis=0).at[model.terms].max(jnp.where(model.used, -drops, -jnp.inf))
+            own = best.at[model.terms].min(jnp.where(model.used, 1 / drops, jnp.inf))
             return (
                 phase + ~pays,
                 (moves + 1) * pays,
                 _Model(jnp.where(here, term, model.terms), jnp.where(here, ~dropping, model.used)),
-                jnp.where(~pays & (phase != 1), jnp.fmax(found, own), found),
+                jnp.where(~pays & (phase != 1), jnp.fmin(found, own), found),
             )
 
         terms = jnp.argsort(-(start.astype(int) + required))[:slots]
         # The least model says nothing of terms until a descent has left it.
         phase = (start == required).all().astype(int)
-        first = phase, 0 * phase, _Model(terms, start[terms]), jnp.full_like(price, -jnp.inf)
+        first = phase, 0 * phase, _Model(terms, start[terms]), jnp.full_like(price, jnp.inf)
         return jax.lax.while_loop(lambda carry: carry[0] < 3, move, first)[-1]
 
     free, required, given = masks
     rows = [jnp.concatenate([part, part]) for part in (products, prices, free, required)]
     found = jax.lax.map(one_target, (*rows, jnp.concatenate([required, given | required])))
-    return found.reshape(2, *prices.shape).max(axis=0)
+    return -count * jnp.log(found.reshape(2, *prices.shape).min(axis=0))

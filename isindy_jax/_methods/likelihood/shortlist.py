@@ -14,17 +14,15 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._compile.stages import stage
 from ..._linalg.derivatives import ratio
 from ..problem import MOST_OF_A_FIT, Problem
+from ..smoothed import as_states
 from ..stepwise import merits
 from .gauss_newton import Point, Round, Setting
 from .plan import Plan
 from .pool import Pool, pool_size
 from .selection import Effort
 
-# The regression lets one equation have this many times its share of the pool.
-_UNEVEN = 3
-
-# Terms of one equation among which `relations` looks for exchanges, in shares of the pool.
-_OFFERED = 2
+# A search within one equation holds this many times that equation's share of the pool.
+_UNEVEN = 2
 
 # A model that takes more of the pool than this leaves too little room for its challengers.
 _CROWDED = 0.8
@@ -47,10 +45,18 @@ class Screen(NamedTuple):
     gains: Float[Array, "state term"]
     crowded: Bool[Array, ""]
 
+    @property
+    def size(self) -> int:
+        return len(self.pool.narrowed(self.merits.ravel()))
+
+    @property
+    def slots(self) -> int:
+        return min(_UNEVEN * self.size // len(self.merits), self.merits.shape[1])
+
     def offered(self, support: Bool[Array, " column"]) -> Int[Array, "state slot"]:
         """Each equation's own terms, and then the likeliest others."""
         ranked = jnp.where(support.reshape(self.merits.shape), jnp.inf, self.merits)
-        return jax.lax.top_k(ranked, _slots(self.pool, _OFFERED))[1]
+        return jax.lax.top_k(ranked, self.slots)[1]
 
 
 def columns_of(problem: Problem) -> int | None:
@@ -67,18 +73,14 @@ def first_screen(setting: Setting) -> Screen | None:
     return Screen(Pool(jnp.arange(size), nothing.shape), nothing, nothing, jnp.zeros((), bool))
 
 
-def _slots(pool: Pool, shares: int) -> int:
-    return min(shares * jnp.size(pool.places) // pool.shape[0], pool.shape[1])  # pyright: ignore[reportArgumentType]
-
-
 @stage(optimised_from=MOST_OF_A_FIT)
 def screened(setting: Setting, plan: Plan, screen: Screen) -> Screen:
     """The pool for the plan's next round: its model's terms, then each screen's best in turn."""
     rules, (point, support) = setting.restrictions, plan.current[:2]
-    size = jnp.size(screen.pool.places)  # pyright: ignore[reportArgumentType]
+    size = screen.size
     found = jax.lax.cond(
         plan.effort(setting) > Effort.NONE,
-        lambda: _regression(setting, point, support, _slots(screen.pool, _UNEVEN)),
+        lambda: _regression(setting, point, support, screen.slots),
         lambda: screen.merits,
     )
     # Zeros meet every other equality.
@@ -114,8 +116,10 @@ def _regression(setting: Setting, point: Point, support: Array, slots: int) -> A
     terms = problem.library.columns(problem.variables(problem.input_times, states.T)).T
     areas = (terms + jnp.roll(terms, -1, axis=0)) / 2 * record.steps[:, None]
     areas = jnp.where(linked & jnp.isfinite(areas), areas, 0)
-    trust = setting.noise.per_state(setting.noise.trust(record, states, point.noise))
-    values = states + trust * (record.values - states)
+    # The states follow the model, so what it lacks is in the residuals and their derivatives.
+    errors = setting.noise.channels(record.values - states)
+    errors *= setting.noise.trust(record, states, point.noise)
+    values = states + as_states(problem.t, record.timeline, [errors], problem.order)
     rises, moves = (linked * (jnp.roll(x, -1, axis=0) - x) for x in (values, states))
     # An integral forgets in the time that a state takes to move by its spread. For longer, the
     # errors of the states would add up to more than those of the measurements.
@@ -124,8 +128,9 @@ def _regression(setting: Setting, point: Point, support: Array, slots: int) -> A
     def integrate(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return (row[0] * total + row[1],) * 2
 
-    parts = jnp.concatenate([areas, rises - areas @ rules.fixed.T], axis=1)
-    _, sums = jax.lax.scan(integrate, jnp.zeros_like(parts[0]), (linked * jnp.exp(-leak), parts))
+    sums = jnp.concatenate([areas, rises - areas @ rules.fixed.T], axis=1)
+    for _ in range(problem.order):
+        _, sums = jax.lax.scan(integrate, jnp.zeros_like(sums[0]), (linked * jnp.exp(-leak), sums))
     units = ratio(sums, jnp.linalg.norm(sums, axis=0))
     gram, count = units.T @ units, terms.shape[1]
     samples = record.observed.sum().astype(gram.dtype) / len(setting.noise.measured)
@@ -141,9 +146,9 @@ def _regression(setting: Setting, point: Point, support: Array, slots: int) -> A
 
 @stage(optimised_from=MOST_OF_A_FIT)
 def tested(setting: Setting, plan: Plan, this: Round, chosen: Array, screen: Screen) -> Screen:
-    """With new `gains` if the plan will judge next. `this` round ranked the `chosen` models."""
+    """With new `gains` if the plan will search next. `this` round ranked the `chosen` models."""
     gains = jax.lax.cond(
-        plan.judging, lambda: _score_test(setting, this, chosen[0]), lambda: screen.gains
+        plan.effort(setting) > Effort.NONE, lambda: _score_test(setting, this, chosen[0]), lambda: screen.gains
     )
     return screen._replace(gains=gains)
 
