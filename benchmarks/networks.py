@@ -122,6 +122,16 @@ def driven(n: int, seed: int, noise: float = 0.02, gaps: float = 0.1) -> Network
     return found._replace(y=[np.where(rng.random(y.shape) < gaps, np.nan, y) for y in found.y])
 
 
+def linear(n: int, seed: int, noise: float = 0.02, density: float = 1.0) -> Network:
+    """Lightly damped rotations, in which each pair of states is coupled with this probability."""
+    rng = np.random.default_rng(seed)
+    upper = np.triu(rng.uniform(0.2, 0.6, (n, n)) * rng.choice([-1, 1], (n, n)), 1)
+    upper *= rng.random((n, n)) < density
+    rates = upper - upper.T - 0.1 * np.eye(n)
+    equations = [{(j,): rate for j, rate in enumerate(row)} for row in rates]
+    return _observed(equations, 2, rng.normal(size=(8, n)), np.linspace(0, 8, 125), noise, rng)
+
+
 def lorenz96(n: int, seed: int, noise: float = 0.02, samples: int = 2000) -> Network:
     """With the start and the step of `ij.systems.lorenz96`."""
     equations = [

@@ -117,6 +117,10 @@ class AbstractMethod(eqx.Module):
         """
         return None
 
+    def second_try(self, problem: Problem, estimate: Estimate) -> Problem | None:
+        """The problem in other shapes, if `estimate` calls for a fit of that. Values are known."""
+        return None
+
     @abc.abstractmethod
     def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
         """Fit `problem`, under `jit` and `vmap`. `prepared` changes the speed, not the result.

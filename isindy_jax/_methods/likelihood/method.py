@@ -31,7 +31,7 @@ from .relations import related_states
 from .resonance import is_rough, resonant
 from .sampling import Sampling, even_times
 from .shifts import are_shifts, breaking_ties, paid_for_ties
-from .shortlist import columns_of
+from .shortlist import columns_of, roomier
 from .tournament import best_start
 
 _NOISE_KINDS = ("auto", "constant", "proportional")
@@ -88,6 +88,11 @@ class MaximumLikelihood(AbstractMethod):
             )
         if problem.hidden:
             hidden.check_anchors(problem)
+
+    def second_try(self, problem: Problem, estimate: Estimate) -> Problem | None:
+        if columns_of(problem) is None:
+            return None
+        return roomier(problem, Status(int(np.asarray(estimate.status))))
 
     def prepare(self, problem: Problem) -> PyTree:
         shared = problem.complete and len(problem.runs) == 1 and problem.law is None

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.status import Status
 from ..._compile.stages import stage
 from ..._linalg.derivatives import ratio
 from ..problem import MOST_OF_A_FIT, Problem
@@ -18,14 +19,20 @@ from ..smoothed import as_states
 from ..stepwise import merits
 from .gauss_newton import Point, Round, Setting
 from .plan import Plan
-from .pool import Pool, pool_size
+from .pool import MOST_COLUMNS, Pool, pool_size
 from .selection import Effort
 
-# A search within one equation holds this many times that equation's share of the pool.
+# A search within one equation holds this many times that equation's share of the pool, up to where
+# its cubic cost would rival the joint fit's. Further terms come from the score test.
 _UNEVEN = 2
+_MOST_SLOTS = 36
 
 # A model that takes more of the pool than this leaves too little room for its challengers.
 _CROWDED = 0.8
+
+# Each larger pool has this many times the columns, and so takes about ten times as long.
+_GROWTH = 4
+_DOUBTS = Status.NOT_CONVERGED | Status.AMBIGUOUS | Status.MISFIT
 
 # Each variance of the score test is then known to 40%, and a term worth its price gains three
 # times what it takes to enter the pool.
@@ -37,7 +44,7 @@ class Screen(NamedTuple):
     Attributes:
         merits: What the regression says that each coefficient could take off the score.
         gains: What the score test says, or minus infinity before there is one.
-        crowded: Whether a model that was judged had too little room.
+        crowded: Whether the model leaves too little room.
     """
 
     pool: Pool
@@ -51,7 +58,7 @@ class Screen(NamedTuple):
 
     @property
     def slots(self) -> int:
-        return min(_UNEVEN * self.size // len(self.merits), self.merits.shape[1])
+        return min(_UNEVEN * self.size // len(self.merits), self.merits.shape[1], _MOST_SLOTS)
 
     def offered(self, support: Bool[Array, " column"]) -> Int[Array, "state slot"]:
         """Each equation's own terms, and then the likeliest others."""
@@ -64,6 +71,18 @@ def columns_of(problem: Problem) -> int | None:
     if problem.hidden or problem.unknowns is not None or problem.law is not None:
         return None
     return pool_size(problem.n_states, problem.n_terms, problem.room)
+
+
+def roomier(problem: Problem, status: Status) -> Problem | None:
+    """The problem with a larger pool, if a fit that ended in `status` calls for one.
+
+    Terms that cancel one another can all escape the screens, and the stand-ins that take their
+    place leave a doubtful fit. That is tried again once, unless the library is huge.
+    """
+    larger = dataclasses.replace(problem, room=_GROWTH * problem.room)
+    affordable = problem.room == 1 and problem.n_states * problem.n_terms <= MOST_COLUMNS
+    wanted = Status.CROWDED in status or (affordable and status & _DOUBTS)
+    return larger if wanted and columns_of(larger) != columns_of(problem) else None
 
 
 def first_screen(setting: Setting) -> Screen | None:
@@ -97,8 +116,7 @@ def screened(setting: Setting, plan: Plan, screen: Screen) -> Screen:
     turns = jax.lax.map(ranks, jnp.stack([found, screen.gains])).min(axis=0)
     turns = jnp.select([~free, needed, support, used], [size + 1, -3, -2, -1], turns)
     places = jnp.sort(jax.lax.top_k(-turns, size)[1]).astype(int)
-    crowded = jnp.sum(free & (needed | (support & plan.judging))) > _CROWDED * size
-    crowded = screen.crowded | (crowded & (free.sum() > size))
+    crowded = (jnp.sum(free & (needed | support)) > _CROWDED * size) & (free.sum() > size)
     return Screen(dataclasses.replace(screen.pool, places=places), found, screen.gains, crowded)
 
 
@@ -148,7 +166,9 @@ def _regression(setting: Setting, point: Point, support: Array, slots: int) -> A
 def tested(setting: Setting, plan: Plan, this: Round, chosen: Array, screen: Screen) -> Screen:
     """With new `gains` if the plan will search next. `this` round ranked the `chosen` models."""
     gains = jax.lax.cond(
-        plan.effort(setting) > Effort.NONE, lambda: _score_test(setting, this, chosen[0]), lambda: screen.gains
+        plan.effort(setting) > Effort.NONE,
+        lambda: _score_test(setting, this, chosen[0]),
+        lambda: screen.gains,
     )
     return screen._replace(gains=gains)
 
