@@ -25,6 +25,7 @@ from ._libraries import (
 )
 from ._load import load
 from ._methods.baselines import InSINDy, SINDy
+from ._methods.external import External
 from ._methods.isindy import ISINDy
 from ._methods.likelihood import MaximumLikelihood
 from ._model.ode import SparseODE
@@ -54,6 +55,7 @@ __all__ = [
     "Custom",
     "Equality",
     "Exponential",
+    "External",
     "Fit",
     "Fix",
     "Forbid",

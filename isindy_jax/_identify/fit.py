@@ -16,6 +16,7 @@ from .._data.constraints import Constraints
 from .._data.problem import pose
 from .._libraries import AbstractLibrary, Polynomial
 from .._methods.base import AbstractMethod, Estimate
+from .._methods.external import External
 from .._methods.guesses import STARTS, sought
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
@@ -85,6 +86,11 @@ def fit(
 
 
 def as_method(method: Any) -> AbstractMethod:
+    if isinstance(method, External):
+        raise ValueError(
+            "External is for sweep, since a Fit needs states and a noise level. For one data set, "
+            "call your function, and make a model with SparseODE(library, coefficients)."
+        )
     if method is not None and not isinstance(method, AbstractMethod):
         raise ValueError(
             f"method must be a method such as ISINDy(0.1) or MaximumLikelihood(), not {method!r}."

@@ -8,6 +8,7 @@ from typing import final
 import numpy as np
 
 from ..outline import Block, Chunk, Outline
+from .versions import Version, this_version
 
 # Beyond this a study belongs on disk, whatever the machine.
 _MAX_BYTES_IN_MEMORY = 8e9
@@ -19,6 +20,7 @@ class AbstractRecords(abc.ABC):
     """The records of every trial, written and read a block at a time."""
 
     outline: Outline
+    versions: list[Version]
 
     @abc.abstractmethod
     def missing(self) -> list[Chunk]:
@@ -45,8 +47,13 @@ class AbstractRecords(abc.ABC):
 class MemoryRecords(AbstractRecords):
     """Records in arrays: `arrays` if they are given, else empty ones to be filled."""
 
-    def __init__(self, outline: Outline, arrays: dict[str, np.ndarray] | None = None) -> None:
-        self.outline = outline
+    def __init__(
+        self,
+        outline: Outline,
+        arrays: dict[str, np.ndarray] | None = None,
+        versions: list[Version] | None = None,
+    ) -> None:
+        self.outline, self.versions = outline, versions or [this_version()]
         if arrays is None:
             fields = outline.fields.values()
             each = sum(math.prod(shape) * np.dtype(dtype).itemsize for shape, dtype in fields)

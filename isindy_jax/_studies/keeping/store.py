@@ -1,33 +1,38 @@
 """A folder of finished chunks, from which an interrupted sweep resumes if it is the same one."""
 
-import dataclasses
+import contextlib
 import hashlib
 import json
 import os
 import re
+import secrets
 import warnings
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, final
 
-import equinox as eqx
 import numpy as np
 
 from ..._base.files import PARTIAL_SUFFIX, atomic_write
 from ..outline import Block, Chunk, Outline
-from ..trial import Case, terms_along
-from .archive import HEADER, decode_header, encode_header, read_field, reading, write_field
+from .archive import (
+    HEADER,
+    decode_header,
+    encode_header,
+    new_header,
+    read_field,
+    reading,
+    write_field,
+)
 from .records import AbstractRecords
+from .settings import differences
+from .settings import settings_of as settings_of
+from .versions import Version, in_words, this_version, versions_in
 
 _CHUNK_NAME = re.compile(r"case(\d+)-level(\d+)-trials(\d+)-(\d+)\.npz")
 _RERUN = "Repeat the sweep with the same store, which runs only what is missing."
-# The setting that tells a store from those whose default method took the noise as constant.
-_EDITION = "edition"
-
-# Another processor integrates and evaluates with other rounding, but no more than this.
-_ROUNDING = 1e-8
 
 
 @final
@@ -38,8 +43,15 @@ class Store(AbstractRecords):
         """Open the store in `folder`."""
         self._folder = folder.resolve()
         with reading(folder / HEADER, "Use another folder."):
-            self.outline, header = decode_header((folder / HEADER).read_bytes())
-            self._settings = dict(header["settings"])
+            self.outline, self._header = decode_header((folder / HEADER).read_bytes())
+            self._settings, self.versions = (
+                dict(self._header["settings"]),
+                versions_in(self._header),
+            )
+        # Every chunk carries it, since a `Study` may outlive its folder's contents.
+        origin = json.dumps([self._header["outline"], self._settings, self.versions[0]])
+        self._identity = hashlib.sha256(origin.encode()).hexdigest().encode()
+        self._first_format = self._header["version"] == 1
         self._chunks: dict[tuple[int, int], list[Chunk]] = defaultdict(list)
         for name in os.listdir(folder):
             if match := _CHUNK_NAME.fullmatch(name):
@@ -54,19 +66,12 @@ class Store(AbstractRecords):
             raise ValueError(f"store must be the path of a folder, not {path!r}.")
         folder = Path(path).expanduser()
         if not (folder / HEADER).exists():
-            if folder.exists() and (
-                not folder.is_dir() or any(not p.name.startswith(".") for p in folder.iterdir())
-            ):
-                raise ValueError(
-                    f"{folder} exists and is not a sweep's store. Name a new or empty folder."
-                )
-            folder.mkdir(parents=True, exist_ok=True)
-            with atomic_write(folder / HEADER) as file:
-                file.write(encode_header(outline, settings=settings))
+            _claim(folder, new_header(outline, [this_version()]) | {"settings": settings})
         store = Store(folder)
-        older = _EDITION not in store._settings
-        wanted = _as_first_edition(settings) if older else settings
-        if changed := differences(store.outline, store._settings, outline, wanted):
+        changed = differences(
+            store.outline, store._settings, outline, settings, store._first_format
+        )
+        if changed:
             raise ValueError(
                 f"The store {folder} was made with other settings ({', '.join(changed)}), and is "
                 "left as it is. Repeat the original call, or name another folder."
@@ -75,13 +80,23 @@ class Store(AbstractRecords):
             leftover.unlink(missing_ok=True)
         for chunks in store._chunks.values():
             chunks[:] = filter(store._is_sound, chunks)
-        if older and store.missing() and any("noise" in each for each in settings["method"]):
-            warnings.warn(
-                f"The store {folder} was begun by an earlier release, whose default method "
-                "differs, and will hold trials of both. Name another folder to keep them apart.",
-                stacklevel=3,
-            )
+        if store.missing():
+            store._join(this_version())
         return store
+
+    def _join(self, version: Version) -> None:
+        """Record that `version` adds trials, and warn if it is not the only one."""
+        if others := [in_words(other) for other in self.versions if other != version]:
+            warnings.warn(
+                f"The store {self._folder} holds trials of another version ({'; '.join(others)}), "
+                f"whose methods may differ from those of this one ({in_words(version)}). It will "
+                "hold both. Name another folder to keep them apart.",
+                stacklevel=4,
+            )
+        if version not in self.versions:
+            self.versions.append(version)
+            with atomic_write(self._folder / HEADER) as file:
+                file.write(encode_header(self._header | {"versions": self.versions}))
 
     def missing(self) -> list[Chunk]:
         gaps = []
@@ -98,17 +113,25 @@ class Store(AbstractRecords):
             raise ValueError(f"The sweep in {self._folder} has {left:,} trials to go. {_RERUN}")
 
     def write(self, chunk: Chunk, block: Block) -> None:
-        leading = self._leading(chunk)
         try:
-            with atomic_write(self._path(chunk)) as file, zipfile.ZipFile(file, "w") as archive:
-                for name, values in block.items():
-                    whole = np.broadcast_to(values, leading + values.shape[2:])
-                    write_field(archive, self.outline, name, leading, [whole])
+            try:
+                self._write(chunk, block)
+            except FileNotFoundError:
+                # The same sweep, starting in another process, took the file for a killed one's.
+                self._write(chunk, block)
         except OSError as error:
             cause = f"{error.strerror or error}. The chunks written so far are safe."
             message = f"Cannot write to the store: {cause} Mend that first. {_RERUN}"
             raise OSError(error.errno, message, str(self._folder)) from error
         self._chunks[chunk.case, chunk.level].append(chunk)
+
+    def _write(self, chunk: Chunk, block: Block) -> None:
+        leading = self._leading(chunk)
+        with atomic_write(self._path(chunk)) as file, zipfile.ZipFile(file, "w") as archive:
+            archive.comment = self._identity
+            for name, field in self.outline.fields.items():
+                whole = np.broadcast_to(block[name], leading + field.shape)
+                write_field(archive, self.outline, name, leading, [whole])
 
     def blocks(self, case: int, level: int, names: Sequence[str]) -> Iterator[Block]:
         reached = 0
@@ -121,15 +144,24 @@ class Store(AbstractRecords):
 
     def _read(self, chunk: Chunk, names: Sequence[str]) -> Block:
         path, leading = self._path(chunk), self._leading(chunk)
-        with reading(path, _RERUN), zipfile.ZipFile(path) as archive:
-            return {name: read_field(archive, self.outline, name, leading) for name in names}
+        with (
+            contextlib.suppress(FileNotFoundError),
+            reading(path, _RERUN),
+            zipfile.ZipFile(path) as archive,
+        ):
+            if archive.comment == self._identity or (self._first_format and not archive.comment):
+                return {name: read_field(archive, self.outline, name, leading) for name in names}
+        raise ValueError(
+            f"{path} was deleted, or now belongs to another sweep. A study in a store reads its "
+            "trials from there: run it again, and call save before the folder is reused."
+        )
 
     def _is_sound(self, chunk: Chunk) -> bool:
         """Whether the chunk can be read. One that cannot is deleted, to be run again."""
         try:
             self._read(chunk, list(self.outline.fields))
         except ValueError:
-            self._path(chunk).unlink()
+            self._path(chunk).unlink(missing_ok=True)
             return False
         return True
 
@@ -140,92 +172,25 @@ class Store(AbstractRecords):
         return self._folder / "case{}-level{}-trials{}-{}.npz".format(*chunk)
 
 
-def settings_of(cases: Sequence[Case]) -> dict[str, Any]:
-    """What, beside the outline, decides a sweep's results.
-
-    A vector field or a custom term cannot be written down, so it is known by its values.
-    """
-    problems = list({id(case.problem): case.problem for case in cases}.values())
-    methods = {id(case.method): case.method for case in cases}.values()
-    forecasts = [case.forecast for case in cases if case.forecast is not None]
-    unknowns = problems[0].unknowns
-    limits = [] if unknowns is None else [unknowns.lower, unknowns.upper, unknowns.guessed]
-    return ({"bounds and guesses": list(map(_digest, limits))} if limits else {}) | {
-        _EDITION: 2,
-        "key": np.asarray(cases[0].experiment.key).tolist(),
-        "precision": str(problems[0].y.dtype),
-        "method": [_describe(method) for method in methods],
-        "times": [_digest(problem.t) for problem in problems],
-        "horizon": [_digest(forecast.t) for forecast in forecasts],
-        "trajectory": [_moments(problem.y) for problem in problems],
-        "library": [_moments(terms_along(problem)) for problem in problems],
-    }
-
-
-def _as_first_edition(settings: dict[str, Any]) -> dict[str, Any]:
-    """The settings that the same call had then."""
-    methods = [
-        each | {"noise": "constant"} if each.get("noise") == "auto" else each
-        for each in settings["method"]
-    ]
-    return {name: value for name, value in settings.items() if name != _EDITION} | {
-        "method": methods
-    }
-
-
-def differences(
-    stored: Outline, stored_settings: Mapping[str, Any], outline: Outline, settings: dict[str, Any]
-) -> list[str]:
-    """The names of the settings in which two sweeps differ."""
-
-    def flat(outline: Outline, settings: Mapping[str, Any]) -> dict[str, Any]:
-        values = json.loads(json.dumps(outline.to_json()))
-        axes = {f"{axis} axis": labels for axis, labels in values.pop("axes").items()}
-        return values | axes | dict(settings)
-
-    old, new = flat(stored, stored_settings), flat(outline, settings)
-
-    def same(name: str) -> bool:
-        if name in ("truth", "trajectory", "library"):
-            return _close(old.get(name), new.get(name))
-        return json.dumps(old.get(name)) == json.dumps(new.get(name))
-
-    return [name for name in old | new if not same(name)]
-
-
-def _close(old: Any, new: Any) -> bool:
+def _claim(folder: Path, header: dict[str, Any]) -> None:
+    """Begin a store in `folder`, unless another sweep is first. It takes no lock to leave behind."""
+    taken = folder.exists() and not (
+        folder.is_dir() and all(path.name.startswith(".") for path in folder.iterdir())
+    )
+    if taken and not (folder / HEADER).exists():
+        raise ValueError(f"{folder} exists and is not a sweep's store. Name a new or empty folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    draft = folder / f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}"
     try:
-        first, second = np.array(old, float), np.array(new, float)
-    except (TypeError, ValueError):
-        return False
-    return first.shape == second.shape and np.allclose(first, second, _ROUNDING, 0, equal_nan=True)
-
-
-def _moments(values: Any) -> list[float]:
-    """Sums over time for each column, weighted unevenly and free of cancellation."""
-    values = np.nan_to_num(np.asarray(values, float), nan=0, posinf=0, neginf=0)
-    weights = np.linspace(1, 2, len(values))[:, None] / len(values)
-    sizes = np.abs(values)
-    moments = [weights * sizes, weights[::-1] * (2 * sizes + values)]
-    return np.concatenate([moment.sum(axis=0) for moment in moments]).tolist()
-
-
-def _digest(values: Any) -> str:
-    return hashlib.sha256(np.asarray(values, "<f8").tobytes()).hexdigest()
-
-
-def _describe(value: Any) -> Any:
-    """A method's class and options, in plain values."""
-    if dataclasses.is_dataclass(value):
-        fields = {f.name: _describe(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        return {"class": type(value).__name__, **fields}
-    if eqx.is_array(value):
-        return np.asarray(value).tolist()
-    if isinstance(value, Mapping):
-        return {str(name): _describe(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_describe(item) for item in value]
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    # An address differs from one process to the next.
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+        # The sweep that was first may delete the draft, as a killed one's.
+        with contextlib.suppress(FileExistsError, FileNotFoundError):
+            with atomic_write(draft) as file:
+                file.write(encode_header(header))
+            try:
+                # Unlike a rename, a link never replaces a file.
+                os.link(draft, folder / HEADER)
+            except OSError:  # Some file systems have no links.
+                with (folder / HEADER).open("xb") as file:
+                    file.write(encode_header(header))
+    finally:
+        draft.unlink(missing_ok=True)

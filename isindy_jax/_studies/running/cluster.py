@@ -1,19 +1,23 @@
 """Running chunks on a dask.distributed cluster."""
 
+import collections
 import functools
 import itertools
 import pickle
 import threading
+import urllib.parse
 from collections.abc import Generator, Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from ..._compile.batches import share_accelerators
 from ..._compile.devices import double_precision
 from ..outline import Block, Chunk
 from ..trial import Case, terms_along
-from .devices import QUEUED_PER_THREAD, Runner
+from .devices import QUEUED_PER_THREAD
+from .runner import Runner
 
 # Work to offer a cluster that has few workers yet, so that an adaptive one grows.
 _LEAST_QUEUED = 64
@@ -41,16 +45,24 @@ def run_on_cluster(
 
     @functools.lru_cache(maxsize=1)
     def parcel(case: int) -> Any:
-        # The result of a task can be made again, whereas scattered data dies with its worker.
         content = cases[case], terms_along(cases[case].problem)
-        return client.submit(bytes, cloudpickle.dumps(content), pure=False)
+        try:
+            packed = cloudpickle.dumps(content)
+        except (pickle.PicklingError, TypeError, AttributeError) as error:
+            raise ValueError(
+                f"A function of this sweep cannot be sent to the workers ({error}). Let it make "
+                "that object itself, or run without a client."
+            ) from None
+        # The result of a task can be made again, whereas scattered data dies with its worker.
+        return client.submit(bytes, packed, pure=False)
 
-    settings = (chunk_size, double_precision())
     waiting, running = iter(chunks), {}
     finished = as_completed(loop=client.loop)
 
     def top_up() -> None:
-        limit = max(_LEAST_QUEUED, QUEUED_PER_THREAD * sum(client.nthreads().values()))
+        threads = client.nthreads()
+        limit = max(_LEAST_QUEUED, QUEUED_PER_THREAD * sum(threads.values()))
+        settings = (chunk_size, double_precision(), _per_host(threads))
         for chunk in itertools.islice(waiting, max(limit - len(running), 0)):
             trials = (levels[chunk.level], chunk.start, chunk.stop)
             future = client.submit(run_parcel, parcel(chunk.case), *settings, *trials, pure=False)
@@ -70,11 +82,25 @@ def run_on_cluster(
             client.cancel(list(running))
 
 
+def _per_host(addresses: Iterable[str]) -> int:
+    """The most workers that share one machine. Threads of one process count once."""
+    places = [urllib.parse.urlsplit(address) for address in addresses]
+    hosts = collections.Counter(place.hostname for place in places if place.scheme != "inproc")
+    return max(hosts.values(), default=1)
+
+
 def run_parcel(
-    parcel: bytes, chunk_size: int | None, x64: bool, level: float, start: int, stop: int
+    parcel: bytes,
+    chunk_size: int | None,
+    x64: bool,
+    neighbours: int,
+    level: float,
+    start: int,
+    stop: int,
 ) -> Block:
     """A worker's task. It prepares and compiles each case once, for its own devices."""
     with _compiling, jax.enable_x64(x64):
+        share_accelerators(neighbours)
         runner = _runner(parcel, chunk_size, x64)
     return runner(level, start, stop)
 

@@ -11,9 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._compile.batches import WIDEST
 from ..._compile.devices import batch_of, on_cpu
+from ..._methods.external import External, data_of, on_host
 from ..._methods.thresholded import AbstractThresholded
 from ..experiment import Draw, Experiment, draw
-from ..trial import Case, run_trial
+from ..trial import Case, posed, run_trial
 
 # On a CPU a batch should stay in the cache: in samples times terms, this is 16 Lorenz trials.
 _CPU_BATCH_VALUES = 320_000
@@ -21,6 +22,8 @@ _CPU_WIDEST_BATCH = 64
 # A chunk then takes about a tenth of a second on a CPU, beside which its dispatch is free.
 _CPU_BATCHES = 32
 _CPU_SINGLE_TRIALS = 4
+# An estimator on the host takes so long that a wider chunk would only delay the store and the bar.
+_HOST_BATCH = 32
 # The observations that one core holds between drawing and fitting them: 16 MB.
 _CPU_DRAWN_VALUES = 2_000_000
 
@@ -41,7 +44,9 @@ def make_plan(case: Case, devices: int, chunk_size: int | None) -> Plan:
     """The shape of the programs, if memory allows it."""
     problem = case.problem
     if not on_cpu():
-        width, batches = WIDEST, 1
+        width, batches = (_HOST_BATCH if on_host(case.method) else WIDEST), 1
+    elif isinstance(case.method, External):
+        width, batches = 1, _CPU_BATCHES
     elif isinstance(case.method, AbstractThresholded) and case.forecast is None:
         width = min(_CPU_BATCH_VALUES // (len(problem.t) * problem.n_terms), _CPU_WIDEST_BATCH)
         batches = _CPU_BATCHES
@@ -77,13 +82,24 @@ def draw_chunk(experiment: Experiment, level: Float[Array, ""], slots: Slots) ->
     return _each(trial, (experiment, level), None, slots)
 
 
-def fit_chunk(case: Case, prepared: Any, drawn: Draw, slots: Slots) -> dict[str, Array]:
-    """The record of each trial that `draw_chunk` drew. `case` needs no experiment."""
+def fit_chunk(
+    case: Case, prepared: Any, drawn: Draw, slots: Slots, answers: Array | None = None
+) -> dict[str, Array]:
+    """The record of each trial that `draw_chunk` drew. `case` needs no experiment.
 
-    def trial(shared: tuple[Case, Any], _: Array, own: Draw) -> dict[str, Array]:
-        return run_trial(*shared, _reversed(own))
+    For a method that runs on the host, each trial's answer takes the place of `prepared`.
+    """
 
-    return _each(trial, (case, prepared), drawn, slots)
+    def trial(shared: tuple[Case, Any], _: Array, own: tuple[Draw, Any]) -> dict[str, Array]:
+        (case, prepared), (drawn, answer) = shared, own
+        return run_trial(case, prepared if answer is None else answer, _reversed(drawn))
+
+    return _each(trial, (case, prepared), (drawn, answers), slots)
+
+
+def hand_chunk(case: Case, drawn: Draw, slots: Slots) -> tuple[Array, Array, Array]:
+    """Each trial's times, observations and inputs, for a method that runs on the host."""
+    return _each(lambda case, _, own: data_of(posed(case, _reversed(own))), case, drawn, slots)
 
 
 def _reversed(drawn: Draw) -> Draw:

@@ -83,5 +83,5 @@ def test_a_worker_whose_copy_of_a_module_differs_refuses(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setitem(globals(), "GAIN", 2.0)
         with pytest.raises(ValueError, match="other values on a worker"):
-            run_parcel(parcel, None, True, 0.1, 0, 1)
-    assert run_parcel(parcel, None, True, 0.1, 0, 1)["status"].shape == (1, 1)
+            run_parcel(parcel, None, True, 1, 0.1, 0, 1)
+    assert run_parcel(parcel, None, True, 1, 0.1, 0, 1)["status"].shape == (1, 1)

@@ -13,16 +13,16 @@ from tests.studies.toy import REAL_METHODS, Plain, Toy, assert_same, toy_sweep
 ON_THREE_DEVICES = """
 import sys
 import jax
-from isindy_jax._studies.running import devices
+from isindy_jax._studies.running import runner
 from tests.studies.toy import REAL_METHODS, Plain, Toy, toy_sweep
 
-call, used = devices.Resident.__call__, set()
+call, used = runner.Resident.__call__, set()
 def watched(program, *arguments):
     records = call(program, *arguments)
     shards = records["coefficients"].addressable_shards if isinstance(records, dict) else []
     used.update(shard.device for shard in shards if shard.data.shape[0] == 1 and shard.data.any())
     return records
-devices.Resident.__call__ = watched
+runner.Resident.__call__ = watched
 toy_sweep(method=REAL_METHODS, trials=50).save(sys.argv[1])
 assert used == set(jax.devices()) and len(used) == 3, used
 toy_sweep(method=[Toy(), Plain()], trials=50).save(sys.argv[2])

@@ -1,0 +1,177 @@
+"""A digest of a user's Python function, by which a store tells it from another.
+
+It covers the code and all that the code reads by name, and is the same in any process. The
+function is not run: it may be slow, or random. Installed packages are known by name alone.
+"""
+
+import dis
+import functools
+import hashlib
+import inspect
+import os
+import site
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..._compile.keys import PACKAGE
+
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, os.PathLike, np.dtype)
+# What a function changes is its own record of the run, such as a count or a cache.
+_CHANGING_METHODS = ("append", "extend", "add", "update", "setdefault", "pop", "insert", "clear")
+_ATTRIBUTE_LOADS = ("LOAD_ATTR", "LOAD_METHOD")
+_MOST_DEPTH = 40
+
+
+def digest_of(function: Any) -> str:
+    return _read(function, {}, 0)
+
+
+def _read(value: Any, seen: dict[int, Any], depth: int) -> str:
+    if isinstance(value, _PLAIN):
+        return repr(value)
+    if eqx.is_array(value) and value.dtype != object:
+        keyed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        array = np.asarray(jax.random.key_data(value) if keyed else value)
+        return f"{array.shape} {array.dtype} {hashlib.sha256(array.tobytes()).hexdigest()}"
+    if id(value) in seen or depth > _MOST_DEPTH:
+        return seen.get(id(value), ("...",))[0]
+    # It is held, or another object could take its `id`.
+    seen[id(value)] = "itself", value
+    named = isinstance(value, type | types.ModuleType) or inspect.isroutine(value)
+    name = _name(value if named else type(value))
+    parts = [name, *(_read(part, seen, depth + 1) for part in _parts(value))]
+    # One object met twice then counts as two equal ones do.
+    seen[id(value)] = hashlib.sha256(repr(parts).encode()).hexdigest(), value
+    return seen[id(value)][0]
+
+
+def _name(thing: Any) -> Any:
+    """A user's own function may move or be renamed, and stay the same."""
+    if isinstance(thing, types.ModuleType):
+        return thing.__name__
+    place = [getattr(thing, name, None) for name in ("__module__", "__qualname__")]
+    return None if _is_users(thing) else place
+
+
+def _parts(value: Any) -> list[Any]:
+    if isinstance(value, Mapping):
+        return [part for pair in value.items() for part in pair]
+    if isinstance(value, set | frozenset):
+        return sorted(map(digest_of, value))
+    if isinstance(value, list | tuple | np.ndarray):
+        return list(value.ravel() if isinstance(value, np.ndarray) else value)
+    if isinstance(value, functools.partial):
+        return [value.func, value.args, value.keywords]
+    if isinstance(value, types.MethodType):
+        return [value.__func__, value.__self__]
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_names, *value.co_consts]
+    if isinstance(value, types.FunctionType):
+        return list(_of_function(value))
+    if isinstance(value, type):
+        kinds = [kind for kind in value.__mro__ if _is_users(kind)]
+        return [item for kind in kinds for item in vars(kind).items() if _is_declared(*item)]
+    if isinstance(value, property):
+        return [value.fget]
+    if (wrapped := inspect.getattr_static(value, "__wrapped__", None)) is not None:
+        return [value.__wrapped__ if inspect.isdatadescriptor(wrapped) else wrapped]
+    if isinstance(value, types.ModuleType):
+        return []
+    return [type(value), _attributes(value)]
+
+
+def _is_declared(name: str, _: Any) -> bool:
+    return name == "__call__" or not name.startswith(("__", "_abc_"))
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    slots = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ())]
+    held = {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
+    methods = [m for m in vars(type(value)).values() if inspect.isfunction(m) and _is_users(m)]
+    changed = {name for m in methods if "init" not in m.__name__ for name in _changed(m.__code__)}
+    # By scikit-learn's convention, what a fit leaves behind ends in an underscore.
+    hidden = () if _is_users(type(value)) else ("_",)
+    return {
+        name: held[name]
+        for name in sorted(held)
+        if not (name.endswith("_") or name.startswith(hidden) or name in changed)
+    }
+
+
+def _of_function(function: types.FunctionType) -> Iterator[Any]:
+    code, own = function.__code__, _is_users(function)
+    changed = set(_changed(code))
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            content = cell.cell_contents
+        except ValueError:  # It is not assigned yet.
+            continue
+        # Another package's wrapper may hold the user's function, among its own machinery.
+        if name not in changed and (own or isinstance(content, _PLAIN) or _is_users(content)):
+            yield content
+    if not own:
+        return
+    yield from (code, function.__defaults__, function.__kwdefaults__)
+    steps = [step for part in _codes(code) for step in dis.get_instructions(part)]
+    attributes = dict.fromkeys(name for part in _codes(code) for name in part.co_names)
+    for name in dict.fromkeys(step.argval for step in steps if step.opname == "LOAD_GLOBAL"):
+        if name in function.__globals__ and name not in changed:
+            yield (found := function.__globals__[name])
+            if isinstance(found, types.ModuleType) and _is_users(found):
+                yield [vars(found)[each] for each in attributes if each in vars(found)]
+
+
+def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    yield code
+    for inner in code.co_consts:
+        if isinstance(inner, types.CodeType):
+            yield from _codes(inner)
+
+
+def _changed(code: types.CodeType) -> Iterator[str]:
+    """The names that `code` assigns, or changes in place as in `n[0] += 1` and `n.append(x)`."""
+    for part in _codes(code):
+        steps = [step for step in dis.get_instructions(part) if step.positions]
+
+        def start(step: Any) -> tuple[int, int]:
+            return step.positions.lineno, step.positions.col_offset
+
+        writes = {
+            start(step)
+            for step in steps
+            if step.opname == "STORE_SUBSCR"
+            or (step.opname in _ATTRIBUTE_LOADS and step.argval in _CHANGING_METHODS)
+        }
+        for step in steps:
+            stored = step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
+            loaded = step.opname in ("LOAD_GLOBAL", "LOAD_DEREF", *_ATTRIBUTE_LOADS)
+            if stored or (loaded and None not in start(step) and start(step) in writes):
+                yield step.argval
+
+
+def _is_users(thing: Any) -> bool:
+    """Whether a function, class or module was written outside Python and the installed packages."""
+    if isinstance(thing, types.FunctionType):
+        name = thing.__globals__.get("__name__")
+    elif isinstance(thing, type | types.ModuleType):
+        name = thing.__module__ if isinstance(thing, type) else thing.__name__
+    else:
+        return False
+    top = str(name).partition(".")[0]
+    if top == PACKAGE or top in sys.stdlib_module_names:
+        return False
+    path = getattr(sys.modules.get(str(name)), "__file__", None) or ""
+    return top == "__main__" or not path.startswith(_installed())
+
+
+@functools.cache
+def _installed() -> tuple[str, ...]:
+    folders = [sysconfig.get_path("purelib"), site.getusersitepackages()]
+    return (*folders, *site.getsitepackages())
