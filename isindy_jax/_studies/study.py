@@ -3,19 +3,24 @@
 import functools
 import itertools
 from pathlib import Path
-from typing import TYPE_CHECKING, final
+from typing import TYPE_CHECKING, Any, final
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._base.terminal import printable
-from .._base.types import FilePath, Label
+from .._base.types import FilePath, Label, Vector
+from .._data.names import position
 from .keeping.archive import write_archive
 from .keeping.records import AbstractRecords
-from .statistics import Tally, medians, tally, wilson_interval
+from .paired import differences
+from .statistics import Tally, covering, medians, share, tally, wilson_interval
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# A label such as 0.3 is found although it was made as 3 * 0.1.
+_SAME_LABEL = 1e-12
 
 _REMEDIES = {
     "standard_errors": "none of its methods gives them. Use MaximumLikelihood()",
@@ -150,15 +155,60 @@ class Study:
         """Each coefficient's standard deviation over the trials that did not fail."""
         return self._cells(self._tally.spread).copy()
 
+    @property
+    def inclusion(self) -> Float[np.ndarray, "*cell state term"]:
+        """The share of trials that selected each term. A failed trial selects none."""
+        return self._cells(self._tally.selected) / self.trials
+
+    @property
+    def precision(self) -> Float[np.ndarray, "*cell"]:
+        """Of all the terms that a cell's trials selected, the share that are true ones."""
+        selected = self._cells(self._tally.selected)
+        return share(self._on_truth(selected), selected.sum(axis=(-2, -1)))
+
+    @property
+    def recall(self) -> Float[np.ndarray, "*cell"]:
+        """The share of the true terms that a trial selects, on average."""
+        selected = self._cells(self._tally.selected)
+        return share(self._on_truth(selected), self._on_truth(np.full_like(selected, self.trials)))
+
+    @property
+    def coverage(self) -> Float[np.ndarray, "*cell state term"]:
+        """Of the trials that selected each term, the share whose 95% interval holds its true value.
+
+        It is NaN where no trial did, and for a method without standard errors.
+        """
+        given, held = self._covering
+        return share(held, given)
+
+    def difference(
+        self, first: Label | Vector, second: Label | Vector, axis: str = "method"
+    ) -> "pd.DataFrame":
+        """The scores at one label of an axis less those at another, paired trial by trial.
+
+        It has a row for each cell of the other axes. `only_first` and `only_second` count the
+        trials that just one of the two recovered. `recovery_difference` is that of the rates, and
+        `error_difference` the median over trials of that in `coefficient_error`, where a failed
+        trial's is infinite. `simulation_difference` is the same for a re-simulation's error. Each
+        has a 95% interval, as in `recovery_low` and `recovery_high`.
+        """
+        import pandas as pd
+
+        axes = self.axes
+        place = position(axis, list(axes), "swept axis")
+        labels, grid = axes.pop(axis), self._outline.grid
+        cells = np.moveaxis(self._cells(np.moveaxis(np.indices(grid), 0, -1)), place, 0)
+        pair = (cells[_index(axis, labels, label)].reshape(-1, 3) for label in (first, second))
+        rows = [differences(self._records, tuple(a), tuple(b)) for a, b in zip(*pair, strict=True)]
+        return pd.concat([_labels(axes), pd.DataFrame(rows)], axis=1)
+
     def summary(self) -> "pd.DataFrame":
         """A pandas DataFrame with a row per cell: its labels, then its statistics.
 
         `failed` counts trials with no estimate, and `flagged` those with any status bit. `bias`
         and `spread` are norms over the norm of the true coefficients. In a median, a failed trial
-        counts as the worst possible.
+        counts as the worst possible. `coverage` is over all the true terms.
         """
-        import pandas as pd
-
         size = np.linalg.norm(self.truth) or 1.0
         worst_error = np.nan if self._outline.truth is None else np.inf
         columns = {
@@ -175,8 +225,11 @@ class Study:
         if self._outline.simulated:
             columns["median_simulation_error"] = medians(self._records, "simulation_error", np.inf)
             columns["median_forecast_time"] = medians(self._records, "forecast_time", 0.0)
-        labels = pd.DataFrame(list(itertools.product(*self.axes.values())), columns=list(self.axes))
-        return labels.assign(**{name: values.ravel() for name, values in columns.items()})
+        columns |= {"precision": self.precision, "recall": self.recall}
+        if self._outline.standard_errors:
+            given, held = map(self._on_truth, self._covering)
+            columns["coverage"] = share(held, given)
+        return _labels(self.axes).assign(**{name: each.ravel() for name, each in columns.items()})
 
     def save(self, path: FilePath) -> None:
         """Write every trial to one `.npz` file, atomically. `load` and `numpy.load` read it."""
@@ -199,6 +252,15 @@ class Study:
     def _tally(self) -> Tally:
         return tally(self._records)
 
+    @functools.cached_property
+    def _covering(self) -> list[np.ndarray]:
+        counts = covering(self._records, "coefficients", "standard_errors", self.truth)
+        return list(map(self._cells, counts))
+
+    def _on_truth(self, counts: np.ndarray) -> np.ndarray:
+        """Each cell's sum over the true terms, or NaN if the library lacks some."""
+        return np.asarray(np.sum(counts * np.sign(np.abs(self.truth)), axis=(-2, -1)))
+
     def _cells(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(self._outline.shape + values.shape[3:])
 
@@ -211,3 +273,21 @@ class Study:
         view = self._arrays[name].view()
         view.flags.writeable = False
         return view
+
+
+def _labels(axes: dict[str, tuple[Label, ...]]) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(list(itertools.product(*axes.values())), columns=list(axes))
+
+
+def _index(axis: str, labels: tuple[Any, ...], wanted: Any) -> int:
+    def matches(label: Any) -> bool:
+        if isinstance(label, str) or isinstance(wanted, str):
+            return label == str(wanted)
+        return np.shape(label) == np.shape(wanted) and np.allclose(label, wanted, _SAME_LABEL, 0)
+
+    for index, label in enumerate(labels):
+        if matches(label):
+            return index
+    raise ValueError(f"{wanted!r} is not a label of the {axis} axis, which has {list(labels)}.")

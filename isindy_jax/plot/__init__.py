@@ -1,7 +1,7 @@
 """Plots of fits and studies. Each takes `ax=`, or makes a figure, and returns the axes."""
 
 from ._candidates import candidates
-from ._studies import heatmap, recovery
+from ._studies import heatmap, recovery, terms
 from ._terms import coefficients, gcv, inclusion
 from ._trajectories import overview, phase, residuals, simulation, trajectories
 
@@ -16,5 +16,6 @@ __all__ = [
     "recovery",
     "residuals",
     "simulation",
+    "terms",
     "trajectories",
 ]

@@ -15,6 +15,9 @@ from . import _style as style
 _MAX_CELLS_NUMBERED = 120
 # Longer tick labels are slanted, so that they do not collide.
 _MAX_UPRIGHT_LABEL = 6
+_MOST_OTHER_TERMS = 12
+# In inches.
+_ROW_HEIGHT = 0.25
 
 
 def recovery(study: Study, *, ax: Axes | None = None) -> Axes:
@@ -75,19 +78,58 @@ def heatmap(
     grid = grid.T if list(axes).index(x) < list(axes).index(y) else grid
 
     ax = style.one_axes(ax)
-    limits = (0, 1) if value.startswith("recovery") else (None, None)
-    image: Any = ax.imshow(grid, style.COLOUR_MAP, aspect="auto", origin="lower", clim=limits)
-    ax.figure.colorbar(image, ax=ax, label=value.replace("_", " "))
-    for (row, column), number in np.ndenumerate(grid if grid.size <= _MAX_CELLS_NUMBERED else []):
-        colour = "white" if np.isfinite(number) and image.norm(number) < 0.5 else "black"
-        ax.text(column, row, f"{number:.3g}", ha="center", va="center", color=colour, size="small")
+    is_share = value.startswith(("recovery", "precision", "recall", "coverage"))
+    _colour(ax, grid, value.replace("_", " "), (0, 1) if is_share else (None, None))
     across = _tick_labels(x, axes[x])
     slant = {"rotation": 30, "ha": "right"} if max(map(len, across)) > _MAX_UPRIGHT_LABEL else {}
     style.label_ticks(ax.xaxis, across, **slant)
     style.label_ticks(ax.yaxis, _tick_labels(y, axes[y]))
-    title = ", ".join([study.name, *(f"{name} {_text(label)}" for name, label in at.items())])
-    style.label(ax, title=title, xlabel=x.replace("_", " "), ylabel=y.replace("_", " "))
+    style.label(ax, title=_title(study, at), xlabel=x.replace("_", " "), ylabel=y.replace("_", " "))
     return ax
+
+
+def terms(
+    study: Study, *, at: Mapping[str, Label | Vector] | None = None, ax: Axes | None = None
+) -> Axes:
+    """How often each term is selected against noise: the true ones, then the commonest others.
+
+    `at` gives a label for each other axis that has several, as for `heatmap`.
+    """
+    axes, at = study.axes, at or {}
+    noise = axes.pop("noise")
+    for name in at:
+        position(name, list(axes), "swept axis other than noise")
+    shares = study.inclusion[tuple(_pick(name, labels, at) for name, labels in axes.items())]
+    shares, true = shares.reshape(len(noise), -1).T, np.abs(study.truth.ravel()) > 0
+    most = np.where(true, 0, shares.max(axis=1))
+    others = np.argsort(-most, kind="stable")[: min(_MOST_OTHER_TERMS, np.count_nonzero(most))]
+    rows = np.concatenate([np.flatnonzero(true), others])
+    if not len(rows):
+        raise ValueError("No trial selected a term, and there is no true one to show.")
+    labels = [f"{name}': {term}" for name in study.names for term in study.terms]
+
+    ax = style.one_axes(ax, height=1.4 + _ROW_HEIGHT * len(rows))
+    _colour(ax, shares[rows], "share of trials that select the term", (0, 1))
+    ax.invert_yaxis()
+    if true.any() and len(others):
+        ax.axhline(true.sum() - 0.5, color=style.VERMILION, linewidth=2.5)
+    style.label_ticks(ax.xaxis, _tick_labels("noise", noise))
+    style.label_ticks(ax.yaxis, [labels[row] for row in rows])
+    side = "true terms above the line" if true.any() and len(others) else ""
+    style.label(ax, title=_title(study, at), xlabel="noise", ylabel=side)
+    return ax
+
+
+def _colour(ax: Axes, grid: np.ndarray, label: str, limits: tuple[Any, Any]) -> None:
+    image: Any = ax.imshow(grid, style.COLOUR_MAP, aspect="auto", origin="lower", clim=limits)
+    ax.figure.colorbar(image, ax=ax, label=label)
+    for (row, column), number in np.ndenumerate(grid if grid.size <= _MAX_CELLS_NUMBERED else []):
+        colour = "white" if np.isfinite(number) and image.norm(number) < 0.5 else "black"
+        ax.text(column, row, f"{number:.3g}", ha="center", va="center", color=colour, size="small")
+
+
+def _title(study: Study, at: Mapping[str, Any]) -> str:
+    return ", ".join([study.name, *(f"{name} {_text(label)}" for name, label in at.items())])
 
 
 def _pick(axis: str, labels: tuple[Any, ...], at: Mapping[str, Any]) -> int:

@@ -1,5 +1,6 @@
 import json
 import pickle
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -70,15 +71,45 @@ def test_a_saved_or_pickled_study_is_the_same_study(tmp_path):
         study.save(tmp_path / "study.csv")
 
 
-def test_version_1_still_loads():
-    assert_same(ij.load(KEPT / "study-v1.npz"), ij.load(KEPT / "store-v1"))
-    assert ij.load(KEPT / "study-v1.npz").coefficients.shape == (2, 10, 1, 2)
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_still_loads(version):
+    saved, stored = ij.load(KEPT / f"study-v{version}.npz"), ij.load(KEPT / f"store-v{version}")
+    assert_same(saved, stored)
+    assert saved.coefficients.shape == (2, 10, 1, 2)
+    np.testing.assert_array_equal(stored.summary()["recall"], saved.support.mean(axis=(1, 2, 3)))
+
+
+@pytest.mark.parametrize("member", ["study.json", "coefficients.npy", "all"])
+def test_a_file_that_unpacks_to_far_more_is_refused_unread(tmp_path, member):
+    with zipfile.ZipFile(KEPT / "study-v1.npz") as old:
+        members = {name: old.read(name) for name in old.namelist()}
+    if member == "all":  # Every size agrees with the header.
+        header = json.loads(members["study.json"])
+        header["outline"]["trials"] = 10**6
+        members = {
+            name: data + bytes((len(data) - 128) * 99_999)
+            for name, data in members.items()
+            if name != "study.json"
+        }
+        members["study.json"] = json.dumps(header)
+    else:
+        members[member] += bytes(50_000_000)
+    with zipfile.ZipFile(tmp_path / "bomb.npz", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as new:
+        for name, data in members.items():
+            new.writestr(name, data)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="damaged"):
+            ij.load(tmp_path / "bomb.npz")
+        assert tracemalloc.get_traced_memory()[1] < 10_000_000
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda header: header.update(version=2), "Upgrade"),
+        (lambda header: header.update(version=3), "Upgrade"),
         (lambda header: header.update(format="other"), "not a study"),
         (lambda header: header.pop("outline"), "damaged"),
         (lambda header: header["outline"].update(trials=10**12), "damaged"),

@@ -34,7 +34,7 @@ def digest_of(function: Any) -> str:
 
 
 def _read(value: Any, seen: dict[int, Any], depth: int) -> str:
-    if isinstance(value, _PLAIN):
+    if isinstance(value, (*_PLAIN, np.generic)):
         return repr(value)
     if eqx.is_array(value) and value.dtype != object:
         keyed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
@@ -84,6 +84,8 @@ def _parts(value: Any) -> list[Any]:
         return [value.__wrapped__ if inspect.isdatadescriptor(wrapped) else wrapped]
     if isinstance(value, types.ModuleType):
         return []
+    if hasattr(type(value), "__array__"):  # a table
+        return [np.asarray(value)]
     return [type(value), _attributes(value)]
 
 
@@ -101,7 +103,7 @@ def _attributes(value: Any) -> dict[str, Any]:
     return {
         name: held[name]
         for name in sorted(held)
-        if not (name.endswith("_") or name.startswith(hidden) or name in changed)
+        if not (name.endswith("_") or name.startswith(hidden) or f".{name}" in changed)
     }
 
 
@@ -136,7 +138,10 @@ def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
 
 
 def _changed(code: types.CodeType) -> Iterator[str]:
-    """The names that `code` assigns, or changes in place as in `n[0] += 1` and `n.append(x)`."""
+    """The names that `code` assigns, or changes in place as in `n[0] += 1` and `n.append(x)`.
+
+    Those of attributes begin with a dot.
+    """
     for part in _codes(code):
         steps = [step for step in dis.get_instructions(part) if step.positions]
 
@@ -153,7 +158,7 @@ def _changed(code: types.CodeType) -> Iterator[str]:
             stored = step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
             loaded = step.opname in ("LOAD_GLOBAL", "LOAD_DEREF", *_ATTRIBUTE_LOADS)
             if stored or (loaded and None not in start(step) and start(step) in writes):
-                yield step.argval
+                yield "." * (step.opname in ("STORE_ATTR", *_ATTRIBUTE_LOADS)) + step.argval
 
 
 def _is_users(thing: Any) -> bool:

@@ -173,7 +173,7 @@ class Store(AbstractRecords):
 
 
 def _claim(folder: Path, header: dict[str, Any]) -> None:
-    """Begin a store in `folder`, unless another sweep is first. It takes no lock to leave behind."""
+    """Begin a store in `folder`, unless another sweep is first. No lock is left behind."""
     taken = folder.exists() and not (
         folder.is_dir() and all(path.name.startswith(".") for path in folder.iterdir())
     )

@@ -14,6 +14,10 @@ import pandas as pd
 import pytest
 
 import isindy_jax as ij
+from isindy_jax._studies.keeping import store
+from isindy_jax._studies.keeping.settings import differences
+from isindy_jax._studies.keeping.store import Store
+from isindy_jax._studies.keeping.versions import this_version
 from tests.studies.toy import SYSTEM, Plain, Toy, assert_same, toy_sweep
 
 ROOT = Path(__file__).parents[3]
@@ -143,28 +147,62 @@ def test_a_version_1_store_resumes_with_the_same_draws(tmp_path):
     kept = Path(__file__).parent / "formats" / "store-v1"
     shutil.copytree(kept, tmp_path, dirs_exist_ok=True)
     (tmp_path / "case0-level1-trials0-10.npz").unlink()
-    resumed = toy_sweep(store=tmp_path, trials=10)
+    with pytest.warns(UserWarning, match="another version .an earlier release"):
+        resumed = toy_sweep(store=tmp_path, trials=10)
+    assert_same(ij.load(tmp_path), resumed)
     # The draws have single precision, and processors round it differently.
     np.testing.assert_allclose(resumed.coefficients, ij.load(kept).coefficients, rtol=1e-5)
 
 
-@pytest.mark.slow
-def test_a_store_of_the_earlier_default_resumes_and_says_that_it_mixes_two(tmp_path):
-    def run(**options):
-        key = jax.random.key(0)
-        return ij.sweep(ij.systems.logistic(), [0.1, 0.2], 2, key, store=tmp_path, **options)
+def test_a_first_store_of_the_default_method_is_still_the_same_sweep():
+    outline = Store(Path(__file__).parent / "formats" / "store-v1").outline
+    then = {"method": [{"class": "MaximumLikelihood", "noise": "constant"}]}
+    now = {"method": [{"class": "MaximumLikelihood", "noise": "auto", "added": 1}]}
+    assert differences(outline, then, outline, now, True) == []
+    assert differences(outline, then | {"edition": 2}, outline, now, True) == ["method"]
+    assert differences(outline, then, outline, now, False) == ["method"]
 
-    expected = np.array(run().coefficients)
-    with pytest.raises(ValueError, match="other settings"):
-        run(method=ij.MaximumLikelihood(noise="constant"))
-    header = json.loads((tmp_path / "study.json").read_text())
-    del header["settings"]["edition"]
-    header["settings"]["method"][0]["noise"] = "constant"
-    (tmp_path / "study.json").write_text(json.dumps(header))
-    np.testing.assert_array_equal(run().coefficients, expected)
+
+def test_resuming_under_another_version_says_so_and_records_it(tmp_path, monkeypatch):
+    toy_sweep(store=tmp_path)
+    first = this_version()
+    monkeypatch.setattr(store, "this_version", lambda: first | {"source": "edited"})
+    toy_sweep(store=tmp_path)
     next(tmp_path.glob("*.npz")).unlink()
-    with pytest.warns(UserWarning, match="earlier release"):
-        np.testing.assert_allclose(run().coefficients, expected)
+    with pytest.warns(UserWarning, match=f"another version .*{first['source']}.*source edited"):
+        toy_sweep(store=tmp_path).save(tmp_path / "whole.npz")
+    with np.load(tmp_path / "whole.npz") as saved:
+        versions = json.loads(saved["study.json"])["versions"]
+    assert [version["source"] for version in versions] == [first["source"], "edited"]
+    assert versions[0]["jax"] == jax.__version__
+
+
+@pytest.mark.parametrize("chunk_size", [None, 7])
+def test_a_reused_folder_does_not_feed_an_earlier_study(tmp_path, chunk_size):
+    earlier = toy_sweep(store=tmp_path / "store")
+    shutil.rmtree(tmp_path / "store")
+    toy_sweep(store=tmp_path / "store", key=jax.random.key(1), chunk_size=chunk_size)
+    with pytest.raises(ValueError, match="another sweep"):
+        earlier.summary()
+
+
+@pytest.mark.parametrize("links", [True, False])
+def test_of_two_sweeps_that_claim_a_new_folder_the_second_is_refused(tmp_path, monkeypatch, links):
+    link = os.link
+
+    def overtaken(*paths):
+        monkeypatch.setattr(os, "link", link)
+        with monkeypatch.context() as patch:
+            patch.setattr(store, "PARTIAL_SUFFIX", ".other")  # It leaves this one's draft alone.
+            toy_sweep(store=tmp_path, key=jax.random.key(1))
+        if not links:
+            raise OSError(errno.EPERM, "no links here")
+        link(*paths)
+
+    monkeypatch.setattr(os, "link", overtaken)
+    with pytest.raises(ValueError, match=r"other settings \(key\)"):
+        toy_sweep(store=tmp_path)
+    assert_same(ij.load(tmp_path), toy_sweep(key=jax.random.key(1)))
 
 
 def test_memory_does_not_grow_with_the_trials_in_a_store(tmp_path, monkeypatch):
