@@ -49,10 +49,14 @@ class Resident:
         return 0
 
 
+def width_for(count: int) -> int:
+    """For `count` problems. Spare places cost as much as the others, but like counts share one."""
+    return min(2 ** (count - 1).bit_length(), WIDEST)
+
+
 def budget() -> float:
     """The bytes that a batch may take on each local device."""
-    free = min(map(_free_bytes, local_devices()))
-    return _SHARE * free
+    return _SHARE * min(map(_free_bytes, local_devices()))
 
 
 def _free_bytes(device: Any) -> int:

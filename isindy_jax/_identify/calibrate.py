@@ -19,6 +19,7 @@ from .._base.types import (
     TimesOrTable,
     Vector,
 )
+from .._compile.placement import suitable_device
 from .._data.laws import Knowledge, pose_law
 from .._libraries.written import Limits
 from .._methods.likelihood import MaximumLikelihood
@@ -74,7 +75,8 @@ def calibrate(
     known = Knowledge(start, t0, guess, bounds, per_run, attempts)
     problem, states, clock = pose_law(equations, t, y, names, inputs, known)
     method.check(problem)
-    estimate: Any = run_compiled(method, problem)
+    with suitable_device(problem.work, t, y):
+        estimate: Any = run_compiled(method, problem)
     if is_concrete(estimate) and has_failed(estimate.status):
         raise ValueError(
             "No parameters were found for which the law can be simulated along the data. Check "

@@ -13,6 +13,7 @@ from .._base.arrays import is_concrete
 from .._base.status import has_failed
 from .._base.terminal import printable, progress_bar
 from .._base.types import InputsByRun, Integer, Names, Observations, Scalar, TimesOrTable
+from .._compile.placement import suitable_device
 from .._data.checks import MAX_STATES, beyond_default_method, check_data_size
 from .._data.names import check_distinct, free_names, hidden_names, state_names
 from .._data.problem import as_order, pose, with_library
@@ -111,7 +112,7 @@ def discover(
     def is_named(finding: Finding) -> bool:
         return common_name(finding, problem) is not None
 
-    with progress_bar(None, " laws", progress) as bar:
+    with suitable_device(problem.work, t, y), progress_bar(None, " laws", progress) as bar:
 
         def report(trying: str, tried: int) -> None:
             bar.set_description_str(printable(f"Trying {trying}"), refresh=False)
@@ -122,7 +123,7 @@ def discover(
         name = required[0] if required else spare
         request = Request(channels, orders, name, bool(required), deadline, is_named, report)
         found = search(problem, first, request)
-    fits = [fit_of(finding, problem, first, clock) for finding in found.best]
+        fits = [fit_of(finding, problem, first, clock) for finding in found.best]
     return with_candidates(fits, found.tried, found.stopped)
 
 

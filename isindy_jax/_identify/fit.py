@@ -10,6 +10,7 @@ from .._base.arguments import with_usage
 from .._base.arrays import is_concrete
 from .._base.status import has_failed
 from .._base.types import InputsByRun, Integer, Names, Observations, TimesOrTable
+from .._compile.placement import suitable_device
 from .._compile.programs import call_compiled
 from .._data.clock import Clock
 from .._data.constraints import Constraints
@@ -82,7 +83,8 @@ def fit(
             f"{type(method).__name__} cannot estimate the parameters inside the terms, "
             f"{list(problem.unknowns.names)}. Write numbers in their place, or use learn."
         )
-    return solved(method, problem, states, clock)
+    with suitable_device(problem.work, t, y):
+        return solved(method, problem, states, clock)
 
 
 def as_method(method: Any) -> AbstractMethod:

@@ -1,6 +1,7 @@
 """The bootstrap: how the terms, coefficients and forecasts vary with the noise."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Unpack, final
 
@@ -14,8 +15,9 @@ from .._base.arguments import as_count, as_key
 from .._base.arrays import take, to_device
 from .._base.status import Status, has_failed
 from .._base.types import Inputs, Integer, Times
-from .._compile.devices import on_cpu, setting
-from .._compile.programs import call_compiled, compiled
+from .._compile.batches import Batches, Resident, width_for
+from .._compile.devices import batch_of, on_cpu, setting
+from .._compile.programs import compiled
 from .._data.clock import Clock
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
@@ -31,11 +33,6 @@ from .resampling import Resampler, separate
 
 if TYPE_CHECKING:
     import pandas as pd
-
-# On an accelerator a chunk holds this many draws, or fewer if their libraries would pass
-# `_CHUNK_VALUES` (160 MB).
-_CHUNK_DRAWS = 25
-_CHUNK_VALUES = 20_000_000
 
 # A known law's draws start from its fitted values, and need few other starting points.
 _ATTEMPTS = 8
@@ -242,11 +239,20 @@ def _refits_in_chunks(
     method: AbstractMethod, problem: Problem, source: tuple, draws: int
 ) -> Iterator[list[np.ndarray]]:
     padded = problem.padded()
-    size = int(np.clip(_CHUNK_VALUES // (len(padded.t) * problem.n_terms), 1, _CHUNK_DRAWS))
-    for first in range(0, draws, size):
-        numbers = first + np.arange(size, dtype=np.int32)
-        found = call_compiled(_refit_chunk, method, padded, source, numbers)
-        coefficients, starts, status, *table = map(np.asarray, found)
+
+    @functools.cache
+    def program(width: int) -> Resident:
+        return Resident(_refit_chunk, method, padded, source, np.zeros(width, np.int32))
+
+    def refit(first: int, width: int) -> list[np.ndarray]:
+        numbers = first + np.arange(width, dtype=np.int32)
+        return list(map(np.asarray, program(width)(method, padded, source, numbers)))
+
+    wanted, done = width_for(draws), 0
+    batches = Batches.fitted(wanted, padded.y.nbytes, lambda width: program(width).memory)
+    while done < draws:
+        coefficients, starts, status, *table = batches.attempt(functools.partial(refit, done))
+        done += len(status)
         yield [coefficients, starts[:, : len(problem.runs)], status, *table]
 
 
@@ -256,4 +262,5 @@ def _refit_chunk(method: AbstractMethod, problem: Problem, source: tuple, number
         y = problem.timeline.masked(jnp.pad(y, ((0, len(problem.t) - len(y)), (0, 0))), jnp.nan)
         return _kept(run_method(method, dataclasses.replace(problem, y=y)))
 
-    return jax.vmap(refit)(numbers)
+    with batch_of(len(numbers)):
+        return jax.vmap(refit)(numbers)

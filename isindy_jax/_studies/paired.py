@@ -50,18 +50,16 @@ def rate_difference(
     trials, wins, losses = len(first), int(np.sum(first & ~second)), int(np.sum(second & ~first))
     estimate = (wins - losses) / trials
 
-    def excess(difference: float) -> float:
+    def side(difference: float) -> float:
         # The likeliest chance of a loss, given this difference, is the root of a quadratic.
         linear = (2 * trials - wins + losses) * difference - wins - losses
         constant = -losses * difference * (1 - difference)
         loss = (np.sqrt(max(linear**2 - 8 * trials * constant, 0)) - linear) / (4 * trials)
         variance = trials * (2 * loss + difference * (1 - difference))
-        inside = (
-            difference == estimate or (trials * (estimate - difference)) ** 2 <= Z95**2 * variance
-        )
-        return -1.0 if inside else 1.0
+        distance = trials * (estimate - difference)
+        return -1.0 if distance**2 <= Z95**2 * max(variance, 0) else 1.0
 
-    low, high = (end if end == estimate else bisect(excess, estimate, end) for end in (-1.0, 1.0))
+    low, high = (end if end == estimate else bisect(side, estimate, end) for end in (-1.0, 1.0))
     return estimate, float(low), float(high)  # pyright: ignore[reportArgumentType]
 
 

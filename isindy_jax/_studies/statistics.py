@@ -24,29 +24,31 @@ class Tally(NamedTuple):
     selected: np.ndarray
 
 
-def tally(records: AbstractRecords) -> Tally:
-    """Count every trial. The coefficients' moments are over the trials that gave an estimate."""
+def tally(records: AbstractRecords, name: str) -> Tally:
+    """Count every trial. The moments of the field `name` are over the trials that gave an estimate."""
     outline = records.outline
     recovered, failed, flagged = np.zeros((3, *outline.grid), int)
-    mean, squares = np.zeros((2, *outline.grid, *outline.fields["coefficients"].shape))
+    shape = outline.fields[name].shape
+    mean, squares = np.zeros((2, *outline.grid, *shape))
+    spare = (..., *[None] * len(shape))
     selected = np.zeros(mean.shape, int)
     for case, level in outline.groups:
         cell, seen = np.s_[case, :, level], 0
-        for block in records.blocks(case, level, ["coefficients", "status", "recovered"]):
+        for block in records.blocks(case, level, [name, "status", "recovered"]):
             lost = has_failed(block["status"])
             recovered[cell] += block["recovered"].sum(axis=1)
             failed[cell] += lost.sum(axis=1)
             flagged[cell] += (block["status"] != 0).sum(axis=1)
-            selected[cell] += (np.abs(block["coefficients"]) > 0).sum(axis=1)
+            selected[cell] += (np.abs(block[name]) > 0).sum(axis=1)
             # Welford's update for a block: raw sums of squares would lose a small spread.
-            kept, values = ~lost[..., None, None], block["coefficients"]
+            kept, values = ~lost[spare], block[name]
             earlier, seen = seen, seen + kept.sum(axis=1)
             offsets = np.where(kept, values - mean[cell][:, None], 0)
             shift = offsets.sum(axis=1) / np.maximum(seen, 1)
             mean[cell] += shift
             deviations = np.where(kept, offsets - shift[:, None], 0)
             squares[cell] += (deviations**2).sum(axis=1) + earlier * shift**2
-    count = (outline.trials - failed)[..., None, None]
+    count = (outline.trials - failed)[spare]
     spread = np.where(count > 1, np.sqrt(squares / np.maximum(count - 1, 1)), np.nan)
     return Tally(recovered, failed, flagged, np.where(count > 0, mean, np.nan), spread, selected)
 

@@ -25,7 +25,9 @@ _SAME_LABEL = 1e-12
 _REMEDIES = {
     "standard_errors": "none of its methods gives them. Use MaximumLikelihood()",
     "simulation_status": "it did not re-simulate. Pass simulate=True",
+    "parameters": "it did not calibrate a known law. Pass law=",
 }
+_REMEDIES["parameter_errors"] = _REMEDIES["parameters"]
 _REMEDIES["simulation_error"] = _REMEDIES["forecast_time"] = _REMEDIES["simulation_status"]
 
 
@@ -181,6 +183,37 @@ class Study:
         given, held = self._covering
         return share(held, given)
 
+    @property
+    def parameters(self) -> dict[str, np.ndarray]:
+        """In a sweep of a known law, each trial's estimate of each parameter, by name."""
+        return self._by_parameter(self._per_trial("parameters"))
+
+    @property
+    def parameter_errors(self) -> dict[str, np.ndarray]:
+        """Their standard errors."""
+        return self._by_parameter(self._per_trial("parameter_errors"))
+
+    @property
+    def true_parameters(self) -> dict[str, float]:
+        """Their true values; NaN where the system has none."""
+        return dict(zip(self._outline.parameters, self._true_parameters.tolist(), strict=True))
+
+    @property
+    def parameter_bias(self) -> dict[str, np.ndarray]:
+        """Each parameter's mean less its true value, over the trials that did not fail."""
+        return self._by_parameter(self._cells(self._parameter_tally.mean) - self._true_parameters)
+
+    @property
+    def parameter_spread(self) -> dict[str, np.ndarray]:
+        """Each parameter's standard deviation over the trials that did not fail."""
+        return self._by_parameter(self._cells(self._parameter_tally.spread).copy())
+
+    @property
+    def parameter_coverage(self) -> dict[str, np.ndarray]:
+        """The share of those trials whose 95% interval holds each parameter's true value."""
+        given, held = self._parameter_covering
+        return self._by_parameter(share(held, given))
+
     def difference(
         self, first: Label | Vector, second: Label | Vector, axis: str = "method"
     ) -> "pd.DataFrame":
@@ -207,7 +240,9 @@ class Study:
 
         `failed` counts trials with no estimate, and `flagged` those with any status bit. `bias`
         and `spread` are norms over the norm of the true coefficients. In a median, a failed trial
-        counts as the worst possible. `coverage` is over all the true terms.
+        counts as the worst possible. `coverage` is over all the true terms. For a known law,
+        `bias` and `spread` are root mean squares of the parameters' own, relative to their true
+        values, and `coverage` is over the parameters.
         """
         size = np.linalg.norm(self.truth) or 1.0
         worst_error = np.nan if self._outline.truth is None else np.inf
@@ -225,10 +260,7 @@ class Study:
         if self._outline.simulated:
             columns["median_simulation_error"] = medians(self._records, "simulation_error", np.inf)
             columns["median_forecast_time"] = medians(self._records, "forecast_time", 0.0)
-        columns |= {"precision": self.precision, "recall": self.recall}
-        if self._outline.standard_errors:
-            given, held = map(self._on_truth, self._covering)
-            columns["coverage"] = share(held, given)
+        columns |= self._of_parameters() if self._outline.parameters else self._of_terms()
         return _labels(self.axes).assign(**{name: each.ravel() for name, each in columns.items()})
 
     def save(self, path: FilePath) -> None:
@@ -250,7 +282,47 @@ class Study:
 
     @functools.cached_property
     def _tally(self) -> Tally:
-        return tally(self._records)
+        return tally(self._records, "coefficients")
+
+    @functools.cached_property
+    def _parameter_tally(self) -> Tally:
+        self._require("parameters")
+        return tally(self._records, "parameters")
+
+    @functools.cached_property
+    def _parameter_covering(self) -> list[np.ndarray]:
+        self._require("parameters")
+        counts = covering(self._records, "parameters", "parameter_errors", self._true_parameters)
+        return list(map(self._cells, counts))
+
+    @property
+    def _true_parameters(self) -> np.ndarray:
+        return np.array(self._outline.true_parameters, float)
+
+    def _by_parameter(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self._outline.parameters, np.moveaxis(values, -1, 0), strict=True))
+
+    def _of_terms(self) -> dict[str, np.ndarray]:
+        columns = {"precision": self.precision, "recall": self.recall}
+        if self._outline.standard_errors:
+            given, held = map(self._on_truth, self._covering)
+            columns["coverage"] = share(held, given)
+        return columns
+
+    def _of_parameters(self) -> dict[str, np.ndarray]:
+        truth, found = self._true_parameters, self._parameter_tally
+        known = np.isfinite(truth)
+
+        def relative(values: np.ndarray) -> np.ndarray:
+            squares = (values / np.where(truth == 0, 1, truth))[..., known] ** 2
+            return np.sqrt(share(squares.sum(axis=-1), np.asarray(known.sum())))
+
+        given, held = (counts.sum(axis=-1) for counts in self._parameter_covering)
+        return {
+            "bias": relative(found.mean - truth),
+            "spread": relative(found.spread),
+            "coverage": share(held, given),
+        }
 
     @functools.cached_property
     def _covering(self) -> list[np.ndarray]:
@@ -264,9 +336,12 @@ class Study:
     def _cells(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(self._outline.shape + values.shape[3:])
 
-    def _per_trial(self, name: str) -> np.ndarray:
+    def _require(self, name: str) -> None:
         if name not in self._outline.fields:
             raise _NotRecorded(f"This study has no {name}: {_REMEDIES[name]}.")
+
+    def _per_trial(self, name: str) -> np.ndarray:
+        self._require(name)
         if name not in self._arrays:
             self._arrays[name] = self._cells(self._records.array(name))
         # Statistics are computed from these arrays later, so they must not be edited.

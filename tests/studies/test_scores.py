@@ -91,3 +91,22 @@ def test_a_difference_pairs_the_cells_that_it_names(tmp_path):
     ax = ij.plot.terms(study, at={"method": "a", "threshold": 1.0})
     np.testing.assert_allclose(ax.images[0].get_array(), study.support[0, 1].mean(axis=1)[:, 0].T)
     plt.close(ax.figure)
+
+
+def test_a_known_laws_parameters_are_scored_with_students_t():
+    law = {"parameters": ("k", "q"), "true_parameters": (2.0, None), "freedom": True}
+    found = np.array([[2.25, 1], [2.25, 2], [1.9, 3], [np.nan] * 2])
+    study = study_of(
+        dataclasses.replace(OUTLINE, **law),
+        parameters=found,
+        parameter_errors=np.full(8, 0.1),
+        degrees_of_freedom=[3, np.inf, 50, np.nan],
+        status=[0, 0, 0, 1],
+    )
+    np.testing.assert_array_equal(study.parameters["q"][0], found[:, 1])
+    assert study.parameter_coverage["k"] == pytest.approx([2 / 3])
+    assert np.isnan([study.parameter_coverage["q"], study.parameter_bias["q"]]).all()
+    assert study.parameter_spread["q"] == pytest.approx([1])
+    row = study.summary().iloc[0]
+    assert [row["bias"], row["coverage"]] == pytest.approx([0.4 / 3 / 2, 2 / 3])
+    assert not hasattr(study_of(OUTLINE), "parameter_bias")

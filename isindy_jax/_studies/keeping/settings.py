@@ -11,6 +11,7 @@ import equinox as eqx
 import numpy as np
 
 from ..._methods.external import External
+from ..identity import APPROXIMATE, described
 from ..outline import Outline
 from ..trial import Case, terms_along
 from .functions import digest_of
@@ -21,7 +22,7 @@ _ROUNDING = 1e-8
 _RECORDED_SINCE = ("freedom",)
 
 
-def settings_of(cases: Sequence[Case]) -> dict[str, Any]:
+def settings_of(cases: Sequence[Case], levels: Sequence[float]) -> dict[str, Any]:
     """What, beside the outline, decides a sweep's results.
 
     A vector field or a custom term cannot be written down, so it is known by its values.
@@ -39,6 +40,7 @@ def settings_of(cases: Sequence[Case]) -> dict[str, Any]:
         "horizon": [_digest(forecast.t) for forecast in forecasts],
         "trajectory": [_moments(problem.y) for problem in problems],
         "library": [_moments(terms_along(problem)) for problem in problems],
+        **described(cases, levels),
     }
 
 
@@ -65,7 +67,7 @@ def differences(
         ]
 
     def same(name: str) -> bool:
-        if name in ("truth", "trajectory", "library"):
+        if name in ("truth", "trajectory", "library", *APPROXIMATE):
             return _close(old.get(name), new.get(name))
         if name == "method":
             return _same_options(old.get(name), new[name])

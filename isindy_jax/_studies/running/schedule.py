@@ -8,7 +8,8 @@ from typing import Any
 
 from ..._base.status import has_failed
 from ..._base.terminal import printable
-from ..._compile.devices import on_cpu
+from ..._compile.batches import width_for
+from ..._compile.devices import local_devices, on_cpu
 from ..._methods.external import External, name_of_function
 from ..outline import Block, Chunk
 from ..trial import Case
@@ -38,8 +39,8 @@ def run_gaps(
     bundle = _CHUNKS_PER_TASK if client is not None and on_cpu() else 1
     sizes = [chunk_size or bundle * local_plan(case, None).capacity for case in cases]
     if chunk_size is None and gaps and not on_cpu():
-        # Spare slots cost as much as trials. Rounding up lets like counts share a program.
-        chunk_size = 2 ** (max(gap.stop - gap.start for gap in gaps) - 1).bit_length()
+        devices, longest = len(local_devices()), max(gap.stop - gap.start for gap in gaps)
+        chunk_size = devices * width_for(-(-longest // devices))
     work = cases, levels, _split(_strangers_first(cases, gaps), sizes), chunk_size
     return _reported(cases, run_locally(*work) if client is None else run_on_cluster(client, *work))
 
