@@ -62,7 +62,7 @@ def budget() -> float:
 def _free_bytes(device: Any) -> int:
     with contextlib.suppress(Exception):  # Some backends have no figures, and others raise.
         figures = device.memory_stats()
-        return figures["bytes_limit"] - figures.get("bytes_in_use", 0)
+        return int(figures["bytes_limit"] - figures.get("bytes_in_use", 0))
     return _ASSUMED_BYTES
 
 

@@ -13,7 +13,7 @@ from .statistics import TAIL, Z95
 Cell = tuple[Any, ...]
 
 
-def differences(records: AbstractRecords, first: Cell, second: Cell) -> dict[str, float]:
+def differences(records: AbstractRecords, first: Cell, second: Cell) -> dict[str, int | float]:
     """The first cell's scores less the second's, each with its 95% interval."""
     ours, theirs = (_column(records, cell, "recovered", False) for cell in (first, second))
     found = {"only_first": int(np.sum(ours & ~theirs)), "only_second": int(np.sum(theirs & ~ours))}

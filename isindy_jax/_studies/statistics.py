@@ -25,7 +25,7 @@ class Tally(NamedTuple):
 
 
 def tally(records: AbstractRecords, name: str) -> Tally:
-    """Count every trial. The moments of the field `name` are over the trials that gave an estimate."""
+    """Count every trial. The moments of the field `name` are over those with an estimate."""
     outline = records.outline
     recovered, failed, flagged = np.zeros((3, *outline.grid), int)
     shape = outline.fields[name].shape

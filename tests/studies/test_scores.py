@@ -55,7 +55,8 @@ def test_the_interval_of_paired_rates_covers_as_it_says(win, loss):
             if chance > 1e-6:
                 _, low, high = rate_difference(*pairs(wins, losses, trials))
                 covered += chance * (low <= win - loss <= high)
-    assert 0.93 < covered < 0.99
+    # Where few pairs differ, the counts are too coarse for any interval to be close.
+    assert 0.93 < covered < (0.98 if loss > 0.05 else 0.995)
 
 
 def test_the_interval_leaves_out_zero_when_mcnemars_test_does():

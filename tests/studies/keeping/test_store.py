@@ -43,6 +43,7 @@ KILLED_WHILE_WRITING = """
 import os, signal, sys
 from tests.studies.toy import toy_sweep
 
+os.environ["ISINDY_NO_CACHE"] = "1"
 writes, fsync = [], os.fsync
 def die_on_the_fifth(descriptor):
     writes.append(descriptor)

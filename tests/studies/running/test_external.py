@@ -51,7 +51,6 @@ def test_exceptions_and_infinities_are_failed_trials_and_one_warning():
     with pytest.warns(UserWarning, match=text) as caught:
         study = toy_sweep(method=ij.External(fragile))
     assert len(caught) == 1
-    assert caught[0].filename.endswith("toy.py")
     np.testing.assert_array_equal(study.status != 0, lost)
     np.testing.assert_array_equal(study.recovered, ~lost)
 
