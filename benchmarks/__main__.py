@@ -10,6 +10,9 @@ SPEED = (
     "stages",
     "cores",
     "scale",
+    "memory",
+    "accelerator",
+    "wide",
     "long_records",
     "large_fits",
     "first_answer",
@@ -21,6 +24,7 @@ SPEED = (
 ACCURACY = (
     "recovery",
     "breadth",
+    "noise_models",
     "measurements",
     "hidden_states",
     "experiments",

@@ -34,7 +34,7 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 _DISTRIBUTIONS = ("jax", "jaxlib", "numpy", "scipy", *LIBRARIES)
 
 
-def _sources() -> str | None:
+def _digest_of_sources() -> str | None:
     with contextlib.suppress(OSError):
         if paths := sorted(Path(__file__).parents[1].rglob("*.py")):
             return hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()
@@ -42,7 +42,12 @@ def _sources() -> str | None:
 
 
 # Read on import: after an upgrade under a running notebook, the files are not the code that runs.
-_SOURCES = _sources()
+_SOURCES = _digest_of_sources()
+
+
+def sources() -> str | None:
+    """A digest of this package's source, as it was imported."""
+    return _SOURCES
 
 
 def folder() -> Path | None:

@@ -76,8 +76,14 @@ def _load(content: bytes, device: Any) -> Executable:
     # Users' callbacks are never kept, so these are diffrax's assertions about its arguments.
     callbacks = [[_failed_assertion] * count] if (count := code.count(b"ffi_python")) else []
     load = device.client.deserialize_executable
-    execute = load(code, DeviceList((device,)), None, *callbacks).execute
-    return lambda arrays: execute([*constants, *arrays])
+    loaded = load(code, DeviceList((device,)), None, *callbacks)
+
+    def run(arrays: Sequence[Any]) -> Sequence[Any]:
+        return loaded.execute([*constants, *arrays])
+
+    # As a program that was compiled in this process has it.
+    run.memory_analysis = lambda: loaded.get_compiled_memory_stats()  # pyright: ignore[reportFunctionMemberAccess]
+    return run
 
 
 def _failed_assertion(*_: Any) -> None:
