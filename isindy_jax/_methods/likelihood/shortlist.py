@@ -27,8 +27,10 @@ from .selection import Effort
 _UNEVEN = 2
 _MOST_SLOTS = 36
 
-# A model that takes more of the pool than this leaves too little room for its challengers.
+# A model that takes more of the pool than this leaves too little room for its challengers. One
+# with a misfit has been shortened, and the misfit may come of what found no room.
 _CROWDED = 0.8
+_CROWDED_MISFIT = 0.5
 
 # Each larger pool has this many times the columns, and so takes about ten times as long.
 _GROWTH = 4
@@ -116,7 +118,8 @@ def screened(setting: Setting, plan: Plan, screen: Screen) -> Screen:
     turns = jax.lax.map(ranks, jnp.stack([found, screen.gains])).min(axis=0)
     turns = jnp.select([~free, needed, support, used], [size + 1, -3, -2, -1], turns)
     places = jnp.sort(jax.lax.top_k(-turns, size)[1]).astype(int)
-    crowded = (jnp.sum(free & (needed | support)) > _CROWDED * size) & (free.sum() > size)
+    most = size * jnp.where(plan.misfit, _CROWDED_MISFIT, _CROWDED)
+    crowded = (jnp.sum(free & (needed | support)) > most) & (free.sum() > size)
     return Screen(dataclasses.replace(screen.pool, places=places), found, screen.gains, crowded)
 
 
