@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import isindy_jax as ij
-from isindy_jax._linalg.least_squares import BLOCK_ENTRIES, triangle
-from isindy_jax._steps.stls import select_from_gram
+from isindy_jax._linalg.least_squares import BLOCK_ENTRIES, WIDE, factorise, triangle
+from isindy_jax._steps.stls import Rules, regress, select_from_gram
 
 ROWS, TERMS = 50, 6
 THRESHOLDS = np.array([0.3, 0.6])
@@ -111,6 +111,69 @@ def test_the_normal_equations_are_right_whenever_they_claim_to_be():
     expected = jax.vmap(ij.STLS(THRESHOLDS, intercept=False))(features, targets).coefficients
     assert certain[:20].all() and not certain[-20:].any()
     np.testing.assert_allclose(found[certain], expected[certain], rtol=1.5e-8)
+
+
+def wide_problem(seed):
+    """Correlated terms, which go a few in each round. One is the sum of two others, one zero."""
+    rng = np.random.default_rng(seed)
+    features = np.cumsum(rng.normal(size=(200, WIDE + 11)), axis=1)
+    features[:, 20], features[:, 40] = features[:, 3] + features[:, 18], 0.0
+    coefficients = 3.0 * (rng.random((WIDE + 11, 3)) < [0.05, 0.3, 0.9])
+    return features, features @ coefficients + 8 * rng.normal(size=(200, 3))
+
+
+def by_lapack(features, target, threshold, keep, required=()):
+    while True:
+        coefficients = np.zeros(len(keep))
+        coefficients[keep] = np.linalg.lstsq(features[:, keep], target)[0]
+        large = (np.abs(coefficients) > threshold) | np.isin(np.arange(len(keep)), required)
+        if np.array_equal(keep, large):
+            return coefficients
+        keep = large
+
+
+@pytest.mark.slow
+def test_a_wide_library_takes_the_same_rounds():
+    features, targets = map(np.array, zip(*map(wide_problem, range(8)), strict=True))
+    found = jax.vmap(ij.STLS(0.3, intercept=False))(features, targets)
+    independent = ~np.isin(np.arange(WIDE + 11), [20, 40])
+    assert np.all(found.collinear == ~independent)
+    for case, state in np.ndindex(8, 3):
+        expected = by_lapack(features[case], targets[case, :, state], 0.3, independent)
+        np.testing.assert_allclose(found.coefficients[case, state], expected, rtol=1e-9)
+
+
+def test_panels_are_as_stable_as_single_columns():
+    rng = np.random.default_rng(0)
+    turns = [np.linalg.qr(rng.normal(size=(WIDE + 11,) * 2))[0] for _ in range(2)]
+    # The first panel alone is as ill conditioned as the whole.
+    columns = turns[0] * np.geomspace(1, 1e-2, WIDE + 11) @ turns[1]
+    columns[1:6] = columns[0] + 1e-9 * columns[1:6]
+    factor = jax.jit(factorise)(columns, columns.sum(axis=0), np.ones(WIDE + 11, bool))
+    np.testing.assert_allclose(np.linalg.solve(factor.upper, factor.projection), 1, rtol=1e-4)
+
+
+def test_a_wide_library_keeps_its_rules_and_its_derivative():
+    features, targets = wide_problem(0)
+    free, required = np.ones((3, WIDE + 11), bool), np.zeros((3, WIDE + 11), bool)
+    free[0, :9], required[1, [7, 20]] = False, True
+    rules = Rules(*map(jnp.asarray, (free, required, np.zeros((0, *free.shape)), np.zeros(0))))
+
+    def coefficients(targets):
+        columns = jnp.asarray(features.T)
+        return regress(columns, targets.T, jnp.linalg.norm(columns, axis=1), jnp.array(0.3), rules)[
+            0
+        ]
+
+    change = wide_problem(1)[1]
+    found, slope = jax.jit(lambda *both: jax.jvp(coefficients, *both))((targets,), (change,))
+    free[:, 40] = free[1, 18] = free[2, 20] = False
+    for state in range(3):
+        needed = np.flatnonzero(required[state])
+        expected = by_lapack(features, targets[:, state], 0.3, free[state], needed)
+        np.testing.assert_allclose(found[state], expected, rtol=1e-9)
+        expected = by_lapack(features, change[:, state], 0.0, expected != 0)
+        np.testing.assert_allclose(slope[state], expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize(

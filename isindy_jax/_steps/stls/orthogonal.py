@@ -121,11 +121,16 @@ def reduce(
     return Reduced(columns[:size] * scale[:, None], columns[size:], scale)
 
 
+def preferred(active: Bool[Array, "*state term"], needed: Bool[Array, "*state term"]) -> Array:
+    """The needed terms, then the other active ones, then the rest."""
+    return jnp.argsort(jnp.where(active, ~needed, 2), axis=-1, stable=True)
+
+
 def solve(reduced: Reduced, active: Bool[Array, "state term"], rules: Rules) -> Solution:
     """Least squares on the active terms, subject to the equalities."""
     # Of terms that depend on each other the first is kept, so those that a rule needs go first.
     pinned = jnp.any((rules.matrix != 0) & (rules.values != 0)[:, None, None], axis=0)
-    order = jnp.argsort(~(rules.required | pinned), axis=1, stable=True)
+    order = preferred(active, rules.required | pinned)
     factor = jax.vmap(factorise)(
         reduced.features[order], reduced.targets, jnp.take_along_axis(active, order, axis=1)
     )

@@ -1,5 +1,6 @@
 """`STLS`, and the sparse regression behind it: selected, differentiable and classified."""
 
+import functools
 from typing import Any, final
 
 import equinox as eqx
@@ -11,7 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._base.arrays import is_concrete
 from ..._base.status import Status, flag
 from ..._base.types import Numbers, Vector
-from . import orthogonal
+from ..._linalg.least_squares import WIDE
+from . import orthogonal, wide
 from .orthogonal import Rules
 
 
@@ -52,13 +54,16 @@ def regress(
         The coefficients, the terms that depend on others, and the status.
     """
     shape = (targets.shape[0], features.shape[0])
+    alike = rules is None
     if rules is None:
         everything = jnp.ones(shape, bool)
         rules = Rules(everything, ~everything, jnp.zeros((0, *shape)), jnp.zeros(0))
     threshold = jnp.broadcast_to(threshold, shape[:1])[:, None]
 
     reduced = orthogonal.reduce(*jax.lax.stop_gradient((features, targets, lengths)))
-    solution, dependent = orthogonal.select(reduced, *jax.lax.stop_gradient((threshold, rules)))
+    is_wide = shape[1] > WIDE and not rules.has_equalities
+    select = functools.partial(wide.select, alike=alike) if is_wide else orthogonal.select
+    solution, dependent = select(reduced, *jax.lax.stop_gradient((threshold, rules)))
     offset = rules.particular(solution.support) if rules.has_equalities else jnp.zeros(shape)
     coefficients = _least_squares(features, targets, offset, solution)
 
