@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-from . import systems
+from . import noise, systems
 from ._base import precision as _precision
 from ._base.status import Status
 from ._data.constraints import Bound, Conserve, Equality, Fix, Forbid, Require, Restrict
@@ -36,6 +36,7 @@ from ._results.score import Score
 from ._steps.spline import PenalizedSpline, Spline
 from ._steps.stls import STLS
 from ._steps.trapezoid import cumulative_trapezoid
+from ._studies.draw import draw
 from ._studies.study import Study
 from ._studies.sweep import sweep
 from ._systems.noise import add_noise
@@ -82,9 +83,11 @@ __all__ = [
     "calibrate",
     "cumulative_trapezoid",
     "discover",
+    "draw",
     "fit",
     "learn",
     "load",
+    "noise",
     "read",
     "refine",
     "simulate",

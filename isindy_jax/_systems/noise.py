@@ -32,6 +32,12 @@ def add_noise(key: Key, states: Numbers, level: Vector) -> Float[Array, "..."]:
         level: The noise's standard deviation over the state's (the paper's nvr): 0.1 for 10%.
             One number, or one per state.
     """
+    clean, level = checked_signal(states, level)
+    return _add_noise(as_key(key), clean, level)
+
+
+def checked_signal(states: Numbers, level: Vector) -> tuple[Array, Array]:
+    """The arguments that every noise model takes, as arrays."""
     clean, level = jnp.asarray(states, float), jnp.asarray(level, float)
     if clean.ndim not in (1, 2):
         raise ValueError(
@@ -42,7 +48,7 @@ def add_noise(key: Key, states: Numbers, level: Vector) -> Float[Array, "..."]:
         raise ValueError(f"level must be one number or one per state, not shape {level.shape}.")
     if is_concrete(level) and not np.all(np.isfinite(level) & (np.asarray(level) >= 0)):
         raise ValueError(f"level must be finite and not negative (0.1 means 10%), not {level}.")
-    return _add_noise(as_key(key), clean, level)
+    return clean, level
 
 
 @jax.jit

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.arguments import as_numbers, as_times
-from .._base.types import Key, Numbers, Scalar, Vector, VectorField
+from .._base.types import Inputs, Key, Numbers, Scalar, Vector, VectorField
 from .._compile.keys import key_of
 from .._libraries import AbstractLibrary, bind, default_library, default_names
 from .._model.given_field import GivenField
@@ -21,7 +21,7 @@ from .._model.ode import SparseODE
 from .noise import add_noise
 from .trajectory import reference_states
 from .truth import true_coefficients
-from .written import written_model
+from .written import written_inputs, written_model
 
 
 @final
@@ -84,6 +84,7 @@ class System:
         initial_condition: The state at `t[0]`.
         name: A label for tables and plots.
         names: The states' names.
+        parameters: The values that were written into its text, by name.
     """
 
     model: SparseODE | PyTree
@@ -91,6 +92,7 @@ class System:
     initial_condition: Float[np.ndarray, " state"]
     name: str
     names: tuple[str, ...]
+    parameters: dict[str, float]
 
     def __init__(
         self,
@@ -99,16 +101,22 @@ class System:
         initial_condition: Vector | Mapping[str, Scalar],
         *,
         parameters: Mapping[str, Scalar] | None = None,
+        inputs: Inputs | None = None,
         name: str = "system",
         names: Sequence[str] | None = None,
     ) -> None:
         """`model` is text, a `SparseODE`, or `f(t, x)` or `f(t, x, args)` in `jax.numpy`.
 
         Text is equations such as `"S' = -b*S*I; I' = b*S*I - g*I"`, in which `t` is time and
-        `parameters` gives every other name its value. `initial_condition` may go by name.
+        `parameters` gives every other name its value, unless `inputs` does: with a function of
+        time, samples at `t`, or text such as `"sin(2*t)"`. `initial_condition` may go by name.
         """
+        t = as_times(t)
         if isinstance(model, str):
-            model = written_model(model, parameters)
+            signals = None if inputs is None else written_inputs(inputs, t)
+            model = written_model(model, parameters, signals)
+        elif inputs is not None:
+            raise ValueError("inputs= is for a model that is text. A SparseODE takes its own.")
         elif parameters is not None:
             raise ValueError("parameters= is for a model that is written as text.")
         if isinstance(initial_condition, Mapping):
@@ -120,7 +128,7 @@ class System:
             initial_condition = state_in_order(
                 initial_condition, own if names is None else tuple(names)
             )
-        t, state = as_times(t), np.atleast_1d(as_numbers("initial_condition", initial_condition))
+        state = np.atleast_1d(as_numbers("initial_condition", initial_condition))
         if state.ndim != 1 or state.size == 0:
             raise ValueError(f"initial_condition must be a vector, not shape {state.shape}.")
         model = _as_field(model, state.size)
@@ -131,6 +139,7 @@ class System:
         # `states` is cached, so what it was computed from must not change.
         t.flags.writeable = state.flags.writeable = False
         vars(self).update(model=model, t=t, initial_condition=state, name=name, names=tuple(names))
+        vars(self)["parameters"] = {k: float(v) for k, v in (parameters or {}).items()}
 
     def __repr__(self) -> str:
         return (
@@ -170,7 +179,9 @@ class System:
         t = self.t if t is None else as_times(t)
         if initial_condition is None:
             initial_condition = self._state_at(float(t[0]), float(t[1] - t[0]))
-        return System(self.model, t, initial_condition, name=self.name, names=self.names)
+        other = System(self.model, t, initial_condition, name=self.name, names=self.names)
+        other.parameters.update(self.parameters)
+        return other
 
     def _state_at(self, time: float, step: float) -> Float[np.ndarray, " state"]:
         start = float(self.t[0])

@@ -1,5 +1,6 @@
 """Writing a system's true equations in another library."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -21,19 +22,22 @@ def true_coefficients(
     library: AbstractLibrary,
     t: Float[np.ndarray, " time"],
     states: Float[np.ndarray, "time state"],
+    layout: Sequence[int] | None = None,
 ) -> Float[np.ndarray, "state term"] | str:
     """The model's coefficients in a bound `library`, or a sentence on why it has none.
 
     Terms are matched by name. A plain vector field has no names, and one term can be spelt in
     two ways, so the fallback is to solve for the coefficients from the field's values.
+    `layout` says which of the model's states each of the library's is, if their orders differ.
     """
+    order = np.arange(states.shape[1]) if layout is None else np.array(layout)
     inputs = model.inputs if isinstance(model, SparseODE) else None
     names = default_names(states.shape[1]) + (() if inputs is None else tuple(inputs.names))
-    library = with_true_values(library, model)
+    library = with_true_values(library, model, order.tolist())
     terms = library.terms(names)
     reason = "The library cannot express the system's vector field."
     matched = None
-    if isinstance(model, SparseODE):
+    if isinstance(model, SparseODE) and (np.diff(order) > 0).all():
         own = np.asarray(model.coefficients, float)
         own_terms = model.library.terms(names)
         used = np.flatnonzero(own.any(axis=0))
@@ -46,7 +50,10 @@ def true_coefficients(
             if _same_names_mean_same_terms(model.library, library):
                 return matched
 
-    features, slopes = _probe(model, inputs, library, len(terms), t, states)
+    def both(time: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return library(point_of(library, inputs, time, x[order])), model(time, x, None)[order]
+
+    features, slopes = probe(both, len(terms), t, states)
     # Two thirds of the digits: far above rounding, and far below what a missing term leaves over.
     precision = np.finfo(slopes.dtype).eps
     features, slopes = features.astype(float), slopes.astype(float)
@@ -80,15 +87,13 @@ def _same_names_mean_same_terms(first: AbstractLibrary, second: AbstractLibrary)
     return first is second or type(first) is type(second) is Polynomial
 
 
-def _probe(
-    model: Any,
-    inputs: Any,
-    library: AbstractLibrary,
+def probe(
+    function: Callable[[jax.Array, jax.Array], tuple[jax.Array, ...]],
     n_terms: int,
     t: Float[np.ndarray, " time"],
     states: Float[np.ndarray, "time state"],
-) -> tuple[Float[np.ndarray, "probe term"], Float[np.ndarray, "probe state"]]:
-    """The library and the field around the trajectory, where both are finite.
+) -> list[np.ndarray]:
+    """The vectors `function(t, x)` around the trajectory, where all of them are finite.
 
     On the trajectory itself a conserved quantity would make different models agree.
     """
@@ -98,11 +103,7 @@ def _probe(
     size[size == 0] = 1.0
     points = states[generator.integers(len(t), size=count)]
     points = points + size * generator.uniform(-1, 1, points.shape)
-
-    def evaluate(time: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return library(point_of(library, inputs, time, x)), model(time, x, None)
-
     times = generator.uniform(t[0], t[-1], count)
-    features, slopes = map(np.asarray, afresh(jax.jit(jax.vmap(evaluate)), times, points))
-    finite = np.isfinite(features).all(axis=1) & np.isfinite(slopes).all(axis=1)
-    return features[finite], slopes[finite]
+    found = list(map(np.asarray, afresh(jax.jit(jax.vmap(function)), times, points)))
+    finite = np.isfinite(np.hstack(found)).all(axis=1)
+    return [values[finite] for values in found]

@@ -7,50 +7,81 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .._data.laws import with_time
 from .._libraries import AbstractLibrary, Terms
-from .._libraries.expressions import Call, Lagged, Name, Node, Number, names_in, parse_law
+from .._libraries.expressions import Call, Lagged, Name, Node, Number, evaluate, lags_in, names_in, parse, parse_law
 from .._libraries.expressions.evaluation import constant_value
 from .._libraries.expressions.tree import TIME, children, substitute, walk
 from .._libraries.written import is_written, written_parts
+from .._model.inputs import AbstractInputs, as_inputs
 from .._model.ode import SparseODE
 
 Values = dict[str, float]
 
 
-def written_model(text: str, parameters: Mapping[str, Any] | None) -> SparseODE:
+def written_model(
+    text: str, parameters: Mapping[str, Any] | None, inputs: AbstractInputs | None = None
+) -> SparseODE:
     """The law in `text`, with the numbers in `parameters` written in. `t` in it is time."""
     if not isinstance(parameters, Mapping | None):
         raise ValueError("parameters must be a dictionary by name, such as {'k': 0.5}.")
     values = {name: _as_number(name, value) for name, value in (parameters or {}).items()}
-    law = parse_law(text, [str(name) for name in values])
+    given = () if inputs is None else inputs.names
+    law = parse_law(text, [*map(str, values), *given])
     used = names_in(*law.terms, *law.definitions.values())
-    needed = [name for name in used if name not in (*law.states, TIME)]
+    if idle := [name for name in given if name not in used or name in law.definitions]:
+        raise ValueError(
+            f"The equations do not use the inputs {idle}. Name each as the text does, with "
+            "inputs={'u': ...}, and do not define it there."
+        )
+    needed = [name for name in used if name not in (*law.states, *given, TIME)]
     if missing := [name for name in needed if name not in values]:
         raise ValueError(
-            f"The equations have no value for {missing}. Give each in parameters=, or an equation "
-            "if it is a state."
+            f"The equations have no value for {missing}. Give each in parameters= or inputs=, or "
+            "an equation if it is a state."
         )
     if unused := [name for name in values if name not in needed]:
         raise ValueError(f"{unused} are not parameters of the equations, which have {needed}.")
-    law = parse_law(text, [], values)
-    timed = TIME in names_in(*law.terms)
-    library = Terms.of(law.terms, law.states + (TIME,) * timed, len(law.states), {})
-    return SparseODE(library, law.coefficients, names=law.states, inputs="time" if timed else None)
+    law = parse_law(text, given, values)
+    if TIME in names_in(*law.terms) and TIME not in given:
+        inputs = with_time(inputs)
+    variables = law.states + (() if inputs is None else inputs.names)
+    library = Terms.of(law.terms, variables, len(law.states), {})
+    return SparseODE(library, law.coefficients, names=law.states, inputs=inputs)
 
 
-def with_true_values(library: AbstractLibrary, model: Any) -> AbstractLibrary:
+def written_inputs(inputs: Any, t: np.ndarray) -> AbstractInputs:
+    """A system's inputs: as `fit` takes one run's, or by name as expressions of `t`."""
+
+    def signal(name: str, text: str) -> Any:
+        node = parse(text, [TIME])
+        if lags_in(node) or set(names_in(node)) - {TIME}:
+            raise ValueError(f"The input {name!r} may depend only on t, as sin(2*t) does.")
+        return lambda time: evaluate(node, jnp, lambda _: time)
+
+    if isinstance(inputs, Mapping):
+        written = {k: v for k, v in inputs.items() if isinstance(v, str) and v != "time"}
+        inputs = {**inputs, **{name: signal(name, text) for name, text in written.items()}}
+    return as_inputs(inputs, t)
+
+
+def with_true_values(
+    library: AbstractLibrary, model: Any, layout: Sequence[int] = ()
+) -> AbstractLibrary:
     """A bound `library` whose named parameters have the values that make its terms `model`'s.
 
     `x/(K + x)` takes `K` from a true term such as `2*y*x/(x + 0.3)`. A parameter that nothing
-    matches keeps its value.
+    matches keeps its value. `layout` says which of the model's states each of the library's is.
     """
 
     def corrected(part: Any) -> Any:
         if not is_written(part) or not part.parameters:
             return part
-        found = _matched(part, _true_parts(model, part.variables))
+        variables = [part.variables[i] for i in np.argsort(layout)] + [*part.variables[len(layout) :]]
+        found = _matched(part, _true_parts(model, variables))
         return part.with_values({name: np.float64(value) for name, value in found.items()})
 
     if not any(part.parameters for part in written_parts(library)):
