@@ -2,28 +2,28 @@
 
 import contextlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._base.arguments import as_count, as_key, as_numbers
 from .._base.terminal import progress_bar
-from .._base.types import FilePath, Integer, Key, Numbers, Scalar, Vector
+from .._base.types import FilePath, Integer, Key, Names, Numbers, Scalar, Vector
 from .._compile.devices import double_precision
 from .._libraries import AbstractLibrary
 from .._methods.base import AbstractMethod
+from .._systems.noise_models.base import NoiseFunction
 from .._systems.system import System
-from .design import design, read_axes
+from .axes import read_axes
+from .design import MAX_TRIALS, check_system, design
 from .keeping.records import MemoryRecords
 from .keeping.store import Store, settings_of
+from .protocol import Protocol
 from .running.cluster import check_client
 from .running.schedule import run_gaps
 from .study import Study
 
 if TYPE_CHECKING:
     from distributed import Client
-
-# Trials are numbered with 32-bit integers, and a batch may run past the last one.
-_MAX_TRIALS = 2_000_000_000
 
 
 def sweep(
@@ -38,6 +38,17 @@ def sweep(
     window: Numbers | None = None,
     step: Vector | None = None,
     initial_condition: Numbers | None = None,
+    noise_model: NoiseFunction
+    | Sequence[NoiseFunction]
+    | Mapping[str, NoiseFunction]
+    | None = None,
+    runs: Integer | Numbers | None = None,
+    random_starts: Numbers | Callable[..., Any] | None = None,
+    random_times: bool = False,
+    measured: Names | None = None,
+    order: Integer = 1,
+    law: str | None = None,
+    law_options: Mapping[str, Any] | None = None,
     simulate: bool = False,
     horizon: Scalar = 0.0,
     store: FilePath | None = None,
@@ -48,7 +59,8 @@ def sweep(
     """Fit many noisy copies of a known system, and score each against the truth.
 
     Every combination of the axes that are given is a cell. Trial `i` of each cell fits
-    `system.observe(jax.random.fold_in(key, i), level)`, so all cells share their draws.
+    `noise_model(jax.random.fold_in(key, i), system.states, level)`, so all cells share their
+    draws. `draw` gives any trial's data again.
 
     Args:
         system: A `systems.System`.
@@ -63,6 +75,18 @@ def sweep(
         window: An axis of `(start, end)` times along the system's trajectory.
         step: An axis of sampling steps.
         initial_condition: An axis of states at the system's first time.
+        noise_model: A model from `ij.noise`, by default `White()`, or a JAX function
+            `f(key, states, level)` that returns observations, with NaN for a missing one. A list,
+            or a dict from labels to models, is an axis.
+        runs: How many runs a trial fits together, each with its own noise. A list of numbers is an
+            axis, and an array of shape `(run, state)` gives each run's start.
+        random_starts: Draws each run's start: within this share of its own, such as 0.2; in the
+            box `(low, high)`; or by a function of a key. A start that diverges fails its trial.
+        random_times: Whether to draw each run's sample times, between the same first and last.
+        measured: The states that are measured, by default all. The others are hidden.
+        order: Of the equations, as in `fit`: with 2, a measured state's derivative is a state too.
+        law: Equations as text. Each trial then calibrates them, and its parameters are scored.
+        law_options: `calibrate`'s `start`, `guess`, `bounds` and `attempts`, by name.
         simulate: Whether to re-simulate each fitted model and compare it with the truth.
         horizon: How long the re-simulation goes on after the last sample.
         store: A folder for the results. If the sweep is interrupted, the same call resumes it.
@@ -70,14 +94,9 @@ def sweep(
         chunk_size: Trials per unit of work, and per file of a store. It changes no result.
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
     """
-    if not isinstance(system, System):
-        raise ValueError(
-            "system must be a System, such as systems.lorenz() or "
-            f"systems.System(model, t, initial_condition), not a {type(system).__name__}. "
-            "A fit's are its model, times and initial_condition."
-        )
-    if as_count("trials", trials) > _MAX_TRIALS:
-        raise ValueError(f"trials must be at most {_MAX_TRIALS:,}. Run sweeps with several keys.")
+    check_system(system)
+    if as_count("trials", trials) > MAX_TRIALS:
+        raise ValueError(f"trials must be at most {MAX_TRIALS:,}. Run sweeps with several keys.")
     chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
     if client is not None:
         check_client(client)
@@ -94,8 +113,12 @@ def sweep(
         step=step,
         initial_condition=initial_condition,
     )
+    protocol = Protocol(
+        noise_model, runs, random_starts, random_times, measured, order, law, law_options
+    )
+    length = _horizon(simulate, horizon)
     outline, cases = design(
-        system, library, method, axes, int(trials), as_key(key), _horizon(simulate, horizon)
+        system, library, method, axes, int(trials), as_key(key), length, protocol
     )
     if store is None:
         records = MemoryRecords(outline)

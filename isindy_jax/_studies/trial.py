@@ -10,17 +10,23 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._compile.programs import call_compiled
-from .._methods.base import AbstractMethod, Estimate
+from .._methods.base import AbstractMethod, Estimate, Parameters
+from .._methods.external import on_host
 from .._methods.problem import Problem
 from .._methods.run import run_method
 from .._methods.thresholded import library_columns
 from .._model.ode import SparseODE
 from .._model.simulation import simulate
 from .experiment import Draw, Experiment
+from .gauge import Gauge, aligned
 from .outline import Field
 
 # A forecast is valid until its error, in standard deviations of the states, first exceeds this.
 VALID_ERROR = 0.4
+# A law is recovered if each parameter is within this many standard errors, as chance leaves it.
+_WITHIN_ERRORS = 4.0
+# Noise-free data leave the error of the fit's own integration, whatever the standard errors say.
+_INTEGRATION_ERROR = 1e-4
 # A wrong model can be stiff. It is stopped after this many steps per sample, and reported.
 _STEPS_PER_SAMPLE = 8
 _SPARE_STEPS = 2_000
@@ -35,6 +41,28 @@ class Forecast(eqx.Module):
 
 
 @final
+class Reference(eqx.Module):
+    """What an estimate is scored against, beside the true coefficients.
+
+    Attributes:
+        states: The system's over the first run, unless the draw has its own.
+        layout: Which of them each of the problem's states is, or -1 for none.
+        gauge: What hidden states are free to be.
+        parameters: Those of a known law, with NaN for one that has no true value.
+    """
+
+    states: Float[ArrayLike, "sample own"]
+    layout: tuple[int, ...] = eqx.field(static=True)
+    gauge: Gauge | None
+    parameters: Float[ArrayLike, " parameter"] | None
+
+    def arranged(self, states: ArrayLike) -> Array:
+        """The system's states as the problem's."""
+        layout = np.array(self.layout)
+        return jnp.where(layout < 0, jnp.nan, jnp.asarray(states)[:, layout])
+
+
+@final
 class Case(eqx.Module):
     """A method and a noise-free data set. Numbers are leaves, so new ones compile nothing.
 
@@ -46,6 +74,7 @@ class Case(eqx.Module):
         experiment: What makes each trial's data.
         forecast: What to compare a re-simulation with, if one is wanted.
         fields: What a trial records.
+        reference: The rest of the truth.
     """
 
     method: AbstractMethod
@@ -55,6 +84,7 @@ class Case(eqx.Module):
     experiment: Experiment
     forecast: Forecast | None
     fields: tuple[tuple[str, Field], ...] = eqx.field(static=True)
+    reference: Reference
 
 
 def terms_along(problem: Problem) -> Float[np.ndarray, "time term"]:
@@ -63,17 +93,21 @@ def terms_along(problem: Problem) -> Float[np.ndarray, "time term"]:
 
 
 def _columns(problem: Problem) -> Array:
-    return library_columns(problem, problem.y.T)
+    # Any values will do for a state that is not measured.
+    return library_columns(problem, problem.y.T[np.arange(problem.n_states) % problem.y.shape[1]])
 
 
 def posed(case: Case, drawn: Draw) -> Problem:
     """The problem that the method is given."""
-    return dataclasses.replace(case.problem, y=drawn.y)
+    t = case.problem.t if drawn.t is None else drawn.t
+    return dataclasses.replace(case.problem, t=t, y=drawn.y)
 
 
 def run_trial(case: Case, prepared: Any, drawn: Draw) -> dict[str, Array]:
     """The record of one trial, with a leading axis of thresholds."""
     problem = posed(case, drawn)
+    if drawn.t is not None and not on_host(case.method):
+        prepared = None  # It was for other times.
 
     def record(threshold: Array | None) -> dict[str, Array]:
         method = case.method
@@ -90,9 +124,13 @@ def run_trial(case: Case, prepared: Any, drawn: Draw) -> dict[str, Array]:
 def scored(case: Case, drawn: Draw, estimate: Estimate) -> dict[str, Array]:
     """What is recorded of an estimate."""
     coefficients, start = estimate.coefficients, estimate.initial_conditions[0]
-    truth, states = jnp.asarray(case.truth), case.problem.y
+    truth, reference, uncertainty = jnp.asarray(case.truth), case.reference, estimate.uncertainty
+    errors = jnp.full_like(truth, jnp.nan) if uncertainty is None else uncertainty.coefficients
+    states = reference.states if drawn.states is None else drawn.states
+    states = reference.arranged(states)[: case.problem.run_lengths[0]]
+    if reference.gauge is not None:
+        coefficients, errors, start = aligned(reference.gauge, truth, coefficients, errors, start)
     comparable = jnp.isfinite(coefficients) & jnp.isfinite(truth)
-    uncertainty = estimate.uncertainty
     values = {
         "coefficients": coefficients,
         "initial_condition": start,
@@ -100,46 +138,70 @@ def scored(case: Case, drawn: Draw, estimate: Estimate) -> dict[str, Array]:
         "recovered": jnp.all(comparable & ((coefficients != 0) == (truth != 0))),
         "coefficient_error": jnp.linalg.norm(coefficients - truth)
         / _or_one(jnp.linalg.norm(truth)),
-        "initial_condition_error": _distance(start, states[0], states),
-        "standard_errors": (
-            jnp.full_like(truth, jnp.nan) if uncertainty is None else uncertainty.coefficients
-        ),
+        "initial_condition_error": _distance(start, states[0], states, _known(case)),
+        "standard_errors": errors,
         "degrees_of_freedom": (
             jnp.full((), jnp.nan) if uncertainty is None else uncertainty.degrees_of_freedom
         ),
     }
+    if reference.parameters is not None and estimate.parameters is not None:
+        values |= _of_parameters(estimate.parameters, jnp.asarray(reference.parameters))
+        values["standard_errors"] = jnp.full_like(truth, jnp.nan)
     if case.forecast is not None:
-        problem, found = case.problem, estimate.parameters
-        problem = problem if found is None else problem.at(found.values)
-        values |= _resimulate(problem, case.forecast, coefficients, start)
+        later = case.forecast.states if drawn.forecast is None else drawn.forecast
+        forecast = Forecast(case.forecast.t, reference.arranged(later))
+        values |= _resimulate(case, forecast, estimate)
     return {name: values[name] for name, _ in case.fields}
 
 
-def _resimulate(
-    problem: Problem,
-    forecast: Forecast,
-    coefficients: Float[Array, "state term"],
-    start: Float[Array, " state"],
-) -> dict[str, Array]:
-    t = jnp.asarray(forecast.t)
+def _known(case: Case) -> np.ndarray:
+    """The problem's states that can be compared with the system's as they are."""
+    layout = np.array(case.reference.layout)
+    return np.flatnonzero(layout[: len(layout) - case.problem.hidden] >= 0)
+
+
+def _of_parameters(found: Parameters, truth: Float[Array, " parameter"]) -> dict[str, Array]:
+    values, errors, scored = found.values[0], found.errors[0], ~jnp.isnan(truth)
+    misses, sizes = jnp.abs(values - truth), _or_one(jnp.abs(truth))
+    near = jnp.isfinite(errors) & (misses <= _WITHIN_ERRORS * errors + _INTEGRATION_ERROR * sizes)
+    return {
+        "parameters": values,
+        "parameter_errors": errors,
+        "recovered": scored.any() & jnp.all(near | ~scored),
+        "coefficient_error": jnp.sqrt(jnp.mean((misses / sizes) ** 2, where=scored)),
+    }
+
+
+def _resimulate(case: Case, forecast: Forecast, estimate: Estimate) -> dict[str, Array]:
+    """The first run."""
+    problem, found = case.problem, estimate.parameters
+    problem = problem if found is None else problem.at(found.values)
+    t, states, samples = (
+        jnp.asarray(forecast.t),
+        jnp.asarray(forecast.states),
+        problem.run_lengths[0],
+    )
     inputs = problem.inputs[0] if problem.inputs else None
-    model = SparseODE(problem.library, coefficients, inputs=inputs)
-    simulation = simulate(model, start, t, max_steps=_SPARE_STEPS + _STEPS_PER_SAMPLE * len(t))
-    distance = _distance(simulation.ys, jnp.asarray(forecast.states), problem.y)
+    model = SparseODE(problem.library, estimate.coefficients, inputs=inputs)
+    steps = _SPARE_STEPS + _STEPS_PER_SAMPLE * len(t)
+    simulation = simulate(model, estimate.initial_conditions[0], t, max_steps=steps)
+    distance = _distance(simulation.ys, states, states[:samples], _known(case))
     distance = jnp.where(jnp.isnan(distance), jnp.inf, distance)
     valid_samples = jnp.sum(jnp.cumsum(distance > VALID_ERROR) == 0)
     return {
         "simulation_status": simulation.status,
-        "simulation_error": jnp.sqrt(jnp.mean(distance[: len(problem.t)] ** 2)),
+        "simulation_error": jnp.sqrt(jnp.mean(distance[:samples] ** 2)),
         "forecast_time": t[jnp.maximum(valid_samples - 1, 0)] - t[0],
     }
 
 
-def _distance(x: Array, truth: Array, record: Float[Array, "time state"]) -> Array:
-    """The root mean square over states of the error, each in its own standard deviations."""
+def _distance(
+    x: Array, truth: Array, record: Float[Array, "time state"], known: np.ndarray
+) -> Array:
+    """The root mean square error of the `known` states, each in its own standard deviations."""
     # Measured from its first value, a constant state has a spread of exactly zero.
     spread = jnp.std(record - record[0], axis=0)
-    return jnp.sqrt(jnp.mean(((x - truth) / _or_one(spread)) ** 2, axis=-1))
+    return jnp.sqrt(jnp.mean(((x - truth) / _or_one(spread))[..., known] ** 2, axis=-1))
 
 
 def _or_one(scale: Array) -> Array:

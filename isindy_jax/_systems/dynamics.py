@@ -97,4 +97,6 @@ def path(
 
     steps: Any = jnp.asarray(_SPARE_STEPS + _STEPS_PER_TIME * len(t))
     first = start, (t[-1] - t[0]) / len(t), steps
-    return jnp.concatenate([start[None], jax.lax.scan(cross, first, (t[:-1], jnp.diff(t), kicks))[1]])
+    return jnp.concatenate(
+        [start[None], jax.lax.scan(cross, first, (t[:-1], jnp.diff(t), kicks))[1]]
+    )

@@ -12,7 +12,18 @@ import numpy as np
 
 from .._data.laws import with_time
 from .._libraries import AbstractLibrary, Terms
-from .._libraries.expressions import Call, Lagged, Name, Node, Number, evaluate, lags_in, names_in, parse, parse_law
+from .._libraries.expressions import (
+    Call,
+    Lagged,
+    Name,
+    Node,
+    Number,
+    evaluate,
+    lags_in,
+    names_in,
+    parse,
+    parse_law,
+)
 from .._libraries.expressions.evaluation import constant_value
 from .._libraries.expressions.tree import TIME, children, substitute, walk
 from .._libraries.written import is_written, written_parts
@@ -80,7 +91,9 @@ def with_true_values(
     def corrected(part: Any) -> Any:
         if not is_written(part) or not part.parameters:
             return part
-        variables = [part.variables[i] for i in np.argsort(layout)] + [*part.variables[len(layout) :]]
+        variables = [part.variables[i] for i in np.argsort(layout)] + [
+            *part.variables[len(layout) :]
+        ]
         found = _matched(part, _true_parts(model, variables))
         return part.with_values({name: np.float64(value) for name, value in found.items()})
 

@@ -225,7 +225,9 @@ def check_noise(noise: AbstractNoise, shape: tuple[int, ...]) -> None:
     afresh(jax.eval_shape, functools.partial(use_noise, shape, noise), np.zeros(()))
 
 
-def setting(name: str, value: Any, low: float = 0.0, high: float = np.inf, *, strict: bool = False) -> Any:
+def setting(
+    name: str, value: Any, low: float = 0.0, high: float = np.inf, *, strict: bool = False
+) -> Any:
     """One number or one per state, from `low` to `high`, which `strict` leaves out."""
     if not is_concrete(value):
         return jnp.asarray(value, float)

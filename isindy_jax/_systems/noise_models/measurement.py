@@ -1,4 +1,4 @@
-"""Errors of measurement. A setting is one number, or one per state, and σ is a state's deviation."""
+"""Errors of measurement. A setting is one number or one per state. σ is a state's deviation."""
 
 import math
 from typing import Any, final

@@ -57,7 +57,9 @@ class Process(AbstractNoise):
         steps = jnp.diff(t)[:, None]
         shares = np.append((np.arange(_KICKS) + 0.5) / _KICKS, 1)
         times = (t[:-1, None] + steps * shares).at[:, -1].set(t[1:])
-        sizes = jnp.sqrt(steps / (_KICKS * (t[-1] - t[0]))) * self.scale * signal.level * signal.spread
+        sizes = (
+            jnp.sqrt(steps / (_KICKS * (t[-1] - t[0]))) * self.scale * signal.level * signal.spread
+        )
         kicks = sizes[:, None] * standard_normal(key, (len(steps), _KICKS, shape[1]))
         kicks = jnp.pad(kicks, ((0, 0), (0, 1), (0, 0))).reshape(-1, shape[1])
         return path(self.dynamics, jnp.append(t[0], times), values[0], kicks)[:: _KICKS + 1]
