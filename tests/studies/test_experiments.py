@@ -156,7 +156,7 @@ def test_a_store_knows_its_experiment(tmp_path):
         ({"noise_model": lambda key, x, level: np.asarray(x)}, "cannot be traced"),
         ({"noise_model": lambda x: x}, r"f\(key, states, level\)"),
         ({"noise_model": lambda key, x, level: x / 0}, "infinite"),
-        ({"noise_model": ij.noise.White([1, 2])}, "each of the 1 states"),
+        ({"noise_model": ij.noise.White([1.0, 2.0])}, "each of the 1 states"),
         ({"runs": 0}, "at least 1"),
         ({"runs": [0.1, 0.5]}, "each run's start"),
         ({"runs": [[0.1]], "initial_condition": [0.2]}, "leave initial_condition out"),
