@@ -16,7 +16,8 @@ from .._systems.system import System
 from .axes import read_axes
 from .design import MAX_TRIALS, check_system, design
 from .keeping.records import MemoryRecords
-from .keeping.store import Store, settings_of
+from .keeping.settings import settings_of
+from .keeping.store import Store
 from .protocol import Protocol
 from .running.cluster import check_client
 from .running.schedule import run_gaps
@@ -123,7 +124,7 @@ def sweep(
     if store is None:
         records = MemoryRecords(outline)
     else:
-        records = Store.resume(store, outline, settings_of(cases))
+        records = Store.resume(store, outline, settings_of(cases, axes["noise"]))
 
     gaps = records.missing()
     results = run_gaps(cases, axes["noise"], gaps, chunk_size, client)

@@ -17,9 +17,7 @@ SPRING = ij.systems.System("v' = -4*x - 0.4*v; x' = v", np.linspace(0, 6, 61), [
 
 
 def designed(system=SYSTEM, library=None, method=None, trials=40, **protocol):
-    axes = read_axes(
-        1, noise=0.1, threshold=None, window=None, step=None, initial_condition=None
-    )
+    axes = read_axes(1, noise=0.1, threshold=None, window=None, step=None, initial_condition=None)
     return design(system, library, method, axes, trials, KEY, None, Protocol(**protocol))
 
 

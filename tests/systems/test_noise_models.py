@@ -105,6 +105,8 @@ def test_bad_text_is_named(text, message):
 def test_a_written_system_takes_inputs():
     t = np.linspace(0, 5, 200)
     for signal in ("sin(t)", jnp.sin):
-        system = ij.systems.System("x' = u - k*x", t, -0.5, parameters={"k": 1.0}, inputs={"u": signal})
+        system = ij.systems.System(
+            "x' = u - k*x", t, -0.5, parameters={"k": 1.0}, inputs={"u": signal}
+        )
         np.testing.assert_allclose(system.states[:, 0], (np.sin(t) - np.cos(t)) / 2, atol=1e-10)
     np.testing.assert_allclose(system.coefficients(ij.Polynomial(1)), [[0, -1, 1]])

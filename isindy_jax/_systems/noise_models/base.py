@@ -129,12 +129,7 @@ class Custom(AbstractNoise):
     complete: bool | None = eqx.field(static=True)
 
     def __init__(self, function: NoiseFunction, *, complete: bool | None = None) -> None:
-        if isinstance(function, type) or not callable(function):
-            raise ValueError(
-                "A noise model is one such as ij.noise.Proportional(), or a function "
-                f"f(key, states, level), not {function!r}."
-            )
-        self.function = Function(function)
+        self.function = Function(_as_function(function))
         self.complete = None if complete is None else bool(complete)
 
     def __repr__(self) -> str:
@@ -172,7 +167,16 @@ def traced(usage: str, shape: tuple[int, ...], function: Callable, *arguments: A
 
 
 def as_noise(model: Any) -> AbstractNoise:
-    return model if isinstance(model, AbstractNoise) else Custom(model)
+    return model if isinstance(model, AbstractNoise) else Custom(_as_function(model))
+
+
+def _as_function(function: Any) -> NoiseFunction:
+    if isinstance(function, type) or not callable(function):
+        raise ValueError(
+            "A noise model is one such as ij.noise.Proportional(), or a function "
+            f"f(key, states, level), not {function!r}."
+        )
+    return function
 
 
 def derived(key: PRNGKeyArray, number: Any) -> PRNGKeyArray:
