@@ -41,7 +41,7 @@ def external(peer: Callable[..., np.ndarray], threshold: float, **options: Any) 
 
 
 def study_of(name: str, models: dict[str, Any], trials: int) -> ij.Study:
-    """The weak form gets the better of two widths, as a pilot on other draws of white noise finds."""
+    """The weak form gets the better of two widths, by a pilot on other draws of white noise."""
     threshold = peers.THRESHOLDS[name]
     key, pilot_key = jax.random.split(jax.random.key(SEED + list(LEVELS).index(name)))
     sweep = functools.partial(ij.sweep, ij.systems.get(name), LEVELS[name], library=LIBRARY)

@@ -17,7 +17,7 @@ from .experiment import Experiment, start_of
 from .trial import Case
 
 # These settings are lists of numbers, which another processor reproduces up to rounding.
-APPROXIMATE = ("noise model's values", "random starts' values")
+APPROXIMATE = ("noise model's values", "random starts' values", "true_parameters")
 
 # A user's function is known by this many draws, which show even what it does seldom.
 _DRAWS = 32
