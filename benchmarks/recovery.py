@@ -4,9 +4,11 @@ For the default estimator it also gives the coefficient error beside that of the
 true terms, and how often its 95% intervals cover the truth.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 import isindy_jax as ij
@@ -15,6 +17,7 @@ from . import peers
 from .timing import machine, print_table, quick
 
 SEED = 2026  # not one that the estimator was developed on
+KEY = jax.random.key(SEED)
 LIBRARY = ij.Polynomial(3, bias=False)
 LEVELS = {
     "logistic": (0.1, 0.3, 0.5),
@@ -32,12 +35,11 @@ def exact(coefficients: Any, truth: np.ndarray) -> np.ndarray:
     return ((np.asarray(coefficients) != 0) == (truth != 0)).all(axis=(1, 2))
 
 
-def median_error(fits: list[ij.Fit], truth: np.ndarray) -> float:
-    errors = [np.linalg.norm(np.asarray(fit.coefficients) - truth) for fit in fits]
-    return float(np.median(errors) / np.linalg.norm(truth))
+def external(peer: Callable[..., np.ndarray], threshold: float) -> ij.External:
+    return ij.External(lambda t, y, library: peer(t, y, threshold))
 
 
-def told(fit: ij.Fit, truth: np.ndarray) -> list[Any]:
+def told(fit: ij.Fit | ij.Study, truth: np.ndarray) -> list[Any]:
     """Constraints that leave a fit the true terms and no choice."""
     return [
         (ij.Require if value else ij.Forbid)(name, term)
@@ -46,57 +48,44 @@ def told(fit: ij.Fit, truth: np.ndarray) -> list[Any]:
     ]
 
 
-def coverage(fits: list[ij.Fit], truth: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Whether each interval holds the truth, for the fits that have the true terms."""
-    covered = []
-    for fit, right in zip(fits, exact([f.coefficients for f in fits], truth), strict=True):
-        if right:
-            low, high = np.asarray(fit.intervals().coefficients)
-            covered += list(((low <= truth) & (truth <= high))[truth != 0])
-            low, high = np.asarray(fit.intervals().initial_condition)
-            covered += list((low <= start) & (start <= high))
-    return np.array(covered)
+def told_the_terms(system: ij.systems.System, study: ij.Study, place: int) -> float:
+    """The default's median error when it is `told` them."""
+    truth, level = study.truth, study.axes["noise"][place]
+    constraints = told(study, truth)
+    errors = np.array(study.coefficient_error[0, place])
+    # A fit that found the true terms is already the fit told them: it ends on that optimum.
+    for trial in np.flatnonzero(~study.recovered[0, place]):
+        y = system.observe(jax.random.fold_in(KEY, trial), level)
+        fit = ij.fit(system.t, y, names=study.names, library=LIBRARY, constraints=constraints)
+        errors[trial] = np.linalg.norm(fit.coefficients - truth) / np.linalg.norm(truth)
+    return float(np.median(errors))
 
 
 def paper_systems(count: int, peer_count: int, levels: dict[str, tuple[float, ...]]) -> None:
     rates, errors = [], []
-    for number, name in enumerate(levels):
+    for name, noise in levels.items():
         system, threshold = ij.systems.get(name), peers.THRESHOLDS[name]
-        t, states = np.asarray(system.t), np.asarray(system.states)
-        truth = np.asarray(system.coefficients(LIBRARY))
-        for place, level in enumerate(levels[name]):
-            data = draws(states, level * states.std(axis=0), count, number, place)
-            fits = [ij.fit(t, y, library=LIBRARY) for y in data]
-            constraints = told(fits[0], truth)
-            # A fit that found the true terms is already the fit told them: it ends on that optimum.
-            right = exact([fit.coefficients for fit in fits], truth)
-            oracle = [
-                fit if same else ij.fit(t, y, library=LIBRARY, constraints=constraints)
-                for fit, same, y in zip(fits, right, data, strict=True)
-            ]
-            paper = [ij.fit(t, y, library=LIBRARY, method=ij.ISINDy(threshold)) for y in data]
-            ours = [exact([f.coefficients for f in some], truth).mean() for some in (fits, paper)]
-            theirs = [
-                peer_rate(peer, t, data[:limit], threshold, truth)
-                for peer, limit in ((peers.plain, count), (peers.ensemble, peer_count))
-            ]
-            weak = max(
-                peer_rate(peer, t, data[:peer_count], threshold, truth)
-                for peer in peers.WEAK_SETTINGS.values()
-            )
-            rates.append((name, f"{level:.0%}", *ours, *theirs, weak))
-            error, least = median_error(fits, truth), median_error(oracle, truth)
-            covered = coverage(fits, truth, states[0]).mean()
-            errors.append((name, f"{level:.0%}", error, least, error / least, covered))
+        sweep = functools.partial(ij.sweep, system, noise, key=KEY, library=LIBRARY)
+        quick_ones = [
+            ij.MaximumLikelihood(),
+            ij.ISINDy(threshold),
+            external(peers.plain, threshold),
+        ]
+        study = sweep(trials=count, method=quick_ones)
+        slow = {"ensemble": peers.ensemble, **peers.WEAK_SETTINGS}
+        slow_ones = {label: external(peer, threshold) for label, peer in slow.items()}
+        ensemble, *weak = sweep(trials=peer_count, method=slow_ones).recovery_rate
+        table, weak = study.summary(), np.max(weak, axis=0)
+        for place, level in enumerate(noise):
+            cell = name, f"{level:.0%}"
+            rates.append((*cell, *study.recovery_rate[:, place], ensemble[place], weak[place]))
+            error, least = table["median_error"][place], told_the_terms(system, study, place)
+            errors.append((*cell, error, least, error / least, table["coverage"][place]))
     print(f"{count} draws a cell; the first {peer_count} for PySINDy's ensemble and weak form.\n")
     header = ("Default", "ISINDy", "PySINDy", "PySINDy ensemble", "PySINDy weak, best of 4")
     print_table(("System", "Noise", *header), rates)
     header = ("Median relative error", "Told the true terms", "Ratio", "95% intervals cover")
     print_table(("System", "Noise", *header), errors)
-
-
-def peer_rate(peer: Callable, t: Any, data: Any, threshold: float, truth: np.ndarray) -> float:
-    return float(exact([peer(t, y, threshold) for y in data], truth).mean())
 
 
 def odr_bindy(count: int) -> None:

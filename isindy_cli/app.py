@@ -334,6 +334,20 @@ def sweep(
     _run("sweep", context)
 
 
+@app.command()
+def benchmark(
+    context: typer.Context,
+    quick: Annotated[
+        bool, _option("--quick", "", "A small system and few trials, to see that all runs.")
+    ] = False,
+    json: Json = False,
+) -> None:
+    """Time a fit and a sweep on the CPU and on each accelerator."""
+    # Compiling is one of the things that it times.
+    context.params["no_cache"] = True
+    _run("benchmark", context)
+
+
 def main() -> None:
     """Run the command in `sys.argv`, and exit."""
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

@@ -20,7 +20,7 @@ def this_version() -> Version:
     except importlib.metadata.PackageNotFoundError:
         release = None
     # A release's number does not change with each commit, but its source does.
-    source = cache._SOURCES
+    source = cache.sources()
     return {"isindy-jax": release, "source": source and source[:12], "jax": jax.__version__}
 
 
