@@ -27,7 +27,9 @@ _GOLDEN_RATIO = 0.6180339887498949
 
 def run_compiled(method: AbstractMethod, problem: Problem) -> Estimate:
     """`run_method`, by programs that later problems of a like size reuse."""
-    return fitter(method, problem)(problem.y)
+    estimate = fitter(method, problem)(problem.y)
+    again = method.second_try(problem, estimate) if is_concrete(estimate) else None
+    return estimate if again is None else run_compiled(method, again)
 
 
 def fitter(method: AbstractMethod, problem: Problem) -> Callable[[Array], Estimate]:
@@ -76,7 +78,8 @@ def run_method(method: AbstractMethod, problem: Problem, prepared: Any = None) -
     harmless = dataclasses.replace(
         problem,
         t=jnp.where(times_valid, problem.t, jnp.arange(len(problem.t), dtype=problem.t.dtype)),
-        y=jnp.where(values_valid, problem.y, _placeholder(problem.y)),
+        # With time last, as a sweep holds its data, the compiler makes no transposed copy.
+        y=jnp.where(values_valid, problem.y.T, _placeholder(problem.y.T)).T,
     )
     return _voided(method.estimate(harmless, prepared), times_valid & values_valid)
 
@@ -120,7 +123,7 @@ def _times_valid(problem: Problem) -> Bool[Array, ""]:
 def _values_valid(problem: Problem) -> Bool[Array, ""]:
     y = problem.y
     if problem.complete:
-        valid = jnp.isfinite(y).all()
+        valid = jnp.isfinite(y.T).all()
     else:
         seen = jnp.isfinite(y)
         times = problem.timeline.per_run(problem.replicates.times_seen(seen))
@@ -132,7 +135,7 @@ def _values_valid(problem: Problem) -> Bool[Array, ""]:
     return valid
 
 
-def _placeholder(y: Float[Array, "time channel"]) -> Float[Array, "time channel"]:
+def _placeholder(y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Scatter within (0.25, 0.75), where logarithms, roots and inverse sines are all finite."""
     index = jnp.arange(y.size, dtype=y.dtype).reshape(y.shape)
     return 0.25 + 0.5 * (index * _GOLDEN_RATIO % 1)
