@@ -20,7 +20,7 @@ app = typer.Typer(
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 _COLUMNS, _FILE, _MODEL, _OUTPUT = "Columns", "Unusual files", "Model", "Output"
-_SEARCH = "The search"
+_SEARCH, _SYSTEM, _EXPERIMENT = "The search", "The system", "The experiment"
 _LAW = "The law (repeat a flag, or put commas between its items)"
 
 
@@ -42,6 +42,10 @@ Trig = Annotated[
 Term = Annotated[
     list[str] | None,
     _option("--term", "TEXT", "Add a term, such as x/(K + x); repeatable.", _MODEL),
+]
+Guess = Annotated[list[str] | None, _option("--guess", "K=200", "A value to try first.", _LAW)]
+Bounds = Annotated[
+    list[str] | None, _option("--bounds", "K=LOW:HIGH", "Either end may be left out.", _LAW)
 ]
 Json = Annotated[bool, _option("--json", "", "Print one JSON object.", _OUTPUT)]
 Plot = Annotated[
@@ -235,12 +239,8 @@ def calibrate(
     start_time: Annotated[
         str | None, _option("--start-time", "T", "If the runs start before their samples.", _LAW)
     ] = None,
-    guess: Annotated[
-        list[str] | None, _option("--guess", "K=200", "A value to try first.", _LAW)
-    ] = None,
-    bounds: Annotated[
-        list[str] | None, _option("--bounds", "K=LOW:HIGH", "Either end may be left out.", _LAW)
-    ] = None,
+    guess: Guess = None,
+    bounds: Bounds = None,
     per_run: Annotated[
         list[str] | None, _option("--per-run", "K", "A parameter that differs by run.", _LAW)
     ] = None,
@@ -293,8 +293,61 @@ def sweep(
     context: typer.Context,
     system: Annotated[
         str,
-        typer.Argument(help="logistic, lotka_volterra, lorenz, another system, or a saved fit."),
+        typer.Argument(
+            help='A name such as lorenz, a saved fit, or equations such as "x\' = -k*x".'
+        ),
     ],
+    parameters: Annotated[
+        list[str] | None, _option("--parameters", "K=2,...", "The equations' values.", _SYSTEM)
+    ] = None,
+    start: Annotated[
+        list[str] | None, _option("--start", "X=1,...", "Each state's first value.", _SYSTEM)
+    ] = None,
+    times: Annotated[
+        str | None, _option("--times", "A:B:N", "N even sample times from A to B.", _SYSTEM)
+    ] = None,
+    input: Annotated[
+        list[str] | None, _option("--input", "U=TEXT", "An input, such as u=sin(t).", _SYSTEM)
+    ] = None,
+    noise_model: Annotated[
+        list[str] | None,
+        _option("--noise-model", "TEXT", "Such as white+missing(0.2); repeatable.", _EXPERIMENT),
+    ] = None,
+    runs: Annotated[
+        str | None, _option("--runs", "N,...", "Runs in each trial.", _EXPERIMENT)
+    ] = None,
+    random_starts: Annotated[
+        str | None,
+        _option(
+            "--random-starts", "SHARE", "Such as 20%, or LOW:HIGH for each state.", _EXPERIMENT
+        ),
+    ] = None,
+    random_times: Annotated[
+        bool, _option("--random-times", "", "Draw each run's sample times.", _EXPERIMENT)
+    ] = False,
+    measured: Annotated[
+        str | None, _option("--measured", "A,B", "Hide the other states.", _EXPERIMENT)
+    ] = None,
+    order: Annotated[
+        int, _option("--order", "N", "Of the equations: 2 for measured positions.", _MODEL)
+    ] = 1,
+    law: Annotated[
+        str | None, _option("--law", "TEXT", "Calibrate these equations in each trial.", _LAW)
+    ] = None,
+    calibrate: Annotated[
+        bool, _option("--calibrate", "", "Calibrate the system's own equations.", _LAW)
+    ] = False,
+    known: Annotated[
+        list[str] | None, _option("--known", "S=760", "A first value that the fit is told.", _LAW)
+    ] = None,
+    guess: Guess = None,
+    bounds: Bounds = None,
+    difference: Annotated[
+        bool, _option("--difference", "", "Also compare the methods, trial by trial.", _OUTPUT)
+    ] = False,
+    chunk_size: Annotated[
+        int | None, _option("--chunk-size", "N", "Trials at a time. It changes no result.")
+    ] = None,
     noise: Annotated[
         str, _option("--noise", "X,...", "Noise levels: 0.1 or 10% of each state's deviation.")
     ] = "0.01,0.05,0.1",

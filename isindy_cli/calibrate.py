@@ -26,18 +26,13 @@ _BETWEEN_ITEMS = re.compile(r",(?=[^,()=]*=)")
 def run(options: Any) -> int:
     outputs.check_outputs(options, (".json",), [options.file])
     method: Any = fitting.method(options)
-    start = {name: _start(text) for name, text in _items(options.start, "--start", "S=760")}
-    guess = {
-        name: flags.numbers(text, "--guess")
-        for name, text in _items(options.guess, "--guess", "K=200")
-    }
-    bounds = {name: _limits(text) for name, text in _items(options.bounds, "--bounds", "K=0:")}
+    known = knowledge(options.start, "--start", options)
 
     reading, remarks = fitting.read_options(options), Remarks()
     with _naming(options.file):
         sheet = read_sheet(_content(options.file), reading, remarks)
         columns = _column_names(sheet, reading)
-    formulas = [text for text in start.values() if isinstance(text, str)]
+    formulas = [text for text in known["start"].values() if isinstance(text, str)]
     reading = _with_roles(reading, columns, options.equations, formulas)
     with _naming(options.file):
         table = build_table(sheet, reading, remarks)
@@ -46,14 +41,25 @@ def run(options: Any) -> int:
     result = calibrate(
         options.equations,
         **fitting.data_arguments(table, options),
-        start=start,
         t0=None if t0 is None else read_time(t0, "--start-time", fitting.clock_of(table)),
-        guess=guess,
-        bounds=bounds,
         per_run=[name for text in options.per_run or () for name in flags.names(text)],
         method=method,
+        **known,
     )
     return fitting.report(result, table, options)
+
+
+def knowledge(starts: list[str] | None, flag: str, options: Any) -> dict[str, Any]:
+    """`calibrate`'s `start`, from the flag of this name, and its `guess` and `bounds`."""
+    guesses, bounds = (
+        items(options.guess, "--guess", "K=200"),
+        items(options.bounds, "--bounds", "K=0:"),
+    )
+    return {
+        "start": {name: _start(text) for name, text in items(starts, flag, "S=760")},
+        "guess": {name: flags.numbers(text, "--guess") for name, text in guesses},
+        "bounds": {name: _limits(text) for name, text in bounds},
+    }
 
 
 @contextlib.contextmanager
@@ -92,7 +98,7 @@ def _with_roles(
     return dataclasses.replace(reading, states=states, inputs=inputs)
 
 
-def _items(given: list[str] | None, flag: str, example: str) -> list[tuple[str, str]]:
+def items(given: list[str] | None, flag: str, example: str) -> list[tuple[str, str]]:
     """The names and values of a flag that may be repeated."""
     found: dict[str, str] = {}
     for item in (item for text in given or () for item in _BETWEEN_ITEMS.split(text)):

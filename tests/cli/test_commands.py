@@ -160,6 +160,21 @@ def test_sweep_matches_the_library_and_resumes(tmp_path):
     assert isindy(*flags, "--seed", 4).exit_code == 2
 
 
+@pytest.mark.slow
+def test_sweep_takes_equations_and_noise_models_as_text():
+    system = ["x' = u - k*x", "--parameters", "k=0.5", "--input", "u=sin(t)", "--start", "x=1"]
+    flags = ["--times", "0:20:200", "--noise", "1%", "--trials", 4, "--degree", 1, "--runs", 2]
+    flags += ["--threshold", 0.1, "--method", "isindy,sindy", "--random-starts", "-2:2"]
+    models = ["--noise-model", "white", "--noise-model", "autocorrelated(0.5)+rounding(0.01)"]
+    answer = strict_json(isindy("sweep", *system, *flags, *models, "--difference", "--json"))
+    assert answer["terms"] == ["1", "x", "u"]
+    assert answer["axes"]["noise_model"] == models[1::2]
+    assert all(cell["median_error"] < 0.03 for cell in answer["cells"])
+    assert [row["methods"] for row in answer["differences"]] == ["isindy - sindy"] * 2
+    refused = isindy("sweep", *system, *flags, "--noise-model", "white+missing")
+    assert "'sindy' cannot be swept" in refused.stderr
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
