@@ -44,6 +44,9 @@ _STEPS, _STEPS_PER_SAMPLE, _STEPS_PER_SEGMENT = 30_000, 32, 1000
 _MOST_STEPS_BETWEEN = 5000
 # With more samples, optimising the program saves more time than it takes.
 _LONG_RECORD = 20_000
+
+# And so is one with more coefficients than this.
+_LARGE_MODEL = 500
 # In float32 a tighter tolerance than this many rounding errors only wastes steps.
 _TIGHTEST = 100
 
@@ -157,7 +160,7 @@ class Integrator:
         rows = rows._replace(floor=floor)
         arguments = self._model, self._inputs, *jax.device_put((rows, limits)), rule.stiff
         if rule.stiff not in self._programs:
-            brief = self._size <= _LONG_RECORD
+            brief = self._size <= _LONG_RECORD and self._model.coefficients.size <= _LARGE_MODEL
             self._programs[rule.stiff] = compiled(_integrate, *arguments, brief=brief)
         return [np.asarray(part)[: len(self.t)] for part in self._programs[rule.stiff](*arguments)]
 

@@ -13,6 +13,8 @@ from .integrator import Integrator, Paths
 # Starts are nudged by this share of each state's range: far above the solver's error, and small
 # enough to grow a thousandfold and stay linear.
 _NUDGE = 1e-4
+# Almost any nudge finds the fastest growth, so many states share this many.
+_MOST_NUDGES = 8
 # A bounded model is chaotic if a nudge has grown this much by the last quarter of the record.
 _CHAOTIC_GROWTH = 100.0
 # A segment lasts while a nudge grows this much, so a start within a few percent is near enough.
@@ -60,7 +62,7 @@ class Resimulator:
 
     def growth(self, paths: Paths) -> np.ndarray:
         """At each sample, the most that a nudge of the start has grown. NaN once a path strays."""
-        nudged = self._nudged(paths.firsts, paths.states[paths.firsts])
+        nudged = self._nudged(paths.firsts, paths.states[paths.firsts], _MOST_NUDGES)
         bounded = np.abs([paths.states, *nudged] - self.middle) < _BOUNDED * self.scale
         growth = np.abs(nudged - paths.states) / (_NUDGE * self.scale)
         return np.where(bounded.all(axis=(0, 2)), growth.max(axis=(0, 2)), np.nan)
@@ -137,9 +139,12 @@ class Resimulator:
             sums = np.add.reduceat(squares, paths.firsts)
         return np.where(np.isnan(sums) | ((paths.status != 0) & (share == 1)), np.inf, sums)
 
-    def _nudged(self, firsts: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """States `(state, time, state)` from the starts nudged in each state."""
-        nudges = _NUDGE * np.diag(self.scale)
+    def _nudged(
+        self, firsts: np.ndarray, starts: np.ndarray, most: int | None = None
+    ) -> np.ndarray:
+        """States `(nudge, time, state)` from the starts nudged in each state, or `most` groups."""
+        groups = np.arange(len(self.scale)) % (most or len(self.scale))
+        nudges = _NUDGE * self.scale * (groups == np.unique(groups)[:, None])
         return np.stack([self.paths(firsts, starts + nudge).states for nudge in nudges])
 
     def _errors(self, states: np.ndarray, firsts: np.ndarray, share: float) -> np.ndarray:

@@ -167,9 +167,11 @@ def _regression(setting: Setting, point: Point, support: Array, slots: int) -> A
 
 @stage(optimised_from=MOST_OF_A_FIT)
 def tested(setting: Setting, plan: Plan, this: Round, chosen: Array, screen: Screen) -> Screen:
-    """With new `gains` if the plan will search next. `this` round ranked the `chosen` models."""
+    """With new `gains` if the next round needs them. `this` one ranked the `chosen` models."""
+    # Where the states are all measured, the regression is enough until a model is to be judged.
+    blind = setting.record.patchy | (setting.problem.order > 1)
     gains = jax.lax.cond(
-        plan.effort(setting) > Effort.NONE,
+        plan.judging | (blind & (plan.effort(setting) > Effort.NONE)),
         lambda: _score_test(setting, this, chosen[0]),
         lambda: screen.gains,
     )
