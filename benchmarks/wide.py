@@ -5,6 +5,7 @@ Each fit has a process of its own, and an empty compile cache. Then the default 
 
 import os
 import tempfile
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -41,7 +42,7 @@ def measure(method: str, n_states: int, samples: int) -> list:
     return [*network.errors(found[0]), first, warm, peak_memory()]
 
 
-def growth(sizes: tuple[int, ...], samples: int):
+def growth(sizes: tuple[int, ...], samples: int) -> Iterator[tuple]:
     for n_states in sizes:
         rows = {name: start_child(measure, name, n_states, samples)() for name in METHODS}
         for name, (missed, false, first, warm, memory) in rows.items():
@@ -49,7 +50,7 @@ def growth(sizes: tuple[int, ...], samples: int):
             yield n_states, 4 * n_states, name, missed, false, first, warm, ratio, memory
 
 
-def recovery(build, n_states: int, trials: int) -> list:
+def recovery(build: Callable, n_states: int, trials: int) -> list:
     right = silent = 0
     for seed in range(SEED, SEED + trials):
         network = build(n_states, seed, NOISE)
