@@ -13,7 +13,7 @@ ENTRIES = re.findall(r"`ij\.([\w.]+)`", LISTS)
 
 
 def test_the_reference_lists_every_public_name_once():
-    modules = {"systems": ij.systems, "plot": ij.plot, "sklearn": ij.sklearn}
+    modules = {"noise": ij.noise, "systems": ij.systems, "plot": ij.plot, "sklearn": ij.sklearn}
     inner = {f"{prefix}.{name}" for prefix, module in modules.items() for name in module.__all__}
     assert sorted(ENTRIES) == sorted((set(ij.__all__) - set(modules)) | inner)
 

@@ -88,7 +88,7 @@ def site(tmp_path_factory):
 
 def documented_names():
     """Every public name, and each public method or property that has a docstring."""
-    for module in (ij, ij.systems, ij.plot, ij.sklearn):
+    for module in (ij, ij.noise, ij.systems, ij.plot, ij.sklearn):
         for name in module.__all__:
             value = getattr(module, name)
             if not inspect.ismodule(value):

@@ -83,7 +83,7 @@ def vague_places(thing):
     return [place for place, hint, module in annotations(thing) if is_vague(hint, module)]
 
 
-@pytest.mark.parametrize("module", ["", ".systems", ".plot", ".sklearn"])
+@pytest.mark.parametrize("module", ["", ".noise", ".systems", ".plot", ".sklearn"])
 def test_public_signatures_and_fields_have_real_types(module):
     module = importlib.import_module(f"isindy_jax{module}")
     things = {name: getattr(module, name) for name in module.__all__}

@@ -10,7 +10,13 @@ import typing
 import beartype
 import jaxtyping
 
-PUBLIC_MODULES = ("isindy_jax", "isindy_jax.systems", "isindy_jax.plot", "isindy_jax.sklearn")
+PUBLIC_MODULES = (
+    "isindy_jax",
+    "isindy_jax.noise",
+    "isindy_jax.systems",
+    "isindy_jax.plot",
+    "isindy_jax.sklearn",
+)
 # Methods of public classes that only the package calls.
 INTERNAL_METHODS = {"check", "enter", "estimate", "pose", "regress", "thresholds"}
 # Public classes that only the package constructs.

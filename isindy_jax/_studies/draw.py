@@ -1,8 +1,9 @@
 """`draw`: the data of one trial of a sweep."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._base.arguments import as_count, as_key, as_numbers
@@ -25,9 +26,9 @@ class Data(NamedTuple):
         states: All the system's states at those times, without any noise.
     """
 
-    t: Any
-    y: Any
-    states: Any
+    t: np.ndarray | list[np.ndarray]
+    y: np.ndarray | list[np.ndarray]
+    states: np.ndarray | list[np.ndarray]
 
 
 def draw(
@@ -38,7 +39,7 @@ def draw(
     *,
     noise_model: NoiseFunction | None = None,
     runs: Integer | Numbers | None = None,
-    random_starts: Numbers | Callable[..., Any] | None = None,
+    random_starts: Numbers | Callable[[jax.Array], Numbers] | None = None,
     random_times: bool = False,
     measured: Names | None = None,
 ) -> Data:

@@ -5,11 +5,14 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
+
 from .._base.arguments import as_count, as_key, as_numbers
 from .._base.terminal import progress_bar
 from .._base.types import FilePath, Integer, Key, Names, Numbers, Scalar, Vector
 from .._compile.devices import double_precision
 from .._libraries import AbstractLibrary
+from .._libraries.written import Limits
 from .._methods.base import AbstractMethod
 from .._systems.noise_models.base import NoiseFunction
 from .._systems.system import System
@@ -44,12 +47,12 @@ def sweep(
     | Mapping[str, NoiseFunction]
     | None = None,
     runs: Integer | Numbers | None = None,
-    random_starts: Numbers | Callable[..., Any] | None = None,
+    random_starts: Numbers | Callable[[jax.Array], Numbers] | None = None,
     random_times: bool = False,
     measured: Names | None = None,
     order: Integer = 1,
     law: str | None = None,
-    law_options: Mapping[str, Any] | None = None,
+    law_options: Mapping[str, Mapping[str, Vector | str] | Limits | Integer] | None = None,
     simulate: bool = False,
     horizon: Scalar = 0.0,
     store: FilePath | None = None,

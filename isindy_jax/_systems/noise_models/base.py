@@ -20,7 +20,7 @@ from ..._compile.programs import call_compiled
 from ..._compile.user_code import Function
 from ..noise import checked_signal
 
-NoiseFunction = Callable[[Array, Array, Array], Any]
+NoiseFunction = Callable[[Array, Array, Array], Numbers]
 
 # A key's own draws are counted from zero, so the keys that are derived from it count from here.
 _DERIVED = 2**31
