@@ -18,6 +18,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..._compile.keys import PACKAGE
@@ -37,7 +38,7 @@ def _read(value: Any, seen: dict[int, Any], depth: int) -> str:
     if isinstance(value, (*_PLAIN, np.generic)):
         return repr(value)
     if eqx.is_array(value) and value.dtype != object:
-        keyed = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        keyed = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
         array = np.asarray(jax.random.key_data(value) if keyed else value)
         return f"{array.shape} {array.dtype} {hashlib.sha256(array.tobytes()).hexdigest()}"
     if id(value) in seen or depth > _MOST_DEPTH:

@@ -120,7 +120,7 @@ def _each(trial: Callable[[Any, Array, Any], Any], shared: Any, own: Any, slots:
                 return _with_axis(one(first, _without_axis(own)))
             return jax.vmap(one)(first + jnp.arange(width, dtype=first.dtype), own)
 
-    def on_device(arrays: Any, bounds: Int[Array, "1 2"], own: Any) -> Any:
+    def on_device(arrays: Any, bounds: Int[ArrayLike, "1 2"], own: Any) -> Any:
         (start, stop), own = _without_axis((bounds, own))
         if batches == 1:
             return _with_axis(batch(arrays, start, own))

@@ -64,7 +64,8 @@ class Runner:
     def data(self, level: float, start: int, stop: int) -> Iterator[Data]:
         """What the host's estimator is given in trials `start` up to `stop`."""
         for part in self._launches(start, stop, lambda p, a, b: p.data(level, a, b)):
-            yield from (Data(*arrays, self._run_lengths) for arrays in zip(*part, strict=True))
+            for t, y, inputs in zip(*part, strict=True):
+                yield Data(t, y, inputs, self._run_lengths)
 
     def __call__(
         self, level: float, start: int, stop: int, answers: Sequence[Answer] | None = None
@@ -126,9 +127,10 @@ class _Programs:
         drawn, method = self._drawn(0.0, slots), case.method
         if on_host(method):
             self._hand = Resident(hand_chunk, self._case, drawn, slots)
-        reads = Reading((method, case.problem)) if isinstance(method, External) else ()
+        compiles_g = isinstance(method, External) and method.jit
+        reads = Reading((method, case.problem)) if compiles_g else ()
         arguments = self._arguments(drawn, slots, [] if on_host(method) else None)
-        self._fit = Resident(fit_chunk, *arguments, reads=() if on_host(method) else reads)
+        self._fit = Resident(fit_chunk, *arguments, reads=reads)
         if mesh:  # It compiles at its first call: now, or in every thread.
             self._fit(*arguments)
 

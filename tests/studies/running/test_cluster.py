@@ -63,6 +63,10 @@ def test_a_worker_killed_midway_loses_no_trial(tmp_path, monkeypatch):
         study = toy_sweep(client=client, store=tmp_path, **options)
         assert set(client.nthreads()) == set(pids) - {killed[0]}
         real = toy_sweep(client=client, method=REAL_METHODS)
+        fragile = ij.External(lambda t, y, library: [[os.getpid(), 1 / int(y[0, 0] < 0.2)]])
+        with pytest.warns(UserWarning, match="ZeroDivisionError"):
+            ran_in = toy_sweep(client=client, method=fragile).coefficients[..., 0]
+        assert set(ran_in[ran_in > 0]) == set(client.run(os.getpid).values())
     assert_same(study, toy_sweep(**options))
     assert_same(real, toy_sweep(method=REAL_METHODS))
     with pytest.raises(ValueError, match="must be open"):

@@ -5,12 +5,13 @@ import jax
 import numpy as np
 import pytest
 
+import isindy_jax as ij
 from isindy_jax._compile import batches
 from isindy_jax._compile.batches import Batches, share_accelerators
 from isindy_jax._compile.devices import NARROW, accelerator_path
 from isindy_jax._studies.running import runner
 from isindy_jax._studies.running.cluster import _per_host
-from tests.studies.toy import assert_same, toy_sweep
+from tests.studies.toy import LIBRARY, SYSTEM, assert_same, toy_sweep
 
 FULL = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
 
@@ -90,3 +91,21 @@ def test_workers_on_one_machine_share_its_gpus(monkeypatch):
     assert float(os.environ["XLA_PYTHON_CLIENT_MEM_FRACTION"]) == 0.25
     share_accelerators(5)
     assert float(os.environ["XLA_PYTHON_CLIENT_MEM_FRACTION"]) == 0.25
+
+
+@pytest.mark.slow
+def test_a_bootstrap_halves_its_batches_too(monkeypatch):
+    y, key = SYSTEM.observe(jax.random.key(0), 0.05), jax.random.key(1)
+    fit = ij.fit(SYSTEM.t, y, library=LIBRARY, method=ij.SINDy(0.1))
+    expected = fit.bootstrap(key, 5)
+
+    class Tight(batches.Resident):
+        def __init__(self, function, *arguments):
+            if len(arguments[-1]) > 2:
+                raise FULL
+            super().__init__(function, *arguments)
+
+    monkeypatch.setattr("isindy_jax._results.bootstrap.Resident", Tight)
+    with accelerator_path():
+        found = fit.bootstrap(key, 5)
+    np.testing.assert_allclose(found.coefficients, expected.coefficients, rtol=1e-8)
