@@ -47,6 +47,6 @@ def test_a_merit_is_the_best_move_that_least_squares_finds():
 
 def test_a_twin_stands_in_for_a_forbidden_term_and_a_required_one_stays():
     values = found(forbidden=[20], required=[5])
-    assert set(np.flatnonzero(values > 0)) == {3, 11, 29}
-    assert values[20] == -np.inf
+    assert set(np.flatnonzero(values > 0)) == {3, 5, 11, 29}
+    assert (values[20], values[5]) == (-np.inf, np.inf)
     np.testing.assert_allclose(values[3], score({5, 11, 29}) - score({3, 5, 11, 29}), atol=1e-5)
