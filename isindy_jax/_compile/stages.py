@@ -17,6 +17,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import jax.custom_batching
 import numpy as np
 
 from .._base.terminal import notice
@@ -72,14 +73,31 @@ def repeat(going: Callable[[Any], Any], body: Callable[[Any], Any], carry: _Resu
 
 def choose(flag: Any, yes: Callable[[], _Result], no: Callable[[], _Result]) -> _Result:
     """`jax.lax.cond` in a driver."""
-    script = _recording.get()
-    return (script.choose if script else jax.lax.cond)(flag, yes, no)
+    if (script := _recording.get()) is not None:
+        return script.choose(flag, yes, no)
+    if on_cpu():
+        return jax.lax.cond(flag, yes, no)
+    return jax.lax.cond(in_any_member(flag), lambda: jax.lax.cond(flag, yes, no), no)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_member(flag: jax.Array) -> jax.Array:
+    """`flag`, or under `vmap` whether any member's is set.
+
+    A branch on a member's own flag runs both ways for all, and holds the results of both.
+    """
+    return flag
+
+
+@in_any_member.def_vmap
+def _(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return in_any_member(flags.any()), False
 
 
 def rarely(flag: Any, function: Callable, value: _Result, *others: Any) -> _Result:
     """The stage `function(value, *others)` if `flag`, or else `value`. It compiles when needed."""
     if (script := _recording.get()) is None:
-        return jax.lax.cond(flag, lambda: function(value, *others), lambda: value)
+        return choose(flag, lambda: function(value, *others), lambda: value)
     return script.choose(flag, lambda: script.call(function, (value, *others), True), lambda: value)
 
 

@@ -43,7 +43,7 @@ def _(primals: tuple[Setting, Outcome], tangents: tuple) -> tuple[tuple, tuple]:
         this = begin_round(setting, point, outcome.choices, crossed)
         # At the fixed point the step is zero whatever the Gram matrix, whose derivative costs
         # more than all the rest. Only the summary, which the iteration leaves out, needs it.
-        step = this.advance(setting, support, this.with_adjoint_slope().solve(columns))
+        step = this.advance(setting, support, this.with_adjoint_slope(setting).solve(columns))
         summary = summarise(setting, this, step, support, outcome.inflation, outcome.misfit)
         return _unknowns(step.point), summary
 

@@ -1,6 +1,7 @@
 """The model's vector field and its Jacobian at every sample, with time on the last axis."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._libraries import AbstractLibrary
 from ..._libraries.polynomial import Polynomial, differentiate
+from ..._linalg.blocks import Blocks
 from ..problem import Problem
 
 # Samples whose library and its derivatives are held at once, which keeps them in the cache.
@@ -20,14 +22,22 @@ _BISECTIONS = 10
 Field = Callable[[Array, Array], tuple[Array, Array]]
 
 
-def vector_field(problem: Problem, coefficients: Float[Array, "state term"]) -> Field:
-    """The field of these coefficients. What depends on them alone is computed once, here."""
+def vector_field(problem: Problem, coefficients: Float[Array, "state term"], *place: Any) -> Field:
+    """The field of these coefficients. What depends on them alone is computed once, here.
+
+    `place` is the rest of what `Problem.variables` takes, for only some of the samples.
+    """
     library = problem.library
     if isinstance(library, Polynomial):
         evaluate = _polynomial(library, coefficients, problem.n_states + problem.n_inputs)
     else:
         evaluate = _general(library, coefficients)
-    return lambda t, states: _in_stretches(evaluate, problem.variables(t, states))
+
+    def field(t: Array, states: Array) -> tuple[Array, Array]:
+        variables, blocks = problem.variables(t, states, *place), Blocks.of(len(t), _STRETCH)
+        return blocks.joined(lambda number: evaluate(blocks.cut(number, variables, -1)), -1)
+
+    return field
 
 
 def parameter_slopes(
@@ -35,6 +45,7 @@ def parameter_slopes(
     coefficients: Float[Array, "state term"],
     t: Float[Array, " time"],
     states: Float[Array, "state time"],
+    *place: Any,
 ) -> Float[Array, "time state parameter"] | None:
     """The field's derivative in the problem's `unknowns`: for a run's own, in that run's value."""
     if problem.unknowns is None:
@@ -44,7 +55,7 @@ def parameter_slopes(
 
     def terms(shift: Array) -> Array:
         shifted = problem.at(table + shift)
-        return shifted.library.columns(shifted.variables(t, states))
+        return shifted.library.columns(shifted.variables(t, states, *place))
 
     slopes = jax.jacfwd(terms)(jnp.zeros_like(table[0]))
     return jnp.einsum("sk,ktp->tsp", coefficients, jnp.where(jnp.isfinite(slopes), slopes, 0))
@@ -116,19 +127,3 @@ def _general(library: AbstractLibrary, coefficients: Array) -> Callable:
         return coefficients @ terms[:, :time], (coefficients @ slopes).reshape(size, size, time)
 
     return evaluate
-
-
-def _in_stretches(evaluate: Callable, variables: Float[Array, "variable time"]) -> tuple:
-    time = variables.shape[1]
-    if time <= _STRETCH:
-        return evaluate(variables)
-
-    def stretch(index: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        # A slice that would pass the end is moved back, and so is the update.
-        first = index * _STRETCH
-        parts = evaluate(jax.lax.dynamic_slice_in_dim(variables, first, _STRETCH, -1))
-        pairs = zip(results, parts, strict=True)
-        return tuple(jax.lax.dynamic_update_slice_in_dim(*pair, first, -1) for pair in pairs)
-
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, variables))
-    return jax.lax.fori_loop(0, -(-time // _STRETCH), stretch, blank)

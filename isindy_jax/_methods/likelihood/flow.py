@@ -3,16 +3,18 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, final
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from ..._libraries import Polynomial
-from ..._linalg.kalman import product
+from ..._compile.devices import parallel_in_time
+from ..._compile.stages import in_any_member
+from ..._libraries import AbstractLibrary, Polynomial
+from ..._linalg.blocks import Blocks
 from ..._linalg.loops import scan_first
+from ..._linalg.products import product
 from ..breaks import within
 from ..problem import Problem
 from .field import jumps, parameter_slopes, vector_field
@@ -82,19 +84,18 @@ class Resolution(NamedTuple):
     driven: Bool[Array, ""]
 
 
-@final
-class Flow(eqx.Module):
+class Flow(NamedTuple):
     """Where each sample's state goes by the next sample, to first order in what might change.
 
-    The derivative in the coefficients is Simpson's rule on the variational integral, kept as
-    the factors `carry` and `terms` since their product is too large for a long record.
+    The derivative in the coefficients is Simpson's rule on the variational integral of `carry`
+    times the terms. It is formed when it is needed, since it is far larger than what is kept here.
 
     Attributes:
         linked: The intervals that were crossed. The derivatives of the others are zero.
         end: The state at the end of each interval.
         transition: Its derivative in the state at the start.
         carry: Quadrature weight times the derivative of `end` in the state at each node.
-        terms: The library at the nodes. Spare nodes have no weight.
+        variables: What the library takes at the nodes. Those beyond the `pieces` are spare.
         pushes: The derivative of `end` in the problem's `unknowns`, if it has any.
     """
 
@@ -103,7 +104,7 @@ class Flow(eqx.Module):
     end: Float[Array, "time state"]
     transition: Float[Array, "time state state"]
     carry: Float[Array, "node time state state"]
-    terms: Float[Array, "node time term"]
+    variables: Float[Array, "node variable time"]
     pushes: Float[Array, "time state parameter"] | None
 
     def _over_nodes(self, total: Callable[[int], Array]) -> Array:
@@ -111,32 +112,72 @@ class Flow(eqx.Module):
         most = len(self.carry)
         if most == _PANEL_NODES:
             return total(most)
-        several = self.pieces >= _PANEL_NODES
+        several = in_any_member(self.pieces >= _PANEL_NODES)
         return jax.lax.cond(several, lambda: total(most), lambda: total(_PANEL_NODES))
 
-    def response(self, change: Float[Array, "state term"]) -> Float[Array, "time state"]:
+    def response(
+        self, library: AbstractLibrary, change: Float[Array, "state term"]
+    ) -> Float[Array, "time state"]:
         """How `end` moves with this change of the coefficients."""
 
-        def total(nodes: int) -> Array:
-            pushes = product(self.carry[:nodes], (self.terms[:nodes] @ change.T)[..., None])
-            return functools.reduce(operator.add, pushes)[..., 0]
+        def add(total: Array, node: Array) -> tuple[Array, None]:
+            push = change @ _terms(library, self.variables[node])
+            return total + product(self.carry[node], push.T[..., None])[..., 0], None
 
-        return self._over_nodes(total)
+        zero = jnp.zeros_like(self.end)
+        moves = self._over_nodes(lambda nodes: jax.lax.scan(add, zero, jnp.arange(nodes))[0])
+        return moves * self.linked[:, None]
 
     def sensitivity(
-        self, first: ArrayLike, count: int, pool: Pool
+        self, library: AbstractLibrary, pool: Pool, blocks: Blocks, number: ArrayLike
     ) -> Float[Array, "row state column"]:
-        """The derivative of `end` in the pool's columns, for `count` intervals from `first`."""
+        """The derivative of `end` in the pool's columns, for one block of intervals."""
 
         def total(nodes: int) -> Array:
-            carry, terms = (
-                jax.lax.dynamic_slice_in_dim(part[:nodes], first, count, axis=1)
-                for part in (self.carry, self.terms)
-            )
-            products = (pool.products(carry[j], terms[j, :, None]) for j in range(nodes))
-            return functools.reduce(operator.add, products)
+            whole = self.linked, self.carry, self.variables
+            linked, carry, variables = blocks.cut(number, whole, (0, 1, 2))
+            carry = carry[:nodes] * linked[:, None, None]
+            terms = _terms(library, jax.lax.collapse(variables[:nodes].swapaxes(0, 1), 1))
+            terms = terms.T.reshape(nodes, blocks.length, 1, -1)
+            return functools.reduce(operator.add, map(pool.products, carry, terms))
 
         return self._over_nodes(total)
+
+
+# Which axis is time, in each field of a flow after its `pieces`.
+TIME_AXES = (0, 0, 0, 1, 2, 0)
+
+
+def _terms(library: AbstractLibrary, variables: Array) -> Float[Array, "term time"]:
+    """A node at which a term has no value has no weight either."""
+    values = library.columns(variables)
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+class Intervals(NamedTuple):
+    """A block of the sampling intervals. Each can be crossed on its own.
+
+    Attributes:
+        following: The estimate of the state at each one's end.
+        run: Each one's run, or None if the block is the whole record.
+    """
+
+    t: Float[Array, " time"]
+    steps: Float[Array, " time"]
+    states: Float[Array, "time state"]
+    following: Float[Array, "time state"]
+    run: Int[Array, " time"] | None
+
+    @staticmethod
+    def of(problem: Problem, record: Record, states: Array, blocks: Blocks) -> "Intervals":
+        """All of them, to be cut into these blocks."""
+        run = None if blocks.count == 1 else jnp.asarray(record.timeline.run)
+        return Intervals(problem.t, record.steps, states, jnp.roll(states, -1, axis=0), run)
+
+    @property
+    def place(self) -> tuple[Array | None, Array]:
+        """What `Problem.variables` takes after the times and the states."""
+        return self.run, self.steps
 
 
 def compose(left: Array, right: Array) -> Float[Array, "row column time"]:
@@ -204,18 +245,42 @@ def flow(
     reversible: bool,
 ) -> Flow:
     """Integrate all but the stiff intervals, and their derivatives, by classical Runge-Kutta."""
-    pieces, substeps = resolution.pieces, resolution.substeps
+    # Blocks would multiply the steps that a narrow batch waits on.
+    time = len(states)
+    blocks = Blocks.of(time, time) if parallel_in_time() else Blocks.for_memory(time)
+    whole = Intervals.of(problem, record, states, blocks), resolution[2:6]
+
+    def cross(number: ArrayLike) -> tuple:
+        intervals, masks = blocks.cut(number, whole)
+        local = Resolution(*resolution[:2], *masks, *resolution[6:])
+        return _cross(problem, coefficients, record, intervals, local, reversible)[1:]
+
+    return Flow(resolution.pieces, *blocks.joined(cross, TIME_AXES))
+
+
+def _cross(
+    problem: Problem,
+    coefficients: Array,
+    record: Record,
+    intervals: Intervals,
+    resolution: Resolution,
+    reversible: bool,
+) -> Flow:
+    pieces, substeps, states = resolution.pieces, resolution.substeps, intervals.states
     linked = resolution.linked & ~resolution.stiff
     time, size = states.shape
-    most, field = _most_pieces(time), vector_field(problem, coefficients)
-    width = jnp.where(linked, record.steps, 0) / pieces
+    most, field = (
+        _most_pieces(len(problem.t)),
+        vector_field(problem, coefficients, *intervals.place),
+    )
+    width = jnp.where(linked, intervals.steps, 0) / pieces
     h = width / substeps
     rules = jnp.asarray(_STAGE_TIMES, h.dtype), jnp.asarray(_STAGE_WEIGHTS, h.dtype)
     identity = jnp.broadcast_to(jnp.eye(size, dtype=h.dtype)[..., None], (size, size, time))
     scan = functools.partial(scan_first, reversible=reversible)
 
     def times(offset: Array) -> Array:
-        return problem.t + within(offset, record.steps)
+        return intervals.t + within(offset, intervals.steps)
 
     # A bundle is the state, and its derivative in the state that it began at.
     def substep(bundle: _Bundle, index: Array) -> tuple[_Bundle, None]:
@@ -238,7 +303,7 @@ def flow(
     # A poor model can blow up within an interval, or leave the domain of a term.
     linked &= (jnp.abs(end.T - record.centre) < _ESCAPE * record.reach).all(axis=1)
     # A path that foresaw the next random kick would find no drift (Stratonovich's, not Itô's).
-    defects = jnp.where(resolution.driven, 0, end - jnp.roll(states.T, -1, axis=1))
+    defects = jnp.where(resolution.driven, 0, end - intervals.following.T)
 
     def backward(transition: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Any, ...]]:
         j, node, move = row
@@ -248,28 +313,33 @@ def flow(
         # The path is bent to end on the next state. While the model is still poor, that keeps
         # the library near the data: the first round is a regression on the data's integrals.
         bent = node - j / pieces * defects
-        values = problem.library.columns(problem.variables(times(j * width), bent))
-        usable = linked & jnp.isfinite(values).all(axis=0) & jnp.isfinite(transition).all((0, 1))
+        place = times(j * width), bent, *intervals.place
+        variables = problem.variables(*place)
+        finite = jnp.isfinite(problem.library.columns(variables)).all(axis=0)
+        usable = linked & finite & jnp.isfinite(transition).all((0, 1))
         transition = jnp.where(usable, transition, 0)
-        carry = (simpson * transition).transpose(2, 0, 1)
-        slopes = parameter_slopes(problem, coefficients, times(j * width), bent)
-        return transition, (carry, jnp.where(usable, values, 0).T, slopes)
+        # Across a jump the derivative in the coefficients is not this one, and is left out.
+        carry = (simpson * transition).transpose(2, 0, 1) * (resolution.doubt == 0)[..., None]
+        slopes = parameter_slopes(problem, coefficients, *place)
+        return transition, (carry, variables, slopes)
 
     rows = numbers, nodes, moves
-    transition, (carry, terms, slopes) = scan(pieces + 1, backward, identity, rows, backward=True)
+    transition, (carry, variables, slopes) = scan(
+        pieces + 1, backward, identity, rows, backward=True
+    )
     linked &= transition.any(axis=(0, 1))
-    # Across a jump the derivative in the coefficients is not this one, and is left out.
-    carry = carry * (linked[:, None] & (resolution.doubt == 0))[..., None]
     # Steps would only chatter about a state that is stuck.
     stuck = resolution.stuck & linked[:, None]
     transition = jnp.where(stuck.T[:, None], identity, transition).transpose(2, 0, 1)
     end = jnp.where(stuck, states, end.T)
-    return Flow(pieces, linked, end, transition, carry, terms, pushed(carry, slopes))
+    return Flow(pieces, linked, end, transition, carry, variables, pushed(carry, slopes, linked))
 
 
-def pushed(carry: Array, slopes: Array | None) -> Float[Array, "time state parameter"] | None:
+def pushed(carry: Array, slopes: Array | None, linked: Array) -> Array | None:
     """The quadrature of `parameter_slopes` at the nodes."""
-    return None if slopes is None else functools.reduce(operator.add, product(carry, slopes))
+    if slopes is None:
+        return None
+    return functools.reduce(operator.add, product(carry, slopes)) * linked[:, None, None]
 
 
 def _plus(bundle: _Bundle, factor: Array, slope: _Bundle) -> _Bundle:

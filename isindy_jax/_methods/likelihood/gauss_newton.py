@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._libraries import AbstractLibrary
 from ..problem import Problem, Restrictions
 from .flow import Flow, Resolution
 from .joint import Joint, as_joint
@@ -44,8 +45,15 @@ class Setting(eqx.Module):
 
     def at(self, point: "Point") -> Problem:
         """The problem to integrate, with the point's values of the parameters inside its terms."""
+        return self._placed(point).for_integrating()
+
+    def library(self, point: "Point") -> AbstractLibrary:
+        """With the point's values of the parameters inside its terms."""
+        return self._placed(point).library
+
+    def _placed(self, point: "Point") -> Problem:
         values = point.parameters
-        return (self.problem if values is None else self.problem.at(values[None])).for_integrating()
+        return self.problem if values is None else self.problem.at(values[None])
 
 
 class Point(NamedTuple):
@@ -133,9 +141,10 @@ class Round(eqx.Module):
             return self.selection.solve(support)[0]
         return jnp.concatenate(self.joint.solve(self.selection, support)[:2])
 
-    def with_adjoint_slope(self) -> "Round":
+    def with_adjoint_slope(self, setting: Setting) -> "Round":
         """The same round, whose derivative needs none of the Gram matrix."""
-        slope, size = self.linearised.slope(), self.selection.lengths.size
+        slope = self.linearised.slope(setting.library(self.point))
+        size = self.selection.lengths.size
         joint = self.joint and self.joint.with_slope(slope[size:])
         return dataclasses.replace(
             self, selection=self.selection.with_slope(slope[:size]), joint=joint
@@ -157,7 +166,8 @@ class Round(eqx.Module):
             move = jnp.concatenate([move, shift := values[centre.size :]])
             parameters = self.joint.moved(old.parameters, shift, setting.problem.unknowns)
             change = parameters - old.parameters
-        correction, innovations = linear.after(coefficients - old.coefficients, change)
+        library = setting.library(old)
+        correction, innovations = linear.after(library, coefficients - old.coefficients, change)
         innovations = noise.channels(innovations)
         wanted = old.states + correction
         # A state that was not measured may lie beyond all that were, and gets there step by step.
@@ -201,7 +211,7 @@ def begin_round(
     least = jnp.max(noise.least_level(record, states, point.noise) / level) ** 2
     # Inflated noise is an allowance, not something to be estimated away again.
     least = jnp.where(jnp.any(inflation > 1), 1, jnp.maximum(least, _LEAST_VARIANCE))
-    gram = linear.gram()
+    gram = linear.gram(setting.library(point))
     kept = np.append(np.arange(coefficients.size), -1)
     selection = as_selection(
         gram if problem.unknowns is None else gram[kept][:, kept],

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._compile.stages import choose, rarely, repeat, stage
+from ..._compile.stages import choose, in_any_member, rarely, repeat, stage
 from ..guesses import Sought
 from ..problem import LITTLE_OF_A_FIT, MOST_OF_A_FIT, PART_OF_A_FIT
 from .contest import Entrants
@@ -190,7 +190,7 @@ def _integrate(setting: Setting, plan: Plan, last: Resolution) -> tuple[Flow, Re
         lambda: resolve(problem, record, coefficients, states, least_noise, horizon, driven),
     )
     crossed = flow(problem, coefficients, states, record, resolution, reversible=False)
-    return crossed, resolution, resolution.stiff.any()
+    return crossed, resolution, in_any_member(resolution.stiff.any())
 
 
 @stage(optimised_from=MOST_OF_A_FIT)

@@ -1,13 +1,17 @@
 """The fit, linearised in states and coefficients, with the states eliminated in O(n)."""
 
-from typing import final
+from typing import Any, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Float
 
-from ..._linalg.kalman import Chain, factorise, predict, product
+from ..._compile.devices import on_cpu
+from ..._libraries import AbstractLibrary
+from ..._linalg.blocks import Blocks
+from ..._linalg.kalman import Chain, factorise, predict
+from ..._linalg.products import product
 from ..._steps.timeline import Timeline
 from .flow import Flow
 from .pool import ALL, Pool
@@ -17,13 +21,17 @@ from .record import Record
 # state. It damps the first steps and has no effect on the converged fit.
 START_VARIANCE = 10.0
 
-# Numbers in one block of whitened regressors, which bounds the memory that a long record takes.
-_BLOCK_SIZE = 2**21
+# Numbers in one block of whitened regressors. The first keeps a block in a CPU's cache, and the
+# second bounds the memory that a long record takes.
+_CACHED_BLOCK = 2**15
+_LARGEST_BLOCK = 2**21
 
 
 @final
 class Linearised(eqx.Module):
     """A linear least-squares problem in the corrections to the states and the coefficients.
+
+    Its methods take the `library` that was integrated, since a stage returns only arrays.
 
     Attributes:
         residuals: Observations less the current states, and zero where there is none.
@@ -54,10 +62,13 @@ class Linearised(eqx.Module):
         return residuals + errors, innovations
 
     def after(
-        self, coefficients: Float[Array, "state term"], parameters: Array | None
+        self,
+        library: AbstractLibrary,
+        coefficients: Float[Array, "state term"],
+        parameters: Array | None,
     ) -> tuple[Float[Array, "time state"], Float[Array, "time state"]]:
         """`solve`, after these changes."""
-        defects = self.defects + self.flow.response(coefficients)
+        defects = self.defects + self.flow.response(library, coefficients)
         if self.flow.pushes is not None and parameters is not None:
             defects += self.flow.pushes @ parameters
         return self.solve(self.residuals, defects)
@@ -66,75 +77,64 @@ class Linearised(eqx.Module):
         """How much of each innovation's variance is its observation's. One where there is none."""
         return _shares(self.chain, self.weight)
 
-    @property
-    def _columns(self) -> int:
-        """The coefficients, the parameters and the residual."""
-        pushes = self.flow.pushes
-        coefficients = self.residuals.shape[1] * self.flow.terms.shape[-1]
-        coefficients = coefficients if self.pool.places is None else len(self.pool.places)
-        return coefficients + (0 if pushes is None else pushes.shape[-1]) + 1
+    def _columns(self, library: AbstractLibrary) -> tuple[int, int]:
+        """How many are the coefficients', and how many there are with parameters and residual."""
+        pushes, places = self.flow.pushes, self.pool.places
+        terms = library.size(self.flow.variables.shape[1] - library.n_extras)
+        coefficients = self.residuals.shape[1] * terms if places is None else len(places)
+        return coefficients, coefficients + (0 if pushes is None else pushes.shape[-1]) + 1
 
-    @property
-    def _blocks(self) -> tuple[int, int]:
-        """How many blocks the regressors are formed in, and the samples in each."""
-        count = -(-self.residuals.size * self._columns // _BLOCK_SIZE)
-        return count, -(-len(self.residuals) // count)
+    def _blocks(self, columns: int) -> Blocks:
+        """The samples whose regressors are formed at once."""
+        time, state = self.residuals.shape
+        # With fewer rows than several times its columns, a block's product is mostly overhead.
+        cached = max(_CACHED_BLOCK // (state * columns), 4 * columns // state)
+        wanted = cached if on_cpu() else Blocks.for_memory(time).length
+        return Blocks.of(time, min(wanted, _LARGEST_BLOCK // (state * columns)))
 
-    def _block(self, number: Array) -> tuple[Array, Bool[Array, "row 1 1"]]:
-        """Its first sample, and its new rows: the last is moved back to end with the record."""
-        _, length = self._blocks
-        first = jnp.minimum(number * length, len(self.residuals) - length)
-        return first, (first + jnp.arange(length) >= number * length)[:, None, None]
-
-    def _drives(self, drive: Array, first: ArrayLike, count: int) -> Array:
-        """What each column adds to the chain, across `count` intervals from `first`."""
+    def _drives(self, library: AbstractLibrary, drive: Array, blocks: Blocks, number: Any) -> Array:
+        """What each column adds to the chain, across one block of intervals."""
         whole = [part for part in (self.flow.pushes, drive[..., None]) if part is not None]
-        parts = [jax.lax.dynamic_slice_in_dim(part, first, count) for part in whole]
-        if self.flow.terms.shape[-1]:
-            parts.insert(0, self.flow.sensitivity(first, count, self.pool))
-        return jnp.concatenate(parts, axis=-1)
+        own = self.flow.sensitivity(library, self.pool, blocks, number)
+        return jnp.concatenate([own, *blocks.cut(number, whole)], axis=-1)
 
-    def _first_mean(self) -> Float[Array, "state extended"]:
-        blank = jnp.zeros((self.residuals.shape[1], self._columns), self.residuals.dtype)
-        return blank.at[:, -1].set(-self.residuals[0])
-
-    def gram(self) -> Float[Array, "extended extended"]:
+    def gram(self, library: AbstractLibrary) -> Float[Array, "extended extended"]:
         """The Gram matrix of the whitened regressors, with the whitened residual last."""
-        state, columns, (count, length) = self.residuals.shape[1], self._columns, self._blocks
-        drive = self._drive(self.residuals, self.defects)
+        state, (_, columns) = self.residuals.shape[1], self._columns(library)
+        drive, blocks = self._drive(self.residuals, self.defects), self._blocks(columns)
 
-        def accumulate(block: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def accumulate(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             mean, total = carry
-            first, fresh = self._block(block)
-            feedback, whitener = (
-                jax.lax.dynamic_slice_in_dim(part, first, length)
-                for part in (self.chain.feedback, self.chain.whitener)
-            )
-            drives = self._drives(drive, first, length)
-            if count > 1:
+            feedback, whitener = blocks.cut(number, (self.chain.feedback, self.chain.whitener))
+            drives, fresh = self._drives(library, drive, blocks, number), blocks.fresh(number)
+            if blocks.count > 1:
+                fresh = fresh[:, None, None]
                 feedback = jnp.where(fresh, feedback, jnp.eye(state, dtype=drive.dtype))
                 whitener, drives = whitener * fresh, drives * fresh
             mean, predicted = predict(feedback, mean, drives)
             rows = product(whitener, predicted).reshape(-1, columns)
             return mean, total + rows.T @ rows
 
+        mean = jnp.zeros((state, columns), drive.dtype).at[:, -1].set(-self.residuals[0])
         total = jnp.zeros((columns, columns), drive.dtype)
-        return jax.lax.fori_loop(0, count, accumulate, (self._first_mean(), total))[1]
+        return jax.lax.fori_loop(0, blocks.count, accumulate, (mean, total))[1]
 
-    def slope(self) -> Float[Array, " unknown"]:
+    def slope(self, library: AbstractLibrary) -> Float[Array, " unknown"]:
         """The regressors' products with the residual, by one adjoint pass and without `gram`."""
-        shape = self.residuals.shape[1], self.flow.terms.shape[-1]
-
-        size = shape[0] * shape[1] if self.pool.places is None else len(self.pool.places)
+        size, columns = self._columns(library)
 
         def half_misfit(change: Array) -> Array:
-            coefficients = self.pool.widened(change[:size]).reshape(shape)
-            return jnp.sum(self.after(coefficients, change[size:])[1] ** 2) / 2
+            coefficients = self.pool.widened(change[:size]).reshape(self.residuals.shape[1], -1)
+            return jnp.sum(self.after(library, coefficients, change[size:])[1] ** 2) / 2
 
-        return jax.grad(half_misfit)(jnp.zeros(self._columns - 1, self.residuals.dtype))
+        return jax.grad(half_misfit)(jnp.zeros(columns - 1, self.residuals.dtype))
 
     def start_variances(
-        self, timeline: Timeline, root: Float[Array, "unknown unknown"], inflation: Array
+        self,
+        library: AbstractLibrary,
+        timeline: Timeline,
+        root: Float[Array, "unknown unknown"],
+        inflation: Array,
     ) -> Float[Array, "run state"]:
         """The variance of each run's first state, where the unknowns' covariance is rootᵀ root.
 
@@ -160,16 +160,18 @@ class Linearised(eqx.Module):
             return timeline.per_run(given.sum(axis=1)), by_defect
 
         given, by_defect = jax.lax.map(pulled, jnp.eye(state, dtype=root.dtype))
-        (count, length), run = self._blocks, jnp.asarray(timeline.run)
+        blocks, run = self._blocks(len(root) + 1), jnp.asarray(timeline.run)
 
-        def accumulate(block: Array, shared: Array) -> Float[Array, "run state unknown"]:
-            first, fresh = self._block(block)
-            pulls = jax.lax.dynamic_slice_in_dim(by_defect, first, length, 1).swapaxes(0, 1)
-            moves = product(pulls * fresh, self._drives(self.defects, first, length)[..., :-1])
-            return shared.at[jax.lax.dynamic_slice_in_dim(run, first, length)].add(moves)
+        def accumulate(number: Array, shared: Array) -> Float[Array, "run state unknown"]:
+            pulls = blocks.cut(number, by_defect, 1).swapaxes(0, 1)
+            pulls *= blocks.fresh(number)[:, None, None]
+            drives = self._drives(library, self.defects, blocks, number)
+            if len(shared) == 1:
+                return shared + jnp.einsum("tas,tsc->ac", pulls, drives)[:, :-1]
+            return shared.at[blocks.cut(number, run)].add(product(pulls, drives)[..., :-1])
 
         blank = jnp.zeros((given.shape[1], state, len(root)), root.dtype)
-        shared = jax.lax.fori_loop(0, count, accumulate, blank)
+        shared = jax.lax.fori_loop(0, blocks.count, accumulate, blank)
         return inflation * given.T + jnp.sum((shared @ root.T) ** 2, axis=-1)
 
 

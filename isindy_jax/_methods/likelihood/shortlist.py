@@ -188,8 +188,9 @@ def _score_test(setting: Setting, this: Round, support: Array) -> Float[Array, "
     values, root = selection.solve(support)
     root /= selection.lengths
     change = selection.coefficients(values) - this.point.coefficients
+    library = setting.library(this.point)
     residuals, forward = jax.linearize(
-        lambda flat: this.linearised.after(flat.reshape(shape), None)[1], change.ravel()
+        lambda flat: this.linearised.after(library, flat.reshape(shape), None)[1], change.ravel()
     )
     backward = jax.linear_transpose(forward, change.ravel())
     signs = jax.random.rademacher(jax.random.key(0), (_PROBES, *residuals.shape), root.dtype)

@@ -7,14 +7,15 @@ Both ends of each interval are already estimated, which gives Newton's method a 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from ..._compile.stages import stage
+from ..._linalg.blocks import Blocks
 from ..._linalg.inverses import inverses
 from ..breaks import within
 from ..problem import MOST_OF_A_FIT, Problem
 from .field import parameter_slopes, vector_field
-from .flow import Flow, Resolution, compose, flow, pushed
+from .flow import TIME_AXES, Flow, Intervals, Resolution, compose, flow, pushed
 from .record import Record
 
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -41,17 +42,36 @@ def with_stiff_intervals(
     stiff: Bool[Array, " time"],
 ) -> Flow:
     """`explicit`, with the `stiff` intervals crossed in as many steps as it has nodes for."""
+    blocks = Blocks.for_memory(len(states))
+    whole = Intervals.of(problem, record, states, blocks), stiff
+
+    def cross(number: ArrayLike, block: tuple) -> tuple:
+        given = Flow(explicit.pieces, *block), problem, coefficients, record
+        return _collocate(*given, *blocks.cut(number, whole))[1:]
+
+    return Flow(explicit.pieces, *blocks.updated(cross, explicit[1:], TIME_AXES))
+
+
+def _collocate(
+    explicit: Flow,
+    problem: Problem,
+    coefficients: Array,
+    record: Record,
+    intervals: Intervals,
+    stiff: Array,
+) -> Flow:
+    states, place = intervals.states, intervals.place
     time, size = states.shape
-    count, field = len(explicit.carry) // len(_NODES), vector_field(problem, coefficients)
-    h = jnp.where(stiff, record.steps, 0) / count
+    count, field = len(explicit.carry) // len(_NODES), vector_field(problem, coefficients, *place)
+    h = jnp.where(stiff, intervals.steps, 0) / count
     integrals = jnp.asarray(_INTEGRALS, h.dtype)
-    rise = jnp.where(stiff, jnp.roll(states, -1, axis=0).T - states.T, 0)
+    rise = jnp.where(stiff, intervals.following.T - states.T, 0)
     room = jnp.abs(rise) + _STRAY * record.spread[:, None]
     identity = jnp.eye(len(_NODES) * size, dtype=h.dtype)[..., None]
 
     def step(start: Array, number: Array) -> tuple[Array, tuple]:
         shares = (number + jnp.asarray(_NODES, h.dtype)) / count
-        times = problem.t + within(shares[:, None] * count * h, record.steps)
+        times = intervals.t + within(shares[:, None] * count * h, intervals.steps)
         line = states.T + shares[:, None, None] * rise
 
         def newton(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
@@ -68,18 +88,16 @@ def with_stiff_intervals(
 
         first = line, line, jnp.zeros((size, len(_NODES), size, time), h.dtype)
         (ends, nodes, last), _ = jax.lax.scan(newton, first, length=_NEWTON_STEPS)
-        terms = jax.lax.map(
-            lambda at: problem.library.columns(problem.variables(*at)), (times, nodes)
-        )
+        variables = jax.lax.map(lambda at: problem.variables(*at, *place), (times, nodes))
+        valued = jax.lax.map(lambda at: jnp.isfinite(problem.library.columns(at)).all(0), variables)
         slopes = jax.lax.map(
-            lambda at: parameter_slopes(problem, coefficients, *at), (times, nodes)
+            lambda at: parameter_slopes(problem, coefficients, *at, *place), (times, nodes)
         )
-        return ends[-1], (last, terms, slopes, jnp.isfinite(last).all(axis=(0, 1, 2)))
+        finite = jnp.isfinite(last).all(axis=(0, 1, 2)) & valued.all(axis=0)
+        return ends[-1], (last, variables, slopes, finite)
 
-    end, (lasts, terms, slopes, finite) = jax.lax.scan(step, states.T, jnp.arange(count))
-    crossed = (
-        finite.all(axis=0) & jnp.isfinite(terms).all(axis=(0, 1, 2)) & jnp.isfinite(end).all(0)
-    )
+    end, (lasts, variables, slopes, finite) = jax.lax.scan(step, states.T, jnp.arange(count))
+    crossed = finite.all(axis=0) & jnp.isfinite(end).all(axis=0)
     lasts = jnp.where(crossed, lasts, 0)
 
     def backward(later: Array, last: Array) -> tuple[Array, Array]:
@@ -93,14 +111,14 @@ def with_stiff_intervals(
     column, matrix = crossed[:, None], crossed[:, None, None]
     carry, pushes = carry.reshape(explicit.carry.shape), explicit.pushes
     if pushes is not None:
-        pushes = jnp.where(matrix, pushed(carry, jax.lax.collapse(slopes, 0, 2)), pushes)  # pyright: ignore[reportArgumentType]
+        pushes = jnp.where(matrix, pushed(carry, jax.lax.collapse(slopes, 0, 2), crossed), pushes)  # pyright: ignore[reportArgumentType]
     return Flow(
         explicit.pieces,
         explicit.linked | crossed,
         jnp.where(column, end.T, explicit.end),
         jnp.where(matrix, transition.transpose(2, 0, 1), explicit.transition),
         jnp.where(matrix, carry, explicit.carry),
-        jnp.where(column, terms.reshape(len(explicit.terms), -1, time).mT, explicit.terms),
+        jnp.where(crossed, jax.lax.collapse(variables, 0, 2), explicit.variables),
         pushes,
     )
 

@@ -74,9 +74,10 @@ def summarise(
         own = jnp.where(determined, errors[support.size :], jnp.inf)
         parameters = Parameters(step.point.parameters[None], own[None])
     freedom = last.freedom(setting, support).sum()
+    given = setting.library(last.point), setting.record.timeline
     uncertainty = Uncertainty(
         errors[: support.size].reshape(last.point.coefficients.shape),
-        safe_root(last.linearised.start_variances(setting.record.timeline, root, inflation)),
+        safe_root(last.linearised.start_variances(*given, root, inflation)),
         jnp.maximum(freedom / inflation, 1) if noise.known is None else freedom * jnp.inf,
     )
     known = noise.known_level(setting.record)

@@ -177,14 +177,14 @@ def _smooth(
     )
     weight, residuals = before(weight), before(residuals)
     chain = factorise(transition, weight, slack, jnp.zeros_like(slack[0]))
-    no_terms = jnp.zeros((0, len(slack), 0), slack.dtype)
+    no_nodes = jnp.zeros((0, 0, len(slack)), slack.dtype)
     links = Flow(
         flow.pieces,
         before(flow.linked),
         residuals,
         transition,
         transition[None][:0],
-        no_terms,
+        no_nodes,
         None,
     )
     linear = Linearised(links, chain, residuals, drives[..., -1], weight, slack)
