@@ -34,6 +34,16 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return root, -(halves * change) @ root
 
 
+def solved(matrix: Float[Array, "row row"], vector: Float[Array, " row"]) -> Float[Array, " row"]:
+    """`matrix⁻¹ vector`, for a positive definite `matrix`. It has no derivatives."""
+
+    def solve(matrix: Array, vector: Array) -> Array:
+        factor = jnp.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.scipy.linalg.cho_solve((factor, True), vector)
+
+    return one_at_a_time(solve, matrix, vector)
+
+
 @jax.custom_jvp
 def inverses(matrices: Float[Array, "row row batch"]) -> Float[Array, "row row batch"]:
     """Many small inverses at once, by Gauss and Jordan's elimination without pivoting."""

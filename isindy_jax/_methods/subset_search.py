@@ -1,6 +1,8 @@
 """Best-subset search on a small least-squares problem, by add, drop and swap moves."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple, final
 
 import equinox as eqx
@@ -8,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._linalg.inverses import inverse_root
+from .._linalg.inverses import inverse_root, solved
 
 # Columns have unit length, so these count in rounding errors of the Gram matrix.
 _RIDGE_ROUNDINGS = 500  # enough to keep an exactly collinear Gram matrix positive definite
@@ -44,6 +46,16 @@ class _Tableau(NamedTuple):
             self.support ^ here,
             self.support,
         )
+
+
+def _log_near(known: Array, values: Array) -> Array:
+    """Logarithms, within 1e-7 of their distance from that of `known`.
+
+    A CPU takes them one by one in double precision, and many at a time in single.
+    """
+    ratios = values * (1 / known)
+    rough = ratios.astype(jnp.float32)
+    return jnp.log(known) + jnp.log(rough) + (ratios - rough).astype(rough.dtype) / rough
 
 
 @final
@@ -113,42 +125,55 @@ class Subsets(eqx.Module):
             return jnp.tile(by_position, self.free.size // by_position.size)
         return by_position[self.positions]
 
-    def _score(self, misfit: Array, penalty: Array, size: Array) -> Array:
+    def _score(self, misfit: Array, penalty: Array, size: Array, log: Callable = jnp.log) -> Array:
         variance = self.variance(misfit)
         # AICc's correction keeps a short record from being interpolated.
         crowding = 2 * size * (size + 1) / jnp.maximum(self.count - size - 1, 1)
-        return misfit / variance + self.count * jnp.log(variance) + penalty + crowding
+        return misfit / variance + self.count * log(variance) + penalty + crowding
 
-    def solve(
-        self, support: Bool[Array, " column"], shrinkage: Float[ArrayLike, ""] = 0.0
-    ) -> tuple[Float[Array, " column"], Float[Array, "column column"]]:
-        """The best coefficients on `support`, and the inverse root of its Gram matrix.
-
-        `shrinkage` is a ridge that pulls the coefficients towards zero.
-        """
-        identity = jnp.eye(support.size, dtype=self.gram.dtype)
-        both = support[:, None] & support
-        ridge = _RIDGE_ROUNDINGS * jnp.finfo(self.gram.dtype).eps + shrinkage
-        root = inverse_root(jnp.where(both, self.gram + ridge * identity, identity))
+    def _about(self, support: Array, shrinkage: ArrayLike = 0.0) -> tuple[Array, Array, Array]:
+        """The centre cut to `support`; and there, half the gradient and half the Hessian of χ²."""
         kept = jnp.where(support, self.centre, 0)
         slope = self.slope + self.gram @ (kept - self.centre) + shrinkage * kept
-        step = root.T @ (root @ jnp.where(support, slope, 0))
-        return jnp.where(support, kept - step, 0), jnp.where(both, root, 0)
+        ridge = _RIDGE_ROUNDINGS * jnp.finfo(self.gram.dtype).eps * support + shrinkage
+        return kept, slope, self.gram + jnp.diag(ridge)
+
+    def _within(self, support: Array) -> tuple[Array, Array, Array]:
+        """`_about`, with the other columns cut loose."""
+        kept, slope, matrix = self._about(support)
+        identity = jnp.eye(support.size, dtype=matrix.dtype)
+        matrix = jnp.where(support[:, None] & support, matrix, identity)
+        return kept, jnp.where(support, slope, 0), matrix
+
+    def solve(
+        self, support: Bool[Array, " column"]
+    ) -> tuple[Float[Array, " column"], Float[Array, "column column"]]:
+        """The best coefficients on `support`, and the inverse root of its Gram matrix."""
+        kept, slope, matrix = self._within(support)
+        root = inverse_root(matrix)
+        values = jnp.where(support, kept - root.T @ (root @ slope), 0)
+        return values, jnp.where(support[:, None] & support, root, 0)
+
+    def fitted(self, support: Bool[Array, " column"]) -> Float[Array, " column"]:
+        """Those coefficients alone, in half the time and with no derivative."""
+        kept, slope, matrix = self._within(support)
+        return jnp.where(support, kept - solved(matrix, slope), 0)
 
     def _tableau(self, support: Array, shrinkage: ArrayLike) -> _Tableau:
-        coefficients, root = self.solve(support, shrinkage)
-        # Sweeping the support S gives the blocks -G⁻¹, G⁻¹ G_so and G_oo - G_os G⁻¹ G_so.
-        identity = jnp.eye(support.size, dtype=self.gram.dtype)
-        half = root @ jnp.where(support, -identity, self.gram)
-        outside = jnp.where(support[:, None] | support, 0, self.gram + shrinkage * identity)
-        projection = -self.slope - self.gram @ (coefficients - self.centre)
-        return _Tableau(
-            outside - half.T @ half,
-            jnp.where(support, coefficients, projection),
-            self.chi_squared(coefficients) + shrinkage * (coefficients @ coefficients),
-            support,
-            support,
+        """`shrinkage` is a ridge that pulls the coefficients towards zero."""
+        kept, slope, matrix = self._about(support, shrinkage)
+        nothing = jnp.zeros_like(support)
+        # A support is small, so sweeping its columns in turn is quicker than a factorisation.
+        swept = jax.lax.fori_loop(
+            0,
+            support.sum(),
+            lambda _, tableau: tableau.toggle(jnp.argmax(support & ~tableau.support)),
+            _Tableau(matrix, -slope, self.misfit, nothing, nothing),
         )
+        values = kept + swept.values
+        coefficients = jnp.where(support, values, 0)
+        misfit = self.chi_squared(coefficients) + shrinkage * (coefficients @ coefficients)
+        return _Tableau(swept.matrix, values, misfit, support, support)
 
     def _changes(self, tableau: _Tableau, extra: ArrayLike = 0) -> tuple[Array, Array, Array]:
         """For each column: whether it may move, and what that adds to the penalty and the size.
@@ -184,7 +209,8 @@ class Subsets(eqx.Module):
         scores = self._score(
             (tableau.misfit - values**2 / pivots)[:, None] - value**2 / pivot,
             self.penalty(tableau.support) + penalty[:, None] + then,
-            tableau.support.sum() + size[:, None] + size,
+            (tableau.support.sum() + size)[:, None].astype(value.dtype) + size.astype(value.dtype),
+            functools.partial(_log_near, self.variance(tableau.misfit)),
         )
         first = movable & (size * pivots > self._least_pivot)
         # Each pair once, and in a swap the drop first: the newcomer may be collinear with it.

@@ -95,7 +95,8 @@ class Flow(NamedTuple):
         end: The state at the end of each interval.
         transition: Its derivative in the state at the start.
         carry: Quadrature weight times the derivative of `end` in the state at each node.
-        variables: What the library takes at the nodes. Those beyond the `pieces` are spare.
+        variables: What the library takes at the nodes. Those beyond the `pieces` are spare:
+            they have no weight, and are not read.
         pushes: The derivative of `end` in the problem's `unknowns`, if it has any.
     """
 
@@ -121,7 +122,7 @@ class Flow(NamedTuple):
         """How `end` moves with this change of the coefficients."""
 
         def add(total: Array, node: Array) -> tuple[Array, None]:
-            push = change @ _terms(library, self.variables[node])
+            push = change @ _terms(library, self.variables[jnp.minimum(node, self.pieces)])
             return total + product(self.carry[node], push.T[..., None])[..., 0], None
 
         zero = jnp.zeros_like(self.end)
@@ -137,9 +138,12 @@ class Flow(NamedTuple):
             whole = self.linked, self.carry, self.variables
             linked, carry, variables = blocks.cut(number, whole, (0, 1, 2))
             carry = carry[:nodes] * linked[:, None, None]
-            terms = _terms(library, jax.lax.collapse(variables[:nodes].swapaxes(0, 1), 1))
-            terms = terms.T.reshape(nodes, blocks.length, 1, -1)
-            return functools.reduce(operator.add, map(pool.products, carry, terms))
+            variables = variables[jnp.minimum(jnp.arange(nodes), self.pieces)]
+            terms = _terms(library, jax.lax.collapse(variables.swapaxes(0, 1), 1))
+            terms = terms.T.reshape(nodes, blocks.length, -1)
+            if pool.places is None:
+                return jax.lax.collapse(jnp.einsum("ntse,ntk->tsek", carry, terms), 2)
+            return functools.reduce(operator.add, map(pool.products, carry, terms[:, :, None]))
 
         return self._over_nodes(total)
 
@@ -187,6 +191,12 @@ def compose(left: Array, right: Array) -> Float[Array, "row column time"]:
     return functools.reduce(operator.add, (left[:, i, None] * right[i] for i in range(len(right))))
 
 
+def _total(values: Float[Array, "... time"]) -> Float[Array, " time"]:
+    """The sum at each time. As a product it takes a CPU a tenth of the time of a reduction."""
+    rows = values.reshape(-1, values.shape[-1])
+    return jnp.ones(len(rows), rows.dtype) @ rows
+
+
 def resolve(
     problem: Problem,
     record: Record,
@@ -207,7 +217,7 @@ def resolve(
     stiff = wanted & (jnp.minimum(decay, jnp.roll(decay, -1)) * record.steps > _STIFF_DECAY)
     jacobian = jacobian * spread / spread[:, None]
     # The root of the squared Jacobian's norm is near its largest eigenvalue, as its own is not.
-    rate = jnp.sum(compose(jacobian, jacobian) ** 2, axis=(0, 1)) ** 0.25
+    rate = jnp.sqrt(jnp.sqrt(_total(compose(jacobian, jacobian) ** 2)))
     distance = jnp.abs(values / spread).max(axis=0) * record.steps
     turn = jnp.maximum(rate * record.steps, distance / 2)
     linked = stiff | (wanted & (turn < _STABLE_TURN * _MOST_STEPS))
@@ -315,8 +325,9 @@ def _cross(
         bent = node - j / pieces * defects
         place = times(j * width), bent, *intervals.place
         variables = problem.variables(*place)
-        finite = jnp.isfinite(problem.library.columns(variables)).all(axis=0)
-        usable = linked & finite & jnp.isfinite(transition).all((0, 1))
+        usable = linked & jnp.isfinite(
+            _total(problem.library.columns(variables)) + _total(transition)
+        )
         transition = jnp.where(usable, transition, 0)
         # Across a jump the derivative in the coefficients is not this one, and is left out.
         carry = (simpson * transition).transpose(2, 0, 1) * (resolution.doubt == 0)[..., None]

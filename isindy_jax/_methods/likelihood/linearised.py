@@ -112,8 +112,9 @@ class Linearised(eqx.Module):
                 feedback = jnp.where(fresh, feedback, jnp.eye(state, dtype=drive.dtype))
                 whitener, drives = whitener * fresh, drives * fresh
             mean, predicted = predict(feedback, mean, drives)
-            rows = product(whitener, predicted).reshape(-1, columns)
-            return mean, total + rows.T @ rows
+            # The CPU's product is twice as quick if the sum runs along memory.
+            rows = jax.lax.optimization_barrier(product(whitener, predicted).reshape(-1, columns).T)
+            return mean, total + rows @ rows.T
 
         mean = jnp.zeros((state, columns), drive.dtype).at[:, -1].set(-self.residuals[0])
         total = jnp.zeros((columns, columns), drive.dtype)

@@ -18,6 +18,7 @@ from .contest import RIVAL_SCORE, Entrants
 from .gauss_newton import Candidate, Setting
 from .plan import (
     CONVERGED_STEP,
+    SETTLED_STEP,
     Phase,
     Plan,
     Standing,
@@ -87,7 +88,10 @@ def _after_annealing(setting: Setting, plan: Plan) -> Plan:
     plan = plan._replace(fallback=best)
     onward = plan._replace(current=current._replace(slack=slack))
     settle = plan.enter(Phase.SETTLE, where(hopeful, current, loosened(setting, best)))
-    chosen = where(hopeful & (progress <= 1), onward, settle)
+    # Settling refits under the last slack too, so a fit that has come to rest needs no round there.
+    rested = (progress == 1) & (current.step < SETTLED_STEP) & hopeful
+    settle = where(rested, plan.enter(Phase.SETTLE, onward.current), settle)
+    chosen = where(hopeful & (progress <= 1) & ~rested, onward, settle)
 
     # The shelf is still bare, and holds the first point.
     first = plan.shelved.incumbent
@@ -142,4 +146,6 @@ def after_judging(
     why = reasons(setting, plan, better, over)
     clean = is_exact(setting, best) & ~verdict.structure.found & ~plan.following
     clean &= (plan.phase == Phase.SETTLE) & ~why.any()
-    return where(over & clean, plan.polishing(), plan), why, why.any() | (over & ~clean)
+    # The step that led here tells how fast polishing converges.
+    polishing = plan.enter(Phase.POLISH, best)
+    return where(over & clean, polishing, plan), why, why.any() | (over & ~clean)

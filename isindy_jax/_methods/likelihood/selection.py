@@ -57,8 +57,11 @@ class Ranking(NamedTuple):
     values: Float[Array, "*model column"]
     scores: Float[Array, "*model"]
 
+    def has(self, support: Bool[Array, " column"]) -> Bool[Array, ""]:
+        return ((self.supports == support).all(axis=1) & (self.scores < jnp.inf)).any()
+
     def including(self, model: "Ranking") -> "Ranking":
-        known = ((self.supports == model.supports).all(axis=1) & (self.scores < jnp.inf)).any()
+        known = self.has(model.supports)
         place = jnp.sum((self.scores <= model.scores) | known | jnp.isnan(model.scores))
 
         def insert(rows: Array, row: Array) -> Array:
@@ -147,6 +150,11 @@ class Selection(eqx.Module):
         values, _ = self.solve(support)
         return Ranking(support, values, self.subsets.score(values, support))
 
+    def _entered(self, ranking: Ranking, support: Array) -> Ranking:
+        """`ranking` with this model, where there are no bounds."""
+        values = self.solve(support)[0] if len(self.rules) else self.subsets.fitted(support)
+        return ranking.including(Ranking(support, values, self.subsets.score(values, support)))
+
     def _ranked_within(
         self, box: Array, ranking: Ranking, subsets: Subsets, descend: Callable, moves: Array
     ) -> Ranking:
@@ -221,8 +229,9 @@ class Selection(eqx.Module):
 
             if self.box is None:
                 found, count = descend(narrowed)
+                known = ranking.has(found[0]).astype(count.dtype)
                 ranking = jax.lax.fori_loop(
-                    0, count, lambda i, ranking: ranking.including(self.model(found[i])), ranking
+                    known, count, lambda i, ranking: self._entered(ranking, found[i]), ranking
                 )
             else:
                 ranking = self._ranked_within(self.box, ranking, narrowed, descend, index > 0)
