@@ -4,7 +4,7 @@ import functools
 import inspect
 import itertools
 from collections.abc import Callable
-from typing import Any, final
+from typing import Any, cast, final
 
 import equinox as eqx
 import jax
@@ -14,11 +14,13 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.arguments import as_count
 from .._base.arrays import namespace
-from .._base.types import Integer
+from .._base.types import Integer, Numbers
 from .._compile.user_code import Function
 from .._libraries import AbstractLibrary
 from .base import AbstractMethod, Estimate, Uncertainty
 from .problem import Problem
+
+Estimator = Callable[..., Numbers | tuple[Numbers, Numbers]]
 
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
@@ -45,12 +47,13 @@ class External(AbstractMethod):
         processes: The most of those processes. With 1, `g` stays in this one.
     """
 
+    # None within a program, if it runs on the host: all such methods then share one.
     function: Function | None
     jit: bool = eqx.field(static=True)
     processes: int | None = eqx.field(static=True)
 
     def __init__(
-        self, g: Callable[..., Any], jit: bool = False, *, processes: Integer | None = None
+        self, g: Estimator, jit: bool = False, *, processes: Integer | None = None
     ) -> None:
         if not callable(g) or isinstance(g, type):
             raise ValueError(f"g must be a function g(t, y, library), not {g!r}.")
@@ -65,8 +68,9 @@ class External(AbstractMethod):
         self.processes = None if processes is None else as_count("processes", processes)
 
     @property
-    def g(self) -> Any:
-        return self.function and self.function.original
+    def g(self) -> Estimator:
+        """The function that was given."""
+        return cast(Function, self.function).original
 
     def check(self, problem: Problem) -> None:
         if problem.law is not None or problem.unknowns is not None:

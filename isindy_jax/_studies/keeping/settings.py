@@ -22,7 +22,7 @@ _ROUNDING = 1e-8
 _RECORDED_SINCE = ("freedom",)
 
 
-def settings_of(cases: Sequence[Case], levels: Sequence[float] = ()) -> dict[str, Any]:
+def settings_of(cases: Sequence[Case], levels: Sequence[float]) -> dict[str, Any]:
     """What, beside the outline, decides a sweep's results.
 
     A vector field or a custom term cannot be written down, so it is known by its values.

@@ -28,7 +28,6 @@ from .archive import (
 )
 from .records import AbstractRecords
 from .settings import differences
-from .settings import settings_of as settings_of
 from .versions import Version, in_words, this_version, versions_in
 
 _CHUNK_NAME = re.compile(r"case(\d+)-level(\d+)-trials(\d+)-(\d+)\.npz")

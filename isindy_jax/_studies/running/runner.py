@@ -45,7 +45,8 @@ class Runner:
         if isinstance(method, External) and not method.jit:
             self._caller = Caller(method.g, problem)
             fitted = eqx.tree_at(lambda c: c.method.function, fitted, None)
-        prepared = None if isinstance(method, External) else _prepare(_Shared.of(case))
+        unprepared = isinstance(method, External) or case.experiment.random_times
+        prepared = None if unprepared else _prepare(_Shared.of(case))
         self._parts = case.experiment, fitted, prepared
         self._compiled: dict[tuple[int, Mesh | None], _Programs] = {}
         self._compiling, self._calling = threading.Lock(), threading.Lock()

@@ -165,3 +165,21 @@ def test_a_function_that_differs_in_another_process_stays_here(monkeypatch):
     trials = iter(lambda: None if verdicts else data, None)
     assert {found.values[0, 0, 0] for found in host.answers(caller, trials, 2)} == {7.0}
     assert verdicts == [False]
+
+
+@pytest.mark.slow
+def test_runs_come_as_lists_with_their_own_times_and_gaps():
+    seen = []
+
+    def looking(t, y, library):
+        seen.append((t, y))
+        return np.ones((1, 2))
+
+    gaps = ij.noise.White() + ij.noise.Missing(0.2)
+    options = {"runs": 2, "random_times": True, "noise_model": gaps}
+    toy_sweep(method=ij.External(looking, processes=1), noise=0.1, trials=3, **options)
+    drawn = ij.draw(SYSTEM, 0.1, 2, jax.random.key(0), **options)
+    for found, expected in zip(seen[2], drawn, strict=False):
+        assert isinstance(found, list)
+        np.testing.assert_allclose(found, expected)
+    assert np.isnan(seen[2][1]).any()
