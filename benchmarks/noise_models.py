@@ -78,9 +78,7 @@ def losses(study: ij.Study) -> list[tuple[str, ...]]:
             if row["recovery_difference"] < 0 or row["error_low"] > 0:
                 rate = "{recovery_difference:+.2f} ({recovery_low:+.2f} to {recovery_high:+.2f})"
                 error = "{error_difference:+.1%} ({error_low:+.1%} to {error_high:+.1%})"
-                rows.append(
-                    (study.name, row["noise_model"], other, rate.format(**row), error.format(**row))
-                )
+                rows.append((row["noise_model"], other, rate.format(**row), error.format(**row)))
     return rows
 
 
@@ -88,9 +86,7 @@ if __name__ == "__main__":
     smoke = quick(__doc__)
     print(machine(), end="\n\n")
     print("Recovery rate (median coefficient error). The last three columns are the default's.\n")
-    lost = []
     for system in list(LEVELS)[: 1 if smoke else None]:
         chosen = dict(list(MODELS.items())[: 2 if smoke else None])
         scores(found := study_of(system, chosen, 2 if smoke else TRIALS))
-        lost += losses(found)
-    print_table(("System", "Noise", "Against", "Difference in recovery", "In error"), lost)
+        print_table(("Noise", "Against", "Difference in recovery", "In error"), losses(found))

@@ -66,7 +66,8 @@ def gauge_of(truth: np.ndarray, terms: Sequence[Term], n_hidden: int) -> Gauge |
                 found.append((form[:, : len(terms)], rows, shift[source], back))
     held = np.array([[dict(term.powers).get(Variable(i), 0) for term in terms] for i in hidden])
     powers = np.eye(size)[hidden.start :, :, None] - held[:, None]
-    return Gauge(*map(np.array, zip(*found, strict=True)), powers)
+    forms, rows, offsets, back = map(np.array, zip(*found, strict=True))
+    return Gauge(forms, rows, offsets, back, powers)
 
 
 def _inside(factor: Factor, hidden: range) -> bool:
@@ -150,7 +151,7 @@ def aligned(
         distance = jnp.sum(selected != (form != 0)) + misses[best] / (1 + misses[best])
         return distance, factors[best], (1 - 2 * jnp.asarray(flips)[best]) * jnp.exp(logs)
 
-    distances, *found = jax.vmap(matched)(gauge.forms)
+    distances, *found = jax.vmap(matched)(jnp.asarray(gauge.forms))
     factors, scales, form, rows, offsets, back = (
         jnp.asarray(part)[jnp.argmin(distances)] for part in (*found, *gauge[:4])
     )

@@ -105,7 +105,8 @@ def experiment_of(
     varies = rule is not None or protocol.random_times
     return Experiment(
         words[[0, -1]],
-        *jax.device_put((system.t, states)),
+        jax.device_put(system.t),
+        jax.device_put(states),
         noise,
         columns,
         random_times=bool(protocol.random_times),
@@ -171,5 +172,5 @@ def _gaps(
     experiment: Experiment, level: Array, numbers: Array
 ) -> tuple[Bool[Array, " trial"], ...]:
     """The trials that lack some values, and those that lack none. One that lacks all has failed."""
-    y = jax.vmap(lambda number: draw(experiment, level, number).y.ravel())(numbers)
+    y = jax.vmap(lambda number: jnp.ravel(draw(experiment, level, number).y))(numbers)
     return jnp.isnan(y).any(axis=1) & ~jnp.isnan(y).all(axis=1), jnp.isfinite(y).all(axis=1)

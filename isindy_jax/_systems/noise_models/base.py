@@ -24,6 +24,8 @@ NoiseFunction = Callable[[Array, Array, Array], Numbers]
 
 # A key's own draws are counted from zero, so the keys that are derived from it count from here.
 _DERIVED = 2**31
+# Process noise has this one among them. The other parts of a model count theirs from zero.
+_DISTURBING = 999
 
 
 class Signal(NamedTuple):
@@ -170,7 +172,7 @@ def as_noise(model: Any) -> AbstractNoise:
     return model if isinstance(model, AbstractNoise) else Custom(_as_function(model))
 
 
-def _as_function(function: Any) -> NoiseFunction:
+def _as_function(function: Any) -> Any:
     if isinstance(function, type) or not callable(function):
         raise ValueError(
             "A noise model is one such as ij.noise.Proportional(), or a function "
@@ -194,7 +196,9 @@ def observe(
     _check_settings(noise, states.shape[1])
     signal, lost = Signal(states, jnp.nanstd(states, axis=0), level, t), jnp.zeros((), bool)
     for part in (part for part in noise.parts if part.disturbs):
-        signal = signal._replace(states=part.apply(derived(key, 0), signal.states, signal))
+        signal = signal._replace(
+            states=part.apply(derived(key, _DISTURBING), signal.states, signal)
+        )
         lost = ~jnp.isfinite(signal.states).all()
     values = signal.states
     for number, part in enumerate(part for part in noise.parts if not part.disturbs):

@@ -170,7 +170,7 @@ class Rounding(AbstractNoise):
 
     def apply(self, key: PRNGKeyArray, values: Array, signal: Signal) -> Array:
         if self.step is not None:
-            return self.step * jnp.round(values / self.step)
+            return jnp.round(values / self.step) * self.step
         step = math.sqrt(12) * signal.level * signal.spread
         offset = jax.random.uniform(key, step.shape, step.dtype)
         return jnp.where(step > 0, step * (jnp.round(values / step + offset) - offset), values)

@@ -71,8 +71,8 @@ def driving(noise: AbstractNoise, system: System) -> AbstractNoise:
     def bound(part: AbstractNoise) -> AbstractNoise:
         if not isinstance(part, Process):
             return part
-        new = Process(system if part.dynamics is None else None, part.scale)
-        vars(new).update(dynamics=part.dynamics or new.dynamics, t=(system.t,))
+        new = Process(system if part.dynamics is None else None)
+        vars(new).update(dynamics=part.dynamics or new.dynamics, t=(system.t,), scale=part.scale)
         return new
 
     return Combined(tuple(map(bound, noise.parts))) if isinstance(noise, Combined) else bound(noise)
