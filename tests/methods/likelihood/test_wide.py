@@ -78,7 +78,7 @@ def test_a_required_term_has_a_place_and_too_many_are_reported(web):
     assert web.errors(fit.coefficients) == (0, 1)
     assert fit.coefficients[2, TERMS.index("x7 x8")] != 0
     rules = fit.problem.restrictions
-    required = jnp.asarray(np.arange(rules.free.size).reshape(rules.free.shape) % 66 < 11)
+    required = (fit.coefficients != 0) | (jnp.arange(len(TERMS)) > 58)
     many = dataclasses.replace(
         fit.problem, restrictions=dataclasses.replace(rules, required=required)
     )
