@@ -20,11 +20,11 @@ def measure(batches: int) -> dict[str, Any]:
 
     import isindy_jax as ij
     from isindy_jax._compile.kernels import one_at_a_time
+    from isindy_jax._methods.isindy import centred, moments
     from isindy_jax._methods.problem import Problem
     from isindy_jax._methods.run import run_method
     from isindy_jax._steps.spline.gcv import GRID_SIZE
     from isindy_jax._steps.stls import select_from_gram
-    from isindy_jax._steps.trapezoid import integral_moments
 
     lorenz, library, method = ij.systems.lorenz(), ij.Polynomial(3, bias=False), ij.ISINDy(0.8)
     t, (samples, states) = jnp.asarray(lorenz.t), lorenz.states.shape
@@ -42,23 +42,24 @@ def measure(batches: int) -> dict[str, Any]:
         rows.append([name, time, operations])
         return result
 
-    def moments(x: Any) -> Any:
-        return integral_moments(t, library.columns(x), x - x[:, :1])[1]
+    def products_of(x: Any, _: Any) -> Any:
+        return one_at_a_time(moments, problem, x)[0]
 
-    def select(gram: Any) -> Any:
-        return select_from_gram(gram, samples, method.thresholds(problem))
+    def select(x: Any, products: Any) -> Any:
+        thresholds = method.thresholds(problem)
+        return select_from_gram(products, lambda: centred(problem, x)[:2], samples, thresholds)
 
     def whole(y: Any, prepared: Any) -> Any:
         return run_method(method, dataclasses.replace(problem, y=y.T), prepared).coefficients
 
     # Only the operations in matrix products are counted: three for the GCV curve, one for the Gram.
     curve = 3 * 2 * states * samples * GRID_SIZE
-    products = 2 * (problem.n_terms + states) ** 2 * samples
+    products = 2 * problem.n_terms * (problem.n_terms + states) * samples
     keys = jax.random.split(jax.random.key(0), (batches, BATCH))
     y = stage("Noise", 0, lambda key, _: lorenz.observe(key, NOISE).T, keys)
     x = stage("Smoothing", curve, lambda y, p: smoother(t, y.T, p.basis).values.T, y)
-    gram = stage("Library, integrals and Gram", products, lambda x, _: one_at_a_time(moments, x), x)
-    _, certain = stage("Thresholding", 0, lambda gram, _: one_at_a_time(select, gram), gram)
+    gram = stage("Library, integrals and Gram", products, products_of, x)
+    _, certain = stage("Thresholding", 0, lambda both, _: one_at_a_time(select, *both), (x, gram))
     stage("Whole fit, with refits by QR", curve + products, whole, y)
 
     square, multiply = jnp.ones((PEAK_SIZE, PEAK_SIZE)), jax.jit(jnp.matmul)

@@ -2,19 +2,22 @@
 
 from typing import Any, NamedTuple, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._base.arrays import is_concrete
 from .._base.status import Status, flag
 from .._base.types import Vector
 from .._compile.kernels import one_at_a_time
 from .._compile.programs import call_compiled
 from .._compile.stages import stage
 from .._linalg.derivatives import with_derivatives
+from .._linalg.least_squares import WIDE
 from .._steps.spline import PenalizedSpline
-from .._steps.stls import as_threshold, select_from_gram
-from .._steps.trapezoid import integral_moments, running_trapezoid
+from .._steps.stls import Products, as_threshold, regress, select_from_gram
+from .._steps.trapezoid import centred_integrals, running_trapezoid
 from .base import Estimate
 from .problem import PART_OF_A_FIT, Problem
 from .smoothed import smoothed
@@ -30,9 +33,11 @@ from .thresholded import (
 _DEFAULT_SMOOTHER = PenalizedSpline()
 
 
-class _Prepared(NamedTuple):
+class _Prepared(eqx.Module):
+    """The smoother's basis, and whether the regression is small and in one piece."""
+
     basis: Any
-    unbroken: Array
+    plain: bool = eqx.field(static=True)
 
 
 class _Equations(NamedTuple):
@@ -78,7 +83,10 @@ class ISINDy(AbstractThresholded):
         if not problem.complete or len(problem.runs) > 1:
             return None
         basis = None if self.smoother is None else self.smoother.prepare(problem.t)
-        return _Prepared(basis, call_compiled(_is_unbroken, problem.t, brief=True))
+        if problem.n_terms > WIDE or len(problem.t) > LONG_RECORD:
+            return _Prepared(basis, False)
+        unbroken = call_compiled(_is_unbroken, problem.t, brief=True)
+        return _Prepared(basis, is_concrete(unbroken) and bool(unbroken))
 
     def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
         if self.smoother is None:
@@ -91,12 +99,12 @@ class ISINDy(AbstractThresholded):
 def _estimate(method: ISINDy, problem: Problem, denoised: Any, prepared: Any) -> Estimate:
     stretches = stretches_of(problem)
     states, noise_std = denoised or unsmoothed(problem, stretches)
-    if prepared is None or problem.restrictions is not None or len(states) > LONG_RECORD:
+    if prepared is None or not prepared.plain or problem.restrictions is not None:
         found = _identify(method, problem, states)
     else:
         # The moments are a step of their own so that a sweep of thresholds shares them.
-        moments = one_at_a_time(_moments, problem, states.T)
-        found = one_at_a_time(_identify_quickly, method, problem, states.T, moments, prepared[1])
+        shared = one_at_a_time(moments, problem, states.T)
+        found = one_at_a_time(_identify_quickly, method, problem, states.T, shared)
         found = with_derivatives(_identify, found, (method, problem, states))
     coefficients, starts, collinear, status = found
     return Estimate(
@@ -132,30 +140,46 @@ def _identify(method: ISINDy, problem: Problem, states: Float[Array, "time state
     return _Equations(coefficients, states[first] + offsets.T, collinear, status)
 
 
-def _moments(problem: Problem, states: Float[Array, "state time"]) -> tuple[Array, Array]:
-    return integral_moments(problem.t, library_columns(problem, states), states - states[:, :1])
+def centred(
+    problem: Problem, states: Float[Array, "state time"]
+) -> tuple[Array, Array, Array, Array]:
+    """The integrals and the states after the first sample, less their means; and those means."""
+    feature_means, features = centred_integrals(problem.t, library_columns(problem, states))
+    changes = states[:, 1:] - states[:, :1]
+    change = changes.mean(axis=1)
+    return features, changes - change[:, None], feature_means, states[:, 0] + change
+
+
+def moments(problem: Problem, states: Float[Array, "state time"]) -> tuple[Products, Array, Array]:
+    features, targets, feature_means, target_means = centred(problem, states)
+    return Products.of(features, targets), feature_means, target_means
 
 
 def _identify_quickly(
     method: ISINDy,
     problem: Problem,
     states: Float[Array, "state time"],
-    moments: tuple[Array, Array],
-    unbroken: Array,
+    shared: tuple[Products, Array, Array],
 ) -> _Equations:
-    """`_identify` by the normal equations, or in full wherever they are not certain to agree."""
-    means, gram = moments
-    coefficients, certain = select_from_gram(gram, len(problem.t), method.thresholds(problem))
-    feature_means, target_means = jnp.split(means, [problem.n_terms])
-    quick = _Equations(
-        coefficients,
-        (states[:, 0] + target_means - coefficients @ feature_means)[None],
-        jnp.zeros(coefficients.shape, bool),
-        flag(jnp.all(coefficients == 0, axis=1).any(), Status.EMPTY_EQUATION),
-    )
+    """`_identify` by the normal equations, or by QR wherever they are not certain to agree."""
+    (products, feature_means, target_means), size = shared, len(problem.t)
+    thresholds = method.thresholds(problem)
+
+    def data() -> tuple[Array, Array]:
+        return centred(problem, states)[:2]
+
+    coefficients, certain = select_from_gram(products, data, size, thresholds)
+    status = flag(jnp.all(coefficients == 0, axis=1).any(), Status.EMPTY_EQUATION)
+
+    def refit() -> tuple[Array, Array, Array]:
+        lengths = jnp.sqrt(jnp.diag(products.gram) + (size - 1) * feature_means**2)
+        return regress(*data(), lengths, thresholds)
+
     # Under vmap a branch would run both ways. A loop of one round at most runs only if needed.
-    return jax.lax.while_loop(
+    coefficients, collinear, status = jax.lax.while_loop(
         lambda carry: carry[0],
-        lambda _: (jnp.array(False), _identify(method, problem, states.T)),
-        (~(certain & unbroken), quick),
+        lambda _: (jnp.array(False), refit()),
+        (~certain, (coefficients, jnp.zeros(coefficients.shape, bool), status)),
     )[1]
+    starts = target_means - coefficients @ feature_means
+    return _Equations(coefficients, starts[None], collinear, status)

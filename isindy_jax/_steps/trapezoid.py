@@ -11,9 +11,6 @@ from .._compile.devices import on_cpu
 from .._compile.kernels import single_kernel
 from .._linalg.derivatives import with_derivatives
 
-# A CPU multiplies matrices a quarter faster when their rows are a multiple of this.
-_PRODUCT_ROWS = 8
-
 
 def cumulative_trapezoid(t: Vector, values: Numbers) -> Float[Array, "time *rest"]:
     """The integral of `values` from `t[0]` to each time, by the trapezoid rule.
@@ -66,30 +63,24 @@ def _add_up(areas: Array) -> Array:
     return jnp.moveaxis(jax.lax.scan(add, jnp.zeros_like(by_time[0]), by_time)[1], 0, -1)
 
 
-def integral_moments(
-    t: Float[Array, " time"], values: Float[Array, "row time"], others: Float[Array, "other time"]
-) -> tuple[Float[Array, " row+other"], Float[Array, "row+other row+other"]]:
-    """The means and centred products of the running trapezoids of `values`, then of `others`.
+def centred_integrals(
+    t: Float[Array, " time"], values: Float[Array, "row time"]
+) -> tuple[Float[Array, " row"], Float[Array, "row time-1"]]:
+    """The means of the running trapezoids after the first sample, and their departures from them.
 
-    The first sample is left out. This is built for speed, and not to be differentiated.
+    This is built for speed, and not to be differentiated.
     """
     half_steps = jnp.diff(t) / 2
     # An interval's area counts towards the mean once for every sample after it.
     shares = half_steps * jnp.linspace(1.0, 0.0, len(half_steps), endpoint=False, dtype=t.dtype)
     means = values @ (jnp.pad(shares, (1, 0)) + jnp.pad(shares, (0, 1)))
-    other_means, size = others[:, 1:].mean(axis=1), len(values) + len(others)
     if on_cpu():
-        padding = (len(values), -size % _PRODUCT_ROWS)
-        rows = jnp.pad(others[:, 1:] - other_means[:, None], (padding, (0, 0)))
-        rows = _integrate_into(rows, values, half_steps, -means[:, None])
-    else:
-        integrals = running_trapezoid(2 * half_steps, values) - means[:, None]
-        rows = jnp.concatenate([integrals, others - other_means[:, None]])[:, 1:]
-    return jnp.concatenate([means, other_means]), (rows @ rows.T)[:size, :size]
+        return means, _integrate_from(-means[:, None], values, half_steps)
+    return means, running_trapezoid(2 * half_steps, values)[:, 1:] - means[:, None]
 
 
 @single_kernel
-def _integrate_into(rows: Array, values: Array, half_steps: Array, start: Array) -> Array:
+def _integrate_from(start: Array, values: Array, half_steps: Array) -> Array:
     # `_add_up`, with the areas formed and the sums stored in the same pass.
     def step(index: Array, carry: tuple) -> tuple:
         rows, total = carry
@@ -98,4 +89,4 @@ def _integrate_into(rows: Array, values: Array, half_steps: Array, start: Array)
         rows = jax.lax.dynamic_update_slice(rows, total, (0, index), allow_negative_indices=False)
         return rows, total
 
-    return jax.lax.fori_loop(0, rows.shape[1], step, (rows, start))[0]
+    return jax.lax.fori_loop(0, len(half_steps), step, (jnp.zeros_like(values[:, 1:]), start))[0]

@@ -7,7 +7,7 @@ import pytest
 
 import isindy_jax as ij
 from isindy_jax._linalg.least_squares import BLOCK_ENTRIES, WIDE, factorise, triangle
-from isindy_jax._steps.stls import Rules, regress, select_from_gram
+from isindy_jax._steps.stls import Products, Rules, regress, select_from_gram
 
 ROWS, TERMS = 50, 6
 THRESHOLDS = np.array([0.3, 0.6])
@@ -104,12 +104,14 @@ def test_the_normal_equations_are_right_whenever_they_claim_to_be():
     closeness = np.geomspace(1, 1e-10, 200)[:, None]
     features[..., 1] = features[..., 0] + closeness * features[..., 1]
     targets += closeness[..., None] * rng.normal(size=targets.shape)
-    columns = np.concatenate([features, targets], axis=2)
-    found, certain = jax.jit(
-        jax.vmap(lambda gram: select_from_gram(gram, ROWS, jnp.asarray(THRESHOLDS)))
-    )(columns.mT @ columns)
+
+    def select(*data):
+        return select_from_gram(Products.of(*data), lambda: data, ROWS, jnp.asarray(THRESHOLDS))
+
+    found, certain = jax.jit(jax.vmap(select))(features.mT, targets.mT)
     expected = jax.vmap(ij.STLS(THRESHOLDS, intercept=False))(features, targets).coefficients
-    assert certain[:20].all() and not certain[-20:].any()
+    # Beyond about the fortieth, only refinement against the data gives certainty.
+    assert certain[:70].all() and not certain[-20:].any()
     np.testing.assert_allclose(found[certain], expected[certain], rtol=1.5e-8)
 
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.integrate
 
 import isindy_jax as ij
-from isindy_jax._steps.trapezoid import integral_moments
+from isindy_jax._steps.trapezoid import centred_integrals
 
 RNG = np.random.default_rng(0)
 TIMES = np.cumsum(RNG.exponential(size=30))
@@ -28,12 +28,11 @@ def test_it_is_of_second_order():
 
 
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_moments_are_those_of_the_integrals(backend, monkeypatch):
+def test_centred_integrals_are_the_integrals_less_their_means(backend, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    means, gram = jax.jit(lambda *data: integral_moments(*data))(TIMES, VALUES[0].T, VALUES[1].T)
-    rows = np.hstack([INTEGRALS[0], VALUES[1]])[1:]
-    np.testing.assert_allclose(means, rows.mean(axis=0))
-    np.testing.assert_allclose(gram, np.cov(rows.T, bias=True) * len(rows))
+    means, rows = jax.jit(lambda *data: centred_integrals(*data))(TIMES, VALUES[0].T)
+    np.testing.assert_allclose(means, INTEGRALS[0][1:].mean(axis=0))
+    np.testing.assert_allclose(rows.T + means, INTEGRALS[0][1:])
 
 
 def test_time_must_come_first():

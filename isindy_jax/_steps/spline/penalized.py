@@ -12,7 +12,6 @@ from jaxtyping import Array, Float
 
 from ..._base.arrays import held_fixed, is_concrete
 from ..._base.types import Integer, Numbers, Vector
-from ..._compile.kernels import stored
 from ..._compile.programs import call_compiled
 from ..._linalg.derivatives import ratio, root, with_derivatives
 from ..replicates import Replicates
@@ -133,6 +132,11 @@ def in_unit(penalty: Array, unit: Array) -> Array:
     return jnp.maximum(jnp.atleast_1d(penalty) / unit**3, floor)
 
 
+def _shifted(y: Float[Array, "time channel"], by: Float[Array, " channel"]) -> Array:
+    # With time last, as in a basis and in a sweep's data, the compiler makes no transposed copy.
+    return (y.T + by[:, None]).T
+
+
 def smooth(
     smoother: PenalizedSpline, t: Array, y: Array, prepared: spectral.AbstractBasis | None
 ) -> Spline:
@@ -148,7 +152,7 @@ def smooth(
         count, origin = t.shape[0], y[0]
     # Measured from one of its own values, a constant channel is exactly zero and stays so.
     origin = jax.lax.stop_gradient(origin)
-    y, scatter, repeats = y - origin, 0, 0
+    y, scatter, repeats = _shifted(y, -origin), 0, 0
     if not isinstance(prepared, spectral.SineBasis):  # Even times do not repeat.
         replicates, seen = Replicates.of(t), ~jnp.isnan(y)
         means, _, scatter = replicates.average(y)
@@ -167,7 +171,7 @@ def smooth(
 
     values = None
     if prepared is not None:
-        values, squares = prepared.smooth(stored(y.T), repeats)
+        values, squares = prepared.smooth(y.T, repeats)
         traces = jnp.broadcast_to(prepared.traces, squares.shape)
     else:
         squares, traces = search(*jax.lax.stop_gradient((scaled, y, penalties[None])))
@@ -196,7 +200,7 @@ def smooth(
         return array.reshape(array.shape[:-1] + channels)
 
     return Spline(
-        values=shaped(values + origin),
+        values=shaped(_shifted(values, origin)),
         penalty=shaped(searched[choice]),
         penalties=searched,
         gcv=shaped(curve.T),

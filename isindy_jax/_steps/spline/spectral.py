@@ -4,9 +4,10 @@ In such a basis the whole GCV curve is a matrix product.
 """
 
 import abc
-from typing import final
+from typing import NamedTuple, final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -80,85 +81,112 @@ def _eigenbasis(t: Float[Array, " time"], penalties: Float[Array, " penalty"]) -
     return Eigenbasis(size=size, vectors=vectors, removed=removed, traces=removed.sum(axis=1))
 
 
-@final
-class SineBasis(AbstractBasis):
-    """For evenly spaced times: the fast sine transform, and a correction for the two ends.
-
-    It diagonalises the spline that is held at zero at both ends. Freeing them adds one rank to the
-    symmetric modes and one to the antisymmetric, which alternate.
+class _Half(NamedTuple):
+    """The sine modes of one symmetry.
 
     Attributes:
         removed: The share of each mode that the held spline leaves in the residuals.
         response: What a unit of residual at the ends takes from each mode's residual.
         squared: `removed`, squared.
-        couplings: Per symmetry, the weights that give the ends' residual from the modes, and then
-            those that give its overlap with the held spline's residuals.
-        energies: Per symmetry, the sum of squared residuals per unit of residual at the ends.
+        couplings: The weights that give the ends' residual from the modes, and then those that
+            give its overlap with the held spline's residuals.
+        energy: The sum of squared residuals per unit of residual at the ends.
+    """
+
+    removed: Float[Array, "penalty mode"]
+    response: Float[Array, "penalty mode"]
+    squared: Float[Array, "mode penalty"]
+    couplings: Float[Array, "mode 2*penalty"]
+    energy: Float[Array, " penalty"]
+
+    def search(self, modes: Float[Array, "channel mode"]) -> tuple[Array, Array]:
+        """At each penalty, the residual at the ends and the sum of squared residuals."""
+        end, overlap = jnp.split(modes @ self.couplings, 2, axis=1)
+        return end, modes**2 @ self.squared + end * (end * self.energy - 2 * overlap)
+
+
+@final
+class SineBasis(AbstractBasis):
+    """For evenly spaced times: the fast sine transform, and a correction for the two ends.
+
+    It diagonalises the spline that is held at zero at both ends. Freeing them adds one rank to the
+    symmetric modes and one to the antisymmetric.
+
+    Attributes:
+        halves: The symmetric modes, and the antisymmetric.
         traces: The trace of `I - S`.
     """
 
     size: int = eqx.field(static=True)
-    removed: Float[Array, "penalty mode"]
-    response: Float[Array, "penalty mode"]
-    squared: Float[Array, "mode penalty"]
-    couplings: tuple[Array, Array]
-    energies: tuple[Array, Array]
+    halves: tuple[_Half, _Half]
     traces: Float[Array, " penalty"]
 
     def smooth(
         self, y: Float[Array, "channel time"], repeats: Array | int
     ) -> tuple[Float[Array, "channel time"], Float[Array, "channel penalty"]]:
         # A straight line passes through unchanged, so the one between the ends can be set aside.
-        along = jnp.linspace(0.0, 1.0, self.size, dtype=y.dtype)
+        along = np.linspace(0.0, 1.0, self.size, dtype=y.dtype)
         modes = _sine_transform(y - y[:, :1] * (1 - along) - y[:, -1:] * along)
-        squares = modes**2 @ self.squared
-        ends = []
-        for parity in range(2):
-            end, overlap = jnp.split(modes[:, parity::2] @ self.couplings[parity], 2, axis=1)
-            squares += end * (end * self.energies[parity] - 2 * overlap)
-            ends.append(end)
+        ends, parts = zip(*map(_Half.search, self.halves, modes), strict=True)
+        squares = parts[0] + parts[1]
         best = self._best(squares, repeats)
         odd, even = (jnp.take_along_axis(end, best[:, None], axis=1) for end in ends)
-        index = np.arange(self.size)
-        end = jnp.where(index % 2 == 0, odd, even)
-        inner = _sine_transform(self.removed[best] * modes - self.response[best] * end)
-        first, last = (index == 0) / np.sqrt(2), (index == self.size - 1) / np.sqrt(2)
-        return y - inner - first * (even + odd) - last * (even - odd), jnp.maximum(squares, 0.0)
+        left = (
+            half.removed[best] * own - half.response[best] * end
+            for half, own, end in zip(self.halves, modes, (odd, even), strict=True)
+        )
+        first, last = (odd + even) * 0.5**0.5, (odd - even) * 0.5**0.5
+        residuals = jnp.concatenate([first, _sine_series(*left, self.size - 1), last], axis=1)
+        return y - residuals, jnp.maximum(squares, 0.0)
 
 
-def _sine_transform(rows: Float[Array, "channel time"]) -> Float[Array, "channel time"]:
-    """The orthonormal sine transform of rows whose ends are zero. It is its own inverse."""
+def _fold(rows: Array, mirrored: Array, place: np.ndarray, steps: int) -> Array:
+    """The antisymmetric part of the rows, plus their symmetric part over `2 sin(π place / steps)`.
+
+    That division turns each symmetric mode into the difference of two cosines of whole periods.
+    One FFT of the rows' own length then does for both parts, where padding would double it.
+    """
+    over = (place > 0) / (2 * np.sin(np.pi * np.maximum(place, 1) / steps))
+    own, other = (((over + sign) / np.sqrt(2 * steps)).astype(rows.dtype) for sign in (1, -1))
+    return own * rows + other * mirrored
+
+
+def _sine_transform(rows: Float[Array, "channel time"]) -> tuple[Array, Array]:
+    """The odd and even modes of the orthonormal sine transform, of rows whose ends are zero."""
     steps = rows.shape[1] - 1
-    return jnp.fft.rfft(rows, 2 * steps).imag * -((2 / steps) ** 0.5)
+    spectrum = jnp.fft.rfft(_fold(rows[:, :-1], rows[:, :0:-1], np.arange(steps), steps))
+    return spectrum.real[:, :-1] - spectrum.real[:, 1:], -spectrum.imag[:, 1:]
+
+
+def _sine_series(odd: Array, even: Array, steps: int) -> Float[Array, "channel inner"]:
+    """The inverse of `_sine_transform`, without the ends."""
+    index = np.arange(odd.shape[1] + 1)
+    # The inverse FFT counts every frequency twice but the lowest and the highest possible.
+    scale = np.where(2 * index % steps == 0, steps, steps / 2).astype(odd.dtype)
+    cosines = jnp.diff(jnp.pad(odd, ((0, 0), (1, 1))))
+    spectrum = jax.lax.complex(scale * cosines, -scale * jnp.pad(even, ((0, 0), (1, 0))))
+    rows = jnp.fft.irfft(spectrum, steps)
+    return _fold(rows[:, 1:], rows[:, :0:-1], np.arange(1, steps), steps)
 
 
 def _sine_basis(size: int, penalties: Float[Array, " penalty"]) -> SineBasis:
     # Reinsch's equations for the curvatures at the inner knots, in the sine basis.
-    index = np.arange(size)
-    angle, inner = index * np.pi / (size - 1), (index > 0) & (index < size - 1)
-    difference = -4 * np.sin(angle / 2) ** 2 * inner
-    mass = 1 + difference / 6
-    edge = 2 * np.sin(angle) * inner / np.sqrt(size - 1)
-    compliance = penalties[:, None] / (mass + penalties[:, None] * difference**2)
-    removed, response = compliance * difference**2, compliance * difference * edge
-
-    couplings, energies, traces = [], [], removed.sum(axis=1)
-    for parity in range(2):
-        part = np.s_[..., parity::2]
-        stiffness = 1 + (compliance * edge**2)[part].sum(axis=1)
-        weights = [response[part].T / stiffness, (removed * response)[part].T]
-        couplings.append(jnp.concatenate(weights, axis=1))
-        energies.append(1 + (response[part] ** 2).sum(axis=1))
-        traces += (mass * (compliance * edge) ** 2)[part].sum(axis=1) / (penalties * stiffness)
-    return SineBasis(
-        size=size,
-        removed=removed,
-        response=response,
-        squared=removed.T**2,
-        couplings=tuple(couplings),
-        energies=tuple(energies),
-        traces=traces,
-    )
+    steps, halves, traces = size - 1, [], jnp.zeros_like(penalties)
+    for lowest in (1, 2):
+        index = lowest + 2 * np.arange(steps // 2)
+        angle, inner = index * np.pi / steps, index < steps
+        difference = -4 * np.sin(angle / 2) ** 2 * inner
+        mass = 1 + difference / 6
+        edge = 2 * np.sin(angle) * inner / np.sqrt(steps)
+        compliance = penalties[:, None] / (mass + penalties[:, None] * difference**2)
+        removed, response = compliance * difference**2, compliance * difference * edge
+        stiffness = 1 + (compliance * edge**2).sum(axis=1)
+        couplings = jnp.concatenate([response.T / stiffness, (removed * response).T], axis=1)
+        energy = 1 + (response**2).sum(axis=1)
+        halves.append(_Half(removed, response, removed.T**2, couplings, energy))
+        freed = (mass * (compliance * edge) ** 2).sum(axis=1) / (penalties * stiffness)
+        traces += removed.sum(axis=1) + freed
+    return SineBasis(size=size, halves=(halves[0], halves[1]), traces=traces)
 
 
 def build(t: Float[Array, " time"], penalties: Float[Array, " penalty"]) -> AbstractBasis | None:

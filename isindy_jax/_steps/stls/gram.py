@@ -2,9 +2,11 @@
 
 The Gram matrix is inverted once, and dropping a term is then a change of rank one. Every round
 bounds the error of each coefficient, to first order, from the last step of iterative refinement
-and the rounding in the Gram matrix.
+and the rounding in the Gram matrix. A round that this leaves in doubt gets a step of refinement
+against the data themselves, which is far cheaper than factorising them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,6 +24,20 @@ MOST_CHANGE = 0.1
 REFINEMENTS = 2
 
 
+class Products(NamedTuple):
+    """The features' products with one another and with the targets, and the targets' squares."""
+
+    gram: Float[Array, "term term"]
+    loads: Float[Array, "state term"]
+    squares: Float[Array, " state"]
+
+    @staticmethod
+    def of(features: Float[Array, "term time"], targets: Float[Array, "state time"]) -> "Products":
+        # A product with so few rows would spend longer on rearranging the features than on sums.
+        loads = jnp.stack([features @ target for target in targets])
+        return Products(features @ features.T, loads, jnp.stack([row @ row for row in targets]))
+
+
 class _Round(NamedTuple):
     inverse: Array
     coefficients: Array
@@ -29,6 +45,7 @@ class _Round(NamedTuple):
     dropping: Array
     errors: Array
     certain: Array
+    refined: Array
 
 
 @single_kernel
@@ -61,14 +78,16 @@ def _drop(inverse: Array, coefficients: Array, order: Array, counts: Array, most
 
 
 def select_from_gram(
-    gram: Float[Array, "column column"],
+    products: Products,
+    data: Callable[[], tuple[Array, Array]],
     rows: int,
     threshold: Float[Array, " state"],
 ) -> tuple[Float[Array, "state term"], Bool[Array, ""]]:
     """Sequentially thresholded least squares, from the products of the features and the targets.
 
     Args:
-        gram: The products of the features, followed by the targets, with one another.
+        products: Of the features and the targets.
+        data: Gives the features and the targets again. Few calls reach it.
         rows: How many samples each product sums.
         threshold: One per target.
 
@@ -76,15 +95,25 @@ def select_from_gram(
         The coefficients, and whether they are certain: every term was further from the threshold
         than its error, and the coefficients that remain are good to half the working digits.
     """
-    size = gram.shape[0] - threshold.shape[0]
-    epsilon = jnp.finfo(gram.dtype).eps
+    size, epsilon = len(products.gram), jnp.finfo(products.gram.dtype).eps
     rounding = epsilon * (1 + rows / ROWS_PER_EPSILON) ** 0.5
     position = jnp.arange(size)
-    lengths = jnp.sqrt(jnp.diag(gram))
-    gram = gram / lengths / lengths[:, None]
-    normal, loads = gram[:size, :size], gram[size:, :size]
-    units = lengths[size:, None] / lengths[:size]
+    lengths, sizes = jnp.sqrt(jnp.diag(products.gram)), jnp.sqrt(products.squares)[:, None]
+    normal, loads = products.gram / lengths / lengths[:, None], products.loads / lengths / sizes
+    units = sizes / lengths
     limits = threshold[:, None] / units
+
+    def judge(inverse: Array, coefficients: Array, support: Array, errors: Array) -> _Round:
+        margins = jnp.abs(coefficients) - limits
+        dropping = support & (margins <= 0)
+        clear = jnp.all(~support | (jnp.abs(margins) > errors))
+        accurate = jnp.all(errors <= epsilon**0.5 * jnp.abs(coefficients))
+        certain = clear & (dropping.any() | accurate)
+        return _Round(inverse, coefficients, support, dropping, errors, certain, jnp.array(False))
+
+    def sensitivities(inverse: Array, coefficients: Array, support: Array) -> tuple[Array, Array]:
+        reach = support * jnp.sum(jnp.abs(inverse) * support[:, None], axis=2)
+        return reach, 1 + jnp.abs(coefficients).sum(axis=1, keepdims=True)
 
     def refit(last: _Round) -> _Round:
         # The positions of the terms to drop. Counting is quicker than a sort this short.
@@ -100,12 +129,32 @@ def select_from_gram(
             residuals = support * (loads - jnp.sum(normal * coefficients[:, None], axis=2))
             correction = support * jnp.sum(inverse * residuals[:, None], axis=2)
             coefficients += correction
-        reach = support * jnp.sum(jnp.abs(inverse) * support[:, None], axis=2)
-        weight = 1 + jnp.abs(coefficients).sum(axis=1, keepdims=True)
+        reach, weight = sensitivities(inverse, coefficients, support)
         errors = jnp.abs(correction) + rounding * reach * weight
-        margins = jnp.abs(coefficients) - limits
-        certain = last.certain & jnp.all(~support | (jnp.abs(margins) > errors))
-        return _Round(inverse, coefficients, support, support & (margins <= 0), errors, certain)
+        return judge(inverse, coefficients, support, errors)
+
+    def refine(last: _Round) -> _Round:
+        (inverse, coefficients, support), (features, targets) = last[:3], data()
+        residuals = (targets - (coefficients * units) @ features) / sizes
+        pulls = support * (residuals @ features.T) / lengths
+        correction = support * jnp.sum(inverse * pulls[:, None], axis=2)
+        reach, weight = sensitivities(inverse, coefficients, support)
+        # What is left is the rounding in the residuals and in their products, which QR has too,
+        # and the inverse's own error in the correction.
+        errors = rounding * (
+            reach**0.5 * weight + reach * jnp.linalg.norm(residuals, axis=1)[:, None]
+        )
+        errors += change * support * jnp.abs(correction).sum(axis=1, keepdims=True)
+        refined = judge(inverse, coefficients + correction, support, errors)
+        return refined._replace(refined=jnp.array(True))
+
+    def goes_on(last: _Round) -> Array:
+        return last.certain & jnp.any(last.dropping | jnp.isinf(last.errors))
+
+    def until_in_doubt(last: _Round) -> _Round:
+        return jax.lax.while_loop(
+            goes_on, refit, jax.lax.cond(last.certain, lambda x: x, refine, last)
+        )
 
     inverse = _invert(normal)
     # This is NaN where rounding has left the matrix indefinite.
@@ -113,14 +162,14 @@ def select_from_gram(
     full = jnp.ones(loads.shape, bool)
     start = _Round(
         jnp.broadcast_to(inverse, (len(loads), size, size)),
-        loads @ inverse,
+        jnp.sum(inverse * loads[:, None], axis=2),
         full,
         ~full,
         jnp.full_like(loads, jnp.inf),
         (change < MOST_CHANGE) & jnp.all(threshold >= 0),
+        jnp.array(True),
     )
     end = jax.lax.while_loop(
-        lambda last: last.certain & jnp.any(last.dropping | jnp.isinf(last.errors)), refit, start
+        lambda last: goes_on(last) | ~(last.certain | last.refined), until_in_doubt, start
     )
-    accurate = jnp.all(end.errors <= epsilon**0.5 * jnp.abs(end.coefficients))
-    return jnp.where(end.support, end.coefficients * units, 0.0), end.certain & accurate
+    return jnp.where(end.support, end.coefficients * units, 0.0), end.certain
