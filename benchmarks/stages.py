@@ -52,8 +52,9 @@ def measure(batches: int) -> dict[str, Any]:
     def whole(y: Any, prepared: Any) -> Any:
         return run_method(method, dataclasses.replace(problem, y=y.T), prepared).coefficients
 
-    # Only the operations in matrix products are counted: three for the GCV curve, one for the Gram.
-    curve = 3 * 2 * states * samples * GRID_SIZE
+    # Only the operations in matrix products are counted: three for the lighter half of the GCV
+    # curve, which is all that these data need, and one for the Gram.
+    curve = 3 * 2 * states * samples * GRID_SIZE // 2
     products = 2 * problem.n_terms * (problem.n_terms + states) * samples
     keys = jax.random.split(jax.random.key(0), (batches, BATCH))
     y = stage("Noise", 0, lambda key, _: lorenz.observe(key, NOISE).T, keys)

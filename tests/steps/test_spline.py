@@ -171,6 +171,18 @@ def test_preparing_changes_only_the_speed(t):
         np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.parametrize("penalties", [None, [0.02], [30.0, 1e-5, 0.02]])
+def test_a_prepared_search_skips_no_penalty_that_could_win(penalties):
+    rng, smoother = np.random.default_rng(0), PenalizedSpline(penalties)
+    # From a quick wave to pure noise, which wants the heaviest penalty.
+    y = np.geomspace(30, 0.01, 12)[:, None] * np.sin(2 * EVEN) + rng.normal(size=(12, SIZE))
+    prepared = smoother.prepare(EVEN)
+    for row in y:
+        found = smoother(EVEN, row, prepared)
+        expected = make_smoothing_spline(EVEN, row, lam=float(found.penalty))(EVEN)
+        np.testing.assert_allclose(found.values, expected, atol=1e-5)
+
+
 def test_every_result_has_the_right_derivative_with_missing_values():
     y = observe(UNEVEN)
     y[[0, 30], 0] = np.nan

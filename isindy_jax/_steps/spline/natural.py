@@ -69,11 +69,18 @@ def residuals(
     return jax.lax.scan(step, start, (_steps(t), y))[0][2:]
 
 
+# Its reverse derivative holds sums, so this version is for values only.
+_residuals = single_kernel(residuals)
+
+
 def quick_residuals(
     t: Array, y: Array, penalties: Float[Array, "1 penalty"]
 ) -> tuple[Array, Array]:
     """`residuals`, for their values only."""
-    return residuals_between(_steps(t), y, penalties[0], jnp.array(0), jnp.array(len(t)))
+    if parallel_in_time():
+        return blocks.residuals(_steps(t), y, penalties[0], jnp.array(0), jnp.array(len(t)))
+    # JAX 0.10's compiler can abort on `_residuals_between` when its bounds and times are constants.
+    return _residuals(t, y, penalties)
 
 
 def residuals_between(

@@ -171,7 +171,7 @@ def smooth(
 
     values = None
     if prepared is not None:
-        values, squares = prepared.smooth(y.T, repeats)
+        values, squares = prepared.smooth(jax.lax.stop_gradient(y.T), repeats)
         traces = jnp.broadcast_to(prepared.traces, squares.shape)
     else:
         squares, traces = search(*jax.lax.stop_gradient((scaled, y, penalties[None])))

@@ -4,7 +4,7 @@ In such a basis the whole GCV curve is a matrix product.
 """
 
 import abc
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import equinox as eqx
 import jax
@@ -81,28 +81,38 @@ def _eigenbasis(t: Float[Array, " time"], penalties: Float[Array, " penalty"]) -
     return Eigenbasis(size=size, vectors=vectors, removed=removed, traces=removed.sum(axis=1))
 
 
+class _Weights(NamedTuple):
+    """What gives the residuals of one symmetry at some of the penalties.
+
+    Attributes:
+        squared: The square of `_Half.removed`.
+        couplings: The weights that give the ends' residual from the modes, and then those that
+            give its overlap with the held spline's residuals.
+        energy: The sum of squared residuals per unit of residual at the ends.
+    """
+
+    squared: Array
+    couplings: Array
+    energy: Array
+
+    def search(self, modes: Float[Array, "channel mode"]) -> tuple[Array, Array]:
+        """At each penalty, the residual at the ends and the sum of squared residuals."""
+        end, overlap = jnp.split(modes @ self.couplings, 2, axis=1)
+        return end, modes**2 @ self.squared + end * (end * self.energy - 2 * overlap)
+
+
 class _Half(NamedTuple):
     """The sine modes of one symmetry.
 
     Attributes:
         removed: The share of each mode that the held spline leaves in the residuals.
         response: What a unit of residual at the ends takes from each mode's residual.
-        squared: `removed`, squared.
-        couplings: The weights that give the ends' residual from the modes, and then those that
-            give its overlap with the held spline's residuals.
-        energy: The sum of squared residuals per unit of residual at the ends.
+        weights: For the first half of the penalties, and for the second.
     """
 
     removed: Float[Array, "penalty mode"]
     response: Float[Array, "penalty mode"]
-    squared: Float[Array, "mode penalty"]
-    couplings: Float[Array, "mode 2*penalty"]
-    energy: Float[Array, " penalty"]
-
-    def search(self, modes: Float[Array, "channel mode"]) -> tuple[Array, Array]:
-        """At each penalty, the residual at the ends and the sum of squared residuals."""
-        end, overlap = jnp.split(modes @ self.couplings, 2, axis=1)
-        return end, modes**2 @ self.squared + end * (end * self.energy - 2 * overlap)
+    weights: tuple[_Weights, _Weights]
 
 
 @final
@@ -127,8 +137,8 @@ class SineBasis(AbstractBasis):
         # A straight line passes through unchanged, so the one between the ends can be set aside.
         along = np.linspace(0.0, 1.0, self.size, dtype=y.dtype)
         modes = _sine_transform(y - y[:, :1] * (1 - along) - y[:, -1:] * along)
-        ends, parts = zip(*map(_Half.search, self.halves, modes), strict=True)
-        squares = parts[0] + parts[1]
+        light = self._search(modes, 0)
+        squares, *ends = jnp.concatenate([light, self._heavy_if_needed(modes, light[0])], axis=2)
         best = self._best(squares, repeats)
         odd, even = (jnp.take_along_axis(end, best[:, None], axis=1) for end in ends)
         left = (
@@ -137,7 +147,31 @@ class SineBasis(AbstractBasis):
         )
         first, last = (odd + even) * 0.5**0.5, (odd - even) * 0.5**0.5
         residuals = jnp.concatenate([first, _sine_series(*left, self.size - 1), last], axis=1)
+        # A program that never reads the whole curve, such as a sweep of ISINDy, leaves this out.
+        squares = jnp.concatenate([light[0], self._search(modes, 1)[0]], axis=1)
         return y - residuals, jnp.maximum(squares, 0.0)
+
+    def _search(self, modes: Any, part: int) -> Float[Array, "3 channel _"]:
+        """For half of the penalties: the squared residuals, and each symmetry's at the ends."""
+        odd, even = (self.halves[i].weights[part].search(modes[i]) for i in range(2))
+        return jnp.stack([odd[1] + even[1], odd[0], even[0]])
+
+    def _heavy_if_needed(self, modes: tuple[Array, Array], light: Array) -> Array:
+        """`_search` of the second half, or infinite residuals where none of it can be the best.
+
+        A heavier penalty leaves larger residuals, so the first half's last bounds those after it.
+        """
+        early, late = jnp.split(self.traces, [light.shape[1]])
+        least = jnp.min(light / early**2, axis=1, keepdims=True)
+        beaten = (late >= early[-1]) & (light[:, -1:] / late**2 > least)
+
+        # Under vmap a branch would run both ways. This loop runs once at most, and only if needed,
+        # as long as its work depends on the flag and so cannot be moved out of it.
+        def search(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            return jnp.array(False), self._search([own * carry[0] for own in modes], 1)
+
+        start = ~beaten.all(), jnp.full((3, *beaten.shape), jnp.inf, light.dtype)
+        return jax.lax.while_loop(lambda carry: carry[0], search, start)[1]
 
 
 def _fold(rows: Array, mirrored: Array, place: np.ndarray, steps: int) -> Array:
@@ -181,9 +215,13 @@ def _sine_basis(size: int, penalties: Float[Array, " penalty"]) -> SineBasis:
         compliance = penalties[:, None] / (mass + penalties[:, None] * difference**2)
         removed, response = compliance * difference**2, compliance * difference * edge
         stiffness = 1 + (compliance * edge**2).sum(axis=1)
-        couplings = jnp.concatenate([response.T / stiffness, (removed * response).T], axis=1)
-        energy = 1 + (response**2).sum(axis=1)
-        halves.append(_Half(removed, response, removed.T**2, couplings, energy))
+        energy, middle, weights = 1 + (response**2).sum(axis=1), (len(penalties) + 1) // 2, []
+        for part in (np.s_[:middle], np.s_[middle:]):
+            couplings = jnp.vstack(
+                [(response / stiffness[:, None])[part], (removed * response)[part]]
+            )
+            weights.append(_Weights(removed[part].T ** 2, couplings.T, energy[part]))
+        halves.append(_Half(removed, response, (weights[0], weights[1])))
         freed = (mass * (compliance * edge) ** 2).sum(axis=1) / (penalties * stiffness)
         traces += removed.sum(axis=1) + freed
     return SineBasis(size=size, halves=(halves[0], halves[1]), traces=traces)
