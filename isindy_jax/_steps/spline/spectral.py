@@ -141,12 +141,14 @@ class SineBasis(AbstractBasis):
         squares, *ends = jnp.concatenate([light, self._heavy_if_needed(modes, light[0])], axis=2)
         best = self._best(squares, repeats)
         odd, even = (jnp.take_along_axis(end, best[:, None], axis=1) for end in ends)
-        left = (
+        left = [
             half.removed[best] * own - half.response[best] * end
             for half, own, end in zip(self.halves, modes, (odd, even), strict=True)
-        )
+        ]
         first, last = (odd + even) * 0.5**0.5, (odd - even) * 0.5**0.5
-        residuals = jnp.concatenate([first, _sine_series(*left, self.size - 1), last], axis=1)
+        residuals = jnp.concatenate(
+            [first, _sine_series(left[0], left[1], self.size - 1), last], axis=1
+        )
         # A program that never reads the whole curve, such as a sweep of ISINDy, leaves this out.
         squares = jnp.concatenate([light[0], self._search(modes, 1)[0]], axis=1)
         return y - residuals, jnp.maximum(squares, 0.0)
