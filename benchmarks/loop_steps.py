@@ -7,11 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from isindy_jax._compile.options import compiler_options
+
 
 def loop_steps(function: Callable, *arguments: Any) -> tuple[Any, int]:
     """`function(*arguments)`, and how often the body of any of its loops ran."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results, steps = jax.jit(lambda *leaves: _run(traced, leaves))(*jax.tree.leaves(arguments))
+    counting = jax.jit(
+        lambda *leaves: _run(traced, leaves), compiler_options=compiler_options(True)
+    )
+    results, steps = counting(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results), int(steps)
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._compile.kernels import packed_kernel
 from .._linalg.inverses import inverse_root, solved
 
 # Columns have unit length, so these count in rounding errors of the Gram matrix.
@@ -163,13 +164,13 @@ class Subsets(eqx.Module):
         """`shrinkage` is a ridge that pulls the coefficients towards zero."""
         kept, slope, matrix = self._about(support, shrinkage)
         nothing = jnp.zeros_like(support)
+
+        def sweep(tableau: _Tableau, order: Array, count: Array) -> _Tableau:
+            return jax.lax.fori_loop(0, count, lambda i, old: old.toggle(order[i]), tableau)
+
         # A support is small, so sweeping its columns in turn is quicker than a factorisation.
-        swept = jax.lax.fori_loop(
-            0,
-            support.sum(),
-            lambda _, tableau: tableau.toggle(jnp.argmax(support & ~tableau.support)),
-            _Tableau(matrix, -slope, self.misfit, nothing, nothing),
-        )
+        blank = _Tableau(matrix, -slope, self.misfit, nothing, nothing)
+        swept = packed_kernel(sweep, blank, jnp.argsort(~support), support.sum())
         values = kept + swept.values
         coefficients = jnp.where(support, values, 0)
         misfit = self.chi_squared(coefficients) + shrinkage * (coefficients @ coefficients)

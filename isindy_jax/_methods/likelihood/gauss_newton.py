@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._compile.devices import on_cpu
 from ..._libraries import AbstractLibrary
-from ..problem import Problem, Restrictions
+from ..problem import PART_OF_A_FIT, Problem, Restrictions
 from .flow import Flow, Resolution
 from .joint import Joint, as_joint
 from .linearised import Linearised, linearise
@@ -24,6 +25,9 @@ from .term_shapes import shapes
 # One round does not believe that the noise variance falls below this share of its last value:
 # a linearisation promises more than it keeps, and terms would be chosen to fit its own error.
 _LEAST_VARIANCE = 0.1
+
+# A refit of a sparse model takes one in this many of the columns, at a fifth of the cost of all.
+_REFIT_SHARE = 4
 
 
 @final
@@ -182,6 +186,28 @@ class Round(eqx.Module):
         return Step(Point(states, coefficients, found, parameters), innovations, variance, size)
 
 
+def _gram(
+    setting: Setting, point: Point, linear: Linearised, support: Array, refit: Array | None
+) -> Float[Array, "extended extended"]:
+    problem, library, size = setting.problem, setting.library(point), support.size
+    room = size // _REFIT_SHARE
+    # A batch on an accelerator would take both branches, and equalities are scaled by every column.
+    plain = linear.pool.places is None and problem.unknowns is None and on_cpu()
+    plain &= not len(setting.restrictions.values) and problem.work >= PART_OF_A_FIT
+    if refit is None or not plain or not room:
+        return linear.gram(library)
+    used = support | (point.coefficients != 0).ravel()
+
+    def narrow() -> Array:
+        pool = Pool(jnp.sort(jnp.argsort(~used)[:room]), point.coefficients.shape)
+        small = dataclasses.replace(linear, pool=pool).gram(library)
+        places = jnp.append(jnp.asarray(pool.places), size)
+        spread = (places[:, None] == jnp.arange(size + 1)).astype(small.dtype)
+        return spread.T @ small @ spread
+
+    return jax.lax.cond(refit & (used.sum() <= room), narrow, lambda: linear.gram(library))
+
+
 def begin_round(
     setting: Setting,
     point: Point,
@@ -190,8 +216,12 @@ def begin_round(
     *,
     prior: Prior | None = None,
     inflation: Float[Array, " channel"] | float = 1.0,
+    refit: Bool[Array, ""] | None = None,
 ) -> Round:
-    """Linearise. `prior` stands in for the usual one, and `inflation` multiplies the noise."""
+    """Linearise. `prior` stands in for the usual one, and `inflation` multiplies the noise.
+
+    A `refit` keeps its support, and may leave the other columns out.
+    """
     problem, record, noise = setting.problem, setting.record, setting.noise
     states, coefficients = point.states, point.coefficients
     level, growth = point.noise.level, point.noise.growth
@@ -211,7 +241,7 @@ def begin_round(
     least = jnp.max(noise.least_level(record, states, point.noise) / level) ** 2
     # Inflated noise is an allowance, not something to be estimated away again.
     least = jnp.where(jnp.any(inflation > 1), 1, jnp.maximum(least, _LEAST_VARIANCE))
-    gram = linear.gram(setting.library(point))
+    gram = _gram(setting, point, linear, choices.support, refit)
     kept = np.append(np.arange(coefficients.size), -1)
     selection = as_selection(
         gram if problem.unknowns is None else gram[kept][:, kept],

@@ -206,8 +206,9 @@ def _linearise(
     point, support, slack = plan.current[:3]
     choices = Choices(support, slack, resolution, pool)
     prior = plan.prior(setting) if leg is None else leg.prior(plan.prior(setting), plan)
-    this = begin_round(setting, point, choices, crossed, prior=prior, inflation=plan.inflation)
-    return this, plan.effort(setting)
+    effort = plan.effort(setting)
+    options = {"prior": prior, "inflation": plan.inflation, "refit": effort == Effort.NONE}
+    return begin_round(setting, point, choices, crossed, **options), effort
 
 
 @stage(optimised_from=LITTLE_OF_A_FIT)
@@ -251,7 +252,9 @@ def _advance(
         noise=where(shortening | (plan.total < 0), point.noise, step.point.noise)
     )
     size = step.size + _LEVEL_WEIGHT * jnp.sum(jnp.log(goal.noise.level / point.noise.level) ** 2)
-    move = (linear_unknowns(goal) - linear_unknowns(point)) * (effort == Effort.NONE)
+    move = (
+        (linear_unknowns(goal) - linear_unknowns(point)) * (effort == Effort.NONE) * ~plan.coasting
+    )
     damping = aitken_share(this, move, progress.move, progress.damping)
     moved = stepped(setting, this, goal, damping)
     failure = jnp.full_like(score, jnp.inf)

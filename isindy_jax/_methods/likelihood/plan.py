@@ -15,7 +15,7 @@ from .selection import Effort
 from .shifts import redundant
 from .verdict import Verdict
 
-_WIDE_ROUNDS = 2  # the first ones of an annealing search from several starts
+WIDE_ROUNDS = 2  # the first ones of an annealing search from several starts
 REFIT_ROUNDS = 5  # for one support, before it is judged as it is
 
 # Each fit with a better form of noise shows the form better still. A third adds next to nothing.
@@ -61,6 +61,7 @@ class Plan(NamedTuple):
     Attributes:
         rounds: Done in this phase. It counts up to zero while the equations are being extended.
         total: Rounds done in all, counted likewise.
+        coasting: Whether the next round of annealing keeps the support without a search.
         refits: Rounds done since the last search.
         reshapings: How many more times the noise may change its form.
         first_slack: Where this annealing began.
@@ -78,6 +79,7 @@ class Plan(NamedTuple):
     phase: Int[Array, ""]
     rounds: Int[Array, ""]
     total: Int[Array, ""]
+    coasting: Bool[Array, ""]
     refits: Int[Array, ""]
     reshapings: Int[Array, ""]
     first_slack: Float[Array, ""]
@@ -102,10 +104,10 @@ class Plan(NamedTuple):
 
     def effort(self, setting: Setting) -> Int[Array, ""]:
         """How hard the next round searches."""
-        early = jnp.where(self.rounds < _WIDE_ROUNDS, int(Effort.WIDE), int(Effort.LOCAL))
+        early = jnp.where(self.rounds < WIDE_ROUNDS, int(Effort.WIDE), int(Effort.LOCAL))
         behind = lead(setting, self.current, self.standing.incumbent) < -SETTLED_STEP / 10
         late = self.judging * jnp.where(behind, int(Effort.LOCAL), int(Effort.THOROUGH))
-        return jnp.where(self.phase == Phase.ANNEAL, early, late)
+        return jnp.where(self.phase == Phase.ANNEAL, early * ~self.coasting, late)
 
     def prior(self, setting: Setting) -> Prior:
         """What the next round's search pays for each term."""
@@ -127,7 +129,8 @@ class Plan(NamedTuple):
 
     def enter(self, phase: Phase, start: Candidate) -> "Plan":
         zero = jnp.zeros_like(self.rounds)
-        return self._replace(phase=zero + int(phase), rounds=zero, refits=zero, current=start)
+        fresh = self._replace(phase=zero + int(phase), rounds=zero, refits=zero, coasting=zero > 0)
+        return fresh._replace(current=start)
 
     def polishing(self) -> "Plan":
         return self.enter(Phase.POLISH, self.standing.incumbent.unsettled())
@@ -164,6 +167,7 @@ def first_plan(setting: Setting, point: Point) -> Plan:
         phase=zero,
         rounds=start,
         total=start,
+        coasting=no,
         refits=zero,
         reshapings=zero + RESHAPINGS,
         first_slack=one,

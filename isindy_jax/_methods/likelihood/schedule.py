@@ -19,6 +19,7 @@ from .gauss_newton import Candidate, Setting
 from .plan import (
     CONVERGED_STEP,
     SETTLED_STEP,
+    WIDE_ROUNDS,
     Phase,
     Plan,
     Standing,
@@ -65,7 +66,14 @@ def next_plan(setting: Setting, plan: Plan, after: Candidate) -> Plan:
     polished = (expected < _POLISHED_STEP) | stalled | (moved.rounds >= _POLISHING_ROUNDS)
     done = (plan.phase == Phase.POLISH) & polished
     refitted = moved._replace(phase=jnp.where(done, int(Phase.DONE), plan.phase))
-    return where(plan.phase == Phase.ANNEAL, _after_annealing(setting, moved), refitted)
+    # A model that scores better with less slack needs no search until it is judged. If it does
+    # not, the round is done again with one.
+    gains = after.score < plan.fallback.score
+    coasts = gains & (after.support == before.support).all() & (moved.rounds >= WIDE_ROUNDS)
+    coasts &= setting.problem.unknowns is None and not setting.problem.hidden
+    annealed = _after_annealing(setting, moved._replace(coasting=coasts))
+    annealed = where(plan.coasting & ~gains, plan._replace(coasting=gains), annealed)
+    return where(plan.phase == Phase.ANNEAL, annealed, refitted)
 
 
 def _dwells(setting: Setting, plan: Plan) -> Array:

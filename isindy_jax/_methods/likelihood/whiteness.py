@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._compile.devices import parallel_in_time
+
 # Standard deviations by which window sums must exceed white noise's, so that over all windows
 # and channels chance does it about once in a thousand fits.
 _WINDOW_SCORE = 4.0
@@ -55,13 +57,23 @@ def _power(innovations: Array, count: Array) -> Float[Array, " channel"]:
     return jnp.maximum(jnp.sum(innovations**2, axis=0), count)
 
 
-def lag_one(
-    innovations: Float[Array, "time channel"], observed: Bool[Array, "time channel"]
-) -> Correlation:
+def _previous(values: Array, observed: Array) -> Float[Array, "time channel"]:
+    """Each channel's last observed value before each sample, or zero."""
+    if parallel_in_time():
+        last = jax.lax.cummax(jnp.where(observed, jnp.arange(len(values))[:, None], -1))
+        held = jnp.where(last >= 0, jnp.take_along_axis(values, last, axis=0), 0)
+        return jnp.pad(held[:-1], ((1, 0), (0, 0)))
+
     def hold(last: Array, sample: tuple[Array, Array]) -> tuple[Array, Array]:
         return jnp.where(sample[1], sample[0], last), last
 
-    _, earlier = jax.lax.scan(hold, jnp.zeros_like(innovations[0]), (innovations, observed))
+    return jax.lax.scan(hold, jnp.zeros_like(values[0]), (values, observed))[1]
+
+
+def lag_one(
+    innovations: Float[Array, "time channel"], observed: Bool[Array, "time channel"]
+) -> Correlation:
+    earlier = _previous(innovations, observed)
     count = observed.sum(axis=0).astype(innovations.dtype)
     correlation = jnp.sum(innovations * earlier, axis=0) / _power(innovations, count / 2)
     correlation = jnp.clip(correlation, 0, _MOST_CORRELATION)
