@@ -128,8 +128,9 @@ class _Programs:
         drawn, method = self._drawn(0.0, slots), case.method
         if on_host(method):
             self._hand = Resident(hand_chunk, self._case, drawn, slots)
-        compiles_g = isinstance(method, External) and method.jit
-        reads = Reading((method, case.problem)) if compiles_g else ()
+        reads = ()
+        if isinstance(method, External) and method.jit:
+            reads = Reading((method, case.problem))
         arguments = self._arguments(drawn, slots, [] if on_host(method) else None)
         self._fit = Resident(fit_chunk, *arguments, reads=reads)
         if mesh:  # It compiles at its first call: now, or in every thread.
