@@ -185,3 +185,30 @@ def test_a_sweep_of_calibrate_is_calibrate_on_each_draw():
     for name, value in truth.items():
         scores = (study.parameters[name] - value) / study.parameter_errors[name]
         assert abs(scores.mean()) < 0.6 < scores.std() < 1.5
+
+
+@pytest.mark.slow
+def test_a_hidden_state_is_scored_in_the_systems_own_units():
+    text = "x' = 3*h; h' = -x - 0.5*h"
+    system = ij.systems.System(text, np.linspace(0, 10, 100), [1.0, 0.5])
+    study = ij.sweep(system, 0.01, 4, KEY, measured="x", library=ij.Polynomial(1))
+    assert study.names == ("x", "h")
+    right = study.recovered[0]
+    assert right.any()
+    np.testing.assert_allclose(study.coefficients[0, right] - study.truth, 0, atol=0.02)
+    np.testing.assert_allclose(study.initial_condition[0, right] - [1, 0.5], 0, atol=0.02)
+
+
+@pytest.mark.slow
+def test_a_resimulation_follows_its_own_trials_start():
+    study = toy_sweep(noise=[0], trials=4, random_starts=(0.05, 1.0), simulate=True, horizon=2)
+    assert np.ptp(study.initial_condition) > 0.2
+    assert study.simulation_error.max() < 0.05
+    np.testing.assert_allclose(study.forecast_time, 8)
+
+
+@pytest.mark.slow
+def test_a_stiff_system_gets_the_stiff_rule():
+    system = ij.systems.System(lambda t, x: [-x[0], 1e6 * (x[0] - x[1])], SYSTEM.t, [1.0, 1.0])
+    t, _, states = ij.draw(system, 0.0, 0, KEY, random_starts=0.5)
+    np.testing.assert_allclose(states[1:] / np.exp(-t[1:, None]), states[0, 0], rtol=1e-5)
