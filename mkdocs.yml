@@ -18,6 +18,10 @@ nav:
       - hidden-states.md
       - calibration.md
       - sweeps.md
+      - noise.md
+      - experiments.md
+      - comparing.md
+      - devices.md
       - gradients.md
       - Compiling and the cache: compiling.md
       - pysindy.md

@@ -10,14 +10,16 @@ from jax.extend import core
 from isindy_jax._compile.options import compiler_options
 
 
-def loop_steps(function: Callable, *arguments: Any) -> tuple[Any, int]:
-    """`function(*arguments)`, and how often the body of any of its loops ran."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    counting = jax.jit(
-        lambda *leaves: _run(traced, leaves), compiler_options=compiler_options(True)
-    )
-    results, steps = counting(*jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results), int(steps)
+def counting(function: Callable, like: Any) -> Callable[[Any], tuple[Any, int]]:
+    """`function` of one array, which also returns how often the body of any loop ran."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(like)
+    program = jax.jit(lambda given: _run(traced, [given]), compiler_options=compiler_options(True))
+
+    def counted(given: Any) -> tuple[Any, int]:
+        results, steps = program(given)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results), int(steps)
+
+    return counted
 
 
 def _has_loop(equation: Any) -> bool:

@@ -89,12 +89,3 @@ def one_at_a_time(function: Callable, *args: Any) -> Any:
     if on_cpu():
         return jax.custom_batching.sequential_vmap(call)(jax.lax.stop_gradient(arrays))
     return call(jax.lax.stop_gradient(arrays))
-
-
-def stored(array: jax.Array) -> jax.Array:
-    """`array`, computed once under `vmap`. It has no derivatives.
-
-    The CPU compiler would copy its formula into each reader, and inside a padding for an FFT it
-    does not vectorise that formula. It sees through `optimization_barrier`, but not through a loop.
-    """
-    return one_at_a_time(lambda member: member, array)

@@ -68,6 +68,12 @@ class Chain(eqx.Module):
     feedback: Float[Array, "time state state"]
     whitener: Float[Array, "time state state"]
 
+    @staticmethod
+    def of(transition: Array, weight: Array, covariance: Array) -> "Chain":
+        """From its `covariances`, for all times at once."""
+        _, keep, whitener = jax.vmap(_observe)(covariance, weight)
+        return Chain(covariance, product(transition, keep), whitener)
+
     def smooth(
         self, first: Float[Array, " state"], drive: Float[Array, "time state"]
     ) -> tuple[Float[Array, "time state"], Float[Array, "time state"]]:
@@ -96,10 +102,18 @@ def factorise(
     first_variance: Float[Array, " state"],
 ) -> Chain:
     """Factorise a chain. The last transition and slack lead nowhere and are not used."""
-    # Only the covariance is sequential. The rest is recomputed for all times at once.
-    covariance = _covariances(jnp.diag(first_variance), (transition, weight, slack_variance))
-    _, keep, whitener = jax.vmap(_observe)(covariance, weight)
-    return Chain(covariance, product(transition, keep), whitener)
+    found = covariances(transition, weight, slack_variance, first_variance)
+    return Chain.of(transition, weight, found)
+
+
+def covariances(
+    transition: Float[Array, "time state state"],
+    weight: Float[Array, "time state"],
+    slack_variance: Float[Array, "time state"],
+    first_variance: Float[Array, " state"],
+) -> Float[Array, "time state state"]:
+    """The sequential part of `factorise`."""
+    return _covariances(jnp.diag(first_variance), (transition, weight, slack_variance))
 
 
 def _next_covariance(covariance: Array, link: tuple[Array, ...]) -> Float[Array, "state state"]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from ..._compile.devices import on_cpu
 from ..._libraries import AbstractLibrary
 from ..._linalg.blocks import Blocks
-from ..._linalg.kalman import Chain, factorise, predict
+from ..._linalg.kalman import Chain, covariances, predict
 from ..._linalg.products import product
 from ..._steps.timeline import Timeline
 from .flow import Flow
@@ -198,13 +198,14 @@ def linearise(
     start = START_VARIANCE * jax.lax.stop_gradient(record.spread) ** 2
     slack = jnp.where(linked, slack, start)
 
-    def filtered(_: Chain, unknown: Array) -> tuple[Chain, Array]:
-        variances = slack * (record.sampling.linked[:, None] | unknown)
-        chain = factorise(flow.transition, weight, variances, start * unknown)
-        return chain, -jnp.log(_shares(chain, weight)).sum()
-
-    blank = Chain(*[jnp.zeros_like(flow.transition)] * 3)
-    chain, determinants = jax.lax.scan(filtered, blank, jnp.array([False, True]))
+    unknown = jnp.array([False, True])[:, None]
+    variances = slack * (record.sampling.linked[:, None] | unknown[:, None])
+    # Side by side, the two filters wait on their square roots together.
+    both = jax.vmap(covariances, (None, None, 0, 0))(
+        flow.transition, weight, variances, start * unknown
+    )
+    known, chain = (Chain.of(flow.transition, weight, each) for each in both)
+    determinant = -jnp.log(_shares(known, weight)).sum()
     residuals = jnp.where(record.observed, record.values - states, 0)
     defects = jnp.where(linked, flow.end - jnp.roll(states, -1, axis=0), 0)
-    return Linearised(flow, chain, residuals, defects, weight, slack, pool), determinants[0]
+    return Linearised(flow, chain, residuals, defects, weight, slack, pool), determinant

@@ -219,12 +219,16 @@ class Selection(eqx.Module):
 
             def descend(among: Subsets) -> tuple[Array, Array]:
                 """Where the descent ends and its neighbour, and how many of the two to rank."""
-                found = jax.lax.fori_loop(
-                    2 - passes,
-                    2,
-                    lambda last, found: among.descend(found[0], jnp.where(last, 0, shrinkage)),
-                    jnp.stack([start, start]),
-                )
+
+                def one_pass(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                    left, found = carry
+                    found = among.descend(found[0], jnp.where(left > 1, shrinkage, 0))
+                    # Where an earlier descent ended, this one would end too.
+                    met = (self.box is None) & (index < starts) & ranking.has(found[0])
+                    return jnp.where(met, 0, left - 1), found
+
+                first = passes, jnp.stack([start, start])
+                _, found = jax.lax.while_loop(lambda carry: carry[0] > 0, one_pass, first)
                 return found, 1 + ((effort == Effort.THOROUGH) & (index == 1))
 
             if self.box is None:
