@@ -51,13 +51,14 @@ def growth(sizes: tuple[int, ...], samples: int) -> Iterator[tuple]:
 
 
 def recovery(build: Callable, n_states: int, trials: int) -> list:
-    right = silent = 0
+    right = silent = size = 0
     for seed in range(SEED, SEED + trials):
         network = build(n_states, seed, NOISE)
         fit = network.fit()
+        size = fit.coefficients.size
         exact = network.errors(fit.coefficients) == (0, 0)
         right, silent = right + exact, silent + (not exact and int(fit.status) == 0)
-    return [build.__name__, n_states, fit.coefficients.size, trials, right, silent]
+    return [build.__name__, n_states, size, trials, right, silent]
 
 
 if __name__ == "__main__":

@@ -147,7 +147,8 @@ def _regression(setting: Setting, point: Point, support: Array, slots: int) -> A
     leak = jnp.sqrt(jnp.sum((moves / record.spread) ** 2) / (linked.sum() * len(record.spread)))
 
     def integrate(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (row[0] * total + row[1],) * 2
+        total = row[0] * total + row[1]
+        return total, total
 
     sums = jnp.concatenate([areas, rises - areas @ rules.fixed.T], axis=1)
     for _ in range(problem.order):
