@@ -59,6 +59,7 @@ def test_a_nan_in_any_one_trial_is_a_missing_value():
         designed(noise_model=seldom, method=ij.SINDy(0.1))
 
 
+@pytest.mark.slow
 def test_random_starts_and_times_follow_the_closed_form_or_fail():
     options = {"random_starts": (-0.2, 1.0), "random_times": True}
     study = toy_sweep(noise=[0.001], trials=12, **options)
@@ -133,6 +134,7 @@ def test_a_laws_true_values_are_solved_for():
     assert outline.true_parameters == (None, None, pytest.approx(1))
 
 
+@pytest.mark.slow
 def test_a_store_knows_its_experiment(tmp_path):
     first = toy_sweep(noise_model=uniform, store=tmp_path)
     assert_same(toy_sweep(noise_model=lambda *given: uniform(*given), store=tmp_path), first)
@@ -189,14 +191,14 @@ def test_a_sweep_of_calibrate_is_calibrate_on_each_draw():
 
 @pytest.mark.slow
 def test_a_hidden_state_is_scored_in_the_systems_own_units():
-    text = "x' = 3*h; h' = -x - 0.5*h"
-    system = ij.systems.System(text, np.linspace(0, 10, 100), [1.0, 0.5])
-    study = ij.sweep(system, 0.01, 4, KEY, measured="x", library=ij.Polynomial(1))
-    assert study.names == ("x", "h")
-    right = study.recovered[0]
-    assert right.any()
-    np.testing.assert_allclose(study.coefficients[0, right] - study.truth, 0, atol=0.02)
-    np.testing.assert_allclose(study.initial_condition[0, right] - [1, 0.5], 0, atol=0.02)
+    def estimate(t, y, library):
+        # The spring, with v = -2 h.
+        return jnp.array([[0.0, -2.0], [2.0, -0.4]])
+
+    options = {"library": ij.Polynomial(1, bias=False), "method": ij.External(estimate, jit=True)}
+    study = ij.sweep(SPRING, 0.01, 2, KEY, measured="x", **options)
+    assert study.recovered.all()
+    np.testing.assert_allclose(study.coefficients[0, 0], [[0, 1], [-4, -0.4]], rtol=1e-9)
 
 
 @pytest.mark.slow

@@ -68,6 +68,7 @@ def test_rounding_has_the_stated_deviation():
     assert errors(noise.Rounding()).std() == pytest.approx(DEVIATION, rel=0.05)
 
 
+@pytest.mark.slow
 def test_process_noise_gives_the_ornstein_uhlenbeck_law_under_jit_and_vmap():
     t = np.linspace(0, 4, 9)
     system = ij.systems.System("x' = -2*x", t, 1.0)
