@@ -1,20 +1,20 @@
-"""Scoring a model whose hidden states are known only up to their order, scale and offset.
+"""Scoring a model whose hidden states are known only up to a change of coordinates.
 
-A *form* is the true model with its hidden states permuted and shifted, if that leaves it as
-sparse. An estimate is matched to the nearest form, scaled to it, and taken back to the system's
-own states, where it is scored like any other.
+A *form* is the true model with its hidden states permuted, and moved by a constant or a multiple
+of another state, if that leaves it as sparse. An estimate is matched to the nearest form, scaled
+to it, and taken back to the system's own states, where it is scored like any other.
 """
 
 import itertools
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from .._libraries.expressions import names_in
 from .._libraries.terms import Applied, Factor, Term, Variable, Written
@@ -28,7 +28,7 @@ _EXACT = 1e-10
 
 
 class Gauge(NamedTuple):
-    """A form's state `j` is the system's less `offsets[j]`, and the system's `i` is its `rows[i]`.
+    """The system's states are `mixes` times a form's, plus `offsets`.
 
     Attributes:
         forms: Their coefficients.
@@ -37,7 +37,7 @@ class Gauge(NamedTuple):
     """
 
     forms: Float[ArrayLike, "form state term"]
-    rows: Int[ArrayLike, "form state"]
+    mixes: Float[ArrayLike, "form state state"]
     offsets: Float[ArrayLike, "form state"]
     back: Float[ArrayLike, "form term term"]
     powers: Float[ArrayLike, "hidden state term"]
@@ -50,24 +50,17 @@ def gauge_of(truth: np.ndarray, terms: Sequence[Term], n_hidden: int) -> Gauge |
     used = [term for term, column in zip(terms, truth.T, strict=True) if column.any()]
     if any(_inside(factor, hidden) for term in used for factor, _ in term.powers):
         return None
-    found = []
-    shifts = [[0.0]] * hidden.start + [_cancelling(truth, terms, state) for state in hidden]
-    for order in itertools.permutations(hidden):
-        source = np.array([*range(hidden.start), *order])
-        rows = np.argsort(source)
-        for shift in map(np.array, itertools.product(*shifts)):
-            there = _substitution(terms, rows, shift)
-            form = truth[source] @ there
-            form[np.abs(form) <= _CANCELLED * np.abs(truth[source]) @ np.abs(there)] = 0
-            if not form[:, len(terms) :].any() and np.count_nonzero(form) <= np.count_nonzero(
-                truth
-            ):
-                back = _substitution(terms, source, -shift[source])[:, : len(terms)]
-                found.append((form[:, : len(terms)], rows, shift[source], back))
+    found, same = [], np.eye(size + 1)
+    moves = [[same, *_moves(truth, terms, state)] for state in hidden]
+    for order, *steps in itertools.product(itertools.permutations(hidden), *moves):
+        change = np.linalg.multi_dot([*steps, same[:, [*range(hidden.start), *order, size]]])
+        if (form := _form(truth, terms, change)) is not None:
+            back = _substitution(terms, np.linalg.inv(change))[:, : len(terms)]
+            found.append((form, change[:size, :size], change[:size, size], back))
     held = np.array([[dict(term.powers).get(Variable(i), 0) for term in terms] for i in hidden])
     powers = np.eye(size)[hidden.start :, :, None] - held[:, None]
-    forms, rows, offsets, back = map(np.array, zip(*found, strict=True))
-    return Gauge(forms, rows, offsets, back, powers)
+    forms, mixes, offsets, back = map(np.array, zip(*found, strict=True))
+    return Gauge(forms, mixes, offsets, back, powers)
 
 
 def _inside(factor: Factor, hidden: range) -> bool:
@@ -78,45 +71,60 @@ def _inside(factor: Factor, hidden: range) -> bool:
     )
 
 
-def _cancelling(truth: np.ndarray, terms: Sequence[Term], state: int) -> list[float]:
-    """Zero, and the shifts of a state that remove a term."""
-    polynomials: dict[Any, Any] = defaultdict(int)
-    for row, column in np.argwhere(truth):
-        rest = dict(terms[column].powers)
-        power = np.polynomial.Polynomial.basis(rest.pop(Variable(state), 0))
-        polynomials[row, frozenset(rest.items())] += truth[row, column] * power
-    roots = [0.0]
-    for polynomial in polynomials.values():
-        for root in (r for k in range(polynomial.degree()) for r in polynomial.deriv(k).roots()):
-            if not root.imag and not np.isclose(root.real, roots, _CANCELLED, 0).any():
-                roots.append(float(root.real))
-    return roots
+def _form(truth: np.ndarray, terms: Sequence[Term], change: np.ndarray) -> np.ndarray | None:
+    """The truth in other states, unless it then has more terms, or some outside the library.
+
+    `change` takes those states, and then a one, to the system's and a one.
+    """
+    there, rates = _substitution(terms, change), np.linalg.inv(change[:-1, :-1])
+    form = rates @ truth @ there
+    form[np.abs(form) <= _CANCELLED * np.abs(rates) @ np.abs(truth) @ np.abs(there)] = 0
+    fits = np.count_nonzero(form) <= np.count_nonzero(truth) and not form[:, len(terms) :].any()
+    return form[:, : len(terms)] if fits else None
 
 
-def _substitution(terms: Sequence[Term], target: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """Each term with state `i` replaced by `target[i]` plus `offset[i]`, as a row of weights.
+def _moves(truth: np.ndarray, terms: Sequence[Term], state: int) -> list[np.ndarray]:
+    """The changes that add a constant or a multiple of another state to one, and remove a term."""
+    same, used, moves = np.eye(len(truth) + 1), np.flatnonzero(truth.any(axis=0)), []
+    amount = np.polynomial.Polynomial.basis(1)
+    for other in set(range(len(same))) - {state}:
+        change, undone = same.astype(object), same.astype(object)
+        change[state, other], undone[state, other] = amount, -amount
+        form = undone[:-1, :-1] @ truth[:, used] @ _substitution([terms[i] for i in used], change)
+        amounts = [0.0]
+        for root in (root for entry in form.flat for root in (entry + 0 * amount).roots()):
+            if not root.imag and not np.isclose(root.real, amounts, _CANCELLED, 0).any():
+                amounts.append(float(root.real))
+        tried = (same + size * np.outer(same[state], same[other]) for size in amounts[1:])
+        # Constants may pay only together, as when the origin moves to another fixed point.
+        moves += [m for m in tried if other == len(truth) or _form(truth, terms, m) is not None]
+    return moves
+
+
+def _substitution(terms: Sequence[Term], change: np.ndarray) -> np.ndarray:
+    """Each term with the states replaced as `change` says, as a row of weights.
 
     The columns are `terms`, and then any others that arise.
     """
+    size = len(change) - 1
 
-    def expansion(factor: Factor, power: int) -> Iterator[tuple[tuple[Factor, int], float]]:
-        if not isinstance(factor, Variable) or (i := factor.index) >= len(target):
-            yield (factor, power), 1.0
-            return
-        for kept in range(0 if offset[i] else power, power + 1):
-            weight = math.comb(power, kept) * offset[i] ** (power - kept)
-            yield (Variable(int(target[i])), kept), weight
+    def parts(factor: Factor) -> list[tuple[Factor | None, Any]]:
+        if not isinstance(factor, Variable) or factor.index >= size:
+            return [(factor, 1.0)]
+        row = zip([*map(Variable, range(size)), None], change[factor.index], strict=True)
+        return [(part, weight) for part, weight in row if weight != 0]
 
     columns = {term.key: column for column, term in enumerate(terms)}
-    entries, width = [], len(terms)
+    entries, width = defaultdict(float), len(terms)
     for row, term in enumerate(terms):
-        for choice in itertools.product(*itertools.starmap(expansion, term.powers)):
-            key = frozenset(pair for pair, _ in choice if pair[1])
+        factors = [parts(factor) for factor, power in term.powers for _ in range(power)]
+        for choice in itertools.product(*factors):
+            key = frozenset(Counter(part for part, _ in choice if part is not None).items())
             width += columns.setdefault(key, width) == width
-            entries.append((row, columns[key], math.prod(weight for _, weight in choice)))
-    matrix = np.zeros((len(terms), width))
-    for row, column, weight in entries:
-        matrix[row, column] += weight
+            entries[row, columns[key]] += math.prod(weight for _, weight in choice)
+    matrix = np.zeros((len(terms), width), change.dtype)
+    for place, weight in entries.items():
+        matrix[place] = weight
     return matrix
 
 
@@ -129,7 +137,7 @@ def aligned(
 ) -> tuple[Float[Array, "state term"], Float[Array, "state term"], Float[Array, " state"]]:
     """An estimate's coefficients, their errors and its start, in the system's own states.
 
-    The error is NaN for a coefficient that fixed a scale, or that a shift mixes with others.
+    The error is NaN for a coefficient that fixed a scale, or that a move mixes with others.
     """
     gauge = jax.tree.map(jnp.asarray, gauge)
     powers = jnp.asarray(gauge.powers)
@@ -152,15 +160,23 @@ def aligned(
         return distance, factors[best], (1 - 2 * jnp.asarray(flips)[best]) * jnp.exp(logs)
 
     distances, *found = jax.vmap(matched)(jnp.asarray(gauge.forms))
-    factors, scales, form, rows, offsets, back = (
+    factors, scales, form, mix, offsets, back = (
         jnp.asarray(part)[jnp.argmin(distances)] for part in (*found, *gauge[:4])
     )
-    own = ((factors * coefficients) @ back)[rows]
-    # Where the truth has no term, a shifted form's own terms cancel but for their errors.
-    spurious = (jnp.where(form == 0, jnp.abs(coefficients), 0) @ jnp.abs(back))[rows] > 0
+
+    def spread(sizes: Array) -> Array:
+        return jnp.abs(mix) @ sizes @ jnp.abs(back)
+
+    own = mix @ (factors * coefficients) @ back
+    # Where the truth has no term, a moved form's own terms cancel but for their errors.
+    spurious = spread(jnp.where(form == 0, jnp.abs(coefficients), 0)) > 0
     own = jnp.where((truth != 0) | spurious | jnp.isnan(own), own, 0)
-    sources = (selected.astype(float) @ (back != 0))[rows]
-    errors = jnp.where(selected & (errors == 0), jnp.nan, jnp.abs(factors) * errors)
-    errors = jnp.sum(jnp.where(back != 0, errors[..., None] * jnp.abs(back), 0), axis=1)[rows]
-    errors = jnp.where(own == 0, 0, jnp.where(sources > 1, jnp.nan, errors))
-    return own, errors, (start.at[-n_hidden:].multiply(scales) + offsets)[rows]
+    sources = (mix != 0) @ selected.astype(float) @ (back != 0)
+    unknown = selected & ~(errors > 0)
+    errors = spread(jnp.where(selected & ~unknown, jnp.abs(factors) * errors, 0))
+    errors = jnp.where((sources > 1) | (spread(unknown.astype(float)) > 0), jnp.nan, errors)
+    return (
+        own,
+        jnp.where(own == 0, 0, errors),
+        mix @ start.at[-n_hidden:].multiply(scales) + offsets,
+    )

@@ -124,6 +124,25 @@ def test_a_rescaled_and_shifted_hidden_state_is_the_true_model(shift):
     assert np.argwhere((own != 0) != (truth != 0)).tolist() == [[0, 0]]
 
 
+@pytest.mark.parametrize(
+    ("text", "start"),
+    [
+        ("x' = 3*h; h' = -4*x/3 - 0.4*h", 6.0),
+        ("x' = 3*h - 0.4*x; h' = -4*x/3", 5.6),  # v = 3 h - 0.4 x
+    ],
+)
+def test_the_damping_may_be_on_either_state_of_a_spring(text, start):
+    library = ij.Polynomial(2)
+    truth, found = (
+        ij.systems.System(law, [0, 0.01], [1, 2]).coefficients(library)
+        for law in ("x' = h; h' = -4*x - 0.4*h", text)
+    )
+    gauge = gauge_of(truth, library.symbolic(("x", "h")), 1)
+    own, _, first = jax.jit(aligned)(gauge, truth, found, 0.01 * abs(found), np.array([1.0, 2.0]))
+    np.testing.assert_allclose(own, truth, rtol=1e-8)
+    np.testing.assert_allclose(first, [1, start], rtol=1e-8)
+
+
 def test_a_laws_true_values_are_solved_for():
     outline, _ = designed(law="x0' = r*x0*(1 - x0/K)")
     assert dict(zip(outline.parameters, outline.true_parameters, strict=True)) == pytest.approx(
