@@ -2,7 +2,8 @@
 
 A *form* is the true model with its hidden states permuted, and moved by a constant or a multiple
 of another state, if that leaves it as sparse. An estimate is matched to the nearest form, scaled
-to it, and taken back to the system's own states, where it is scored like any other.
+to it, and taken back to the system's own states, where it is scored like any other. How far back
+is the estimate's to say: as far as makes the terms that the move brought in cancel.
 """
 
 import itertools
@@ -14,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._libraries.expressions import names_in
 from .._libraries.terms import Applied, Factor, Term, Variable, Written
@@ -25,6 +26,10 @@ MOST_HIDDEN = 3
 _CANCELLED = 1e-7
 # The relative variance given to a coefficient that has no error, and so fixes a scale.
 _EXACT = 1e-10
+# Those terms are most often linear in the move, which one of Newton's steps then finds.
+_NEWTON_STEPS = 4
+# A move's exponential series ends after two more terms than the library's degree.
+_SERIES_TERMS = 8
 
 
 class Gauge(NamedTuple):
@@ -33,6 +38,8 @@ class Gauge(NamedTuple):
     Attributes:
         forms: Their coefficients.
         back: Each term of a form, in the terms of the system's states.
+        moved: Which moves a form took: of each hidden state, by each state and by a constant.
+        slopes: The derivative of the terms in each move's amount.
         powers: Of each hidden state's scale, in each coefficient.
     """
 
@@ -40,6 +47,8 @@ class Gauge(NamedTuple):
     mixes: Float[ArrayLike, "form state state"]
     offsets: Float[ArrayLike, "form state"]
     back: Float[ArrayLike, "form term term"]
+    moved: Bool[ArrayLike, "form hidden other"]
+    slopes: Float[ArrayLike, "hidden other term term"]
     powers: Float[ArrayLike, "hidden state term"]
 
 
@@ -56,11 +65,15 @@ def gauge_of(truth: np.ndarray, terms: Sequence[Term], n_hidden: int) -> Gauge |
         change = np.linalg.multi_dot([*steps, same[:, [*range(hidden.start), *order, size]]])
         if (form := _form(truth, terms, change)) is not None:
             back = _substitution(terms, np.linalg.inv(change))[:, : len(terms)]
-            found.append((form, change[:size, :size], change[:size, size], back))
+            moved = np.any([step != same for step in steps], axis=0)[hidden]
+            found.append((form, change[:size, :size], change[:size, size], back, moved))
+    # A complex step gives the derivative of a polynomial.
+    nudged = [[same + _EXACT * 1j * np.outer(same[i], other) for other in same] for i in hidden]
+    slopes = np.array([[_substitution(terms, m)[:, : len(terms)] for m in row] for row in nudged])
     held = np.array([[dict(term.powers).get(Variable(i), 0) for term in terms] for i in hidden])
     powers = np.eye(size)[hidden.start :, :, None] - held[:, None]
-    forms, mixes, offsets, back = map(np.array, zip(*found, strict=True))
-    return Gauge(forms, mixes, offsets, back, powers)
+    forms, mixes, offsets, back, moved = map(np.array, zip(*found, strict=True))
+    return Gauge(forms, mixes, offsets, back, moved, slopes.imag / _EXACT, powers)
 
 
 def _inside(factor: Factor, hidden: range) -> bool:
@@ -160,23 +173,51 @@ def aligned(
         return distance, factors[best], (1 - 2 * jnp.asarray(flips)[best]) * jnp.exp(logs)
 
     distances, *found = jax.vmap(matched)(jnp.asarray(gauge.forms))
-    factors, scales, form, mix, offsets, back = (
-        jnp.asarray(part)[jnp.argmin(distances)] for part in (*found, *gauge[:4])
+    factors, scales, form, mix, offsets, back, moved = (
+        jnp.asarray(part)[jnp.argmin(distances)] for part in (*found, *gauge[:5])
     )
 
     def spread(sizes: Array) -> Array:
         return jnp.abs(mix) @ sizes @ jnp.abs(back)
 
-    own = mix @ (factors * coefficients) @ back
-    # Where the truth has no term, a moved form's own terms cancel but for their errors.
     spurious = spread(jnp.where(form == 0, jnp.abs(coefficients), 0)) > 0
-    own = jnp.where((truth != 0) | spurious | jnp.isnan(own), own, 0)
-    sources = (mix != 0) @ selected.astype(float) @ (back != 0)
+    brought = (truth == 0) & ~spurious
+    start = mix @ start.at[-n_hidden:].multiply(scales) + offsets
+    own, start, fed = _cancelled(
+        gauge, moved, brought, mix @ (factors * coefficients) @ back, start
+    )
+    own = jnp.where(brought & ~jnp.isnan(own), 0, own)
+    mixed = fed | ((mix != 0) @ selected.astype(float) @ (back != 0) > 1)
     unknown = selected & ~(errors > 0)
     errors = spread(jnp.where(selected & ~unknown, jnp.abs(factors) * errors, 0))
-    errors = jnp.where((sources > 1) | (spread(unknown.astype(float)) > 0), jnp.nan, errors)
-    return (
-        own,
-        jnp.where(own == 0, 0, errors),
-        mix @ start.at[-n_hidden:].multiply(scales) + offsets,
-    )
+    errors = jnp.where(mixed | (spread(unknown.astype(float)) > 0), jnp.nan, errors)
+    return own, jnp.where(own == 0, 0, errors), start
+
+
+def _cancelled(
+    gauge: Gauge, moved: Array, brought: Array, own: Array, start: Array
+) -> tuple[Array, Array, Array]:
+    """The model and its start, moved until its `brought` terms are least; and what that changes."""
+    first = len(own) - len(moved)
+
+    def rate(amounts: Array, model: Array) -> Array:
+        amounts = amounts.reshape(moved.shape) * moved
+        change = -model @ jnp.tensordot(amounts, gauge.slopes, 2)
+        return change.at[first:].add(amounts[:, :-1] @ model)
+
+    def rates(model: Array) -> Array:
+        return jax.vmap(rate, (0, None))(jnp.eye(moved.size, dtype=model.dtype), model)
+
+    def newton(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        model, start = carry
+        columns = (rates(model) * brought).reshape(moved.size, -1)
+        gram = columns @ columns.T
+        ridge = jnp.where(jnp.diag(gram) > 0, _EXACT * jnp.diag(gram), 1)
+        amounts = -jnp.linalg.solve(gram + jnp.diag(ridge), columns @ model.ravel())
+        total = model
+        for order in range(_SERIES_TERMS, 0, -1):
+            total = model + rate(amounts, total) / order
+        return total, start.at[first:].add(amounts.reshape(moved.shape) @ jnp.append(start, 1))
+
+    found, start = jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (own, start))
+    return found, start, (rates(own) != 0).any(axis=0)

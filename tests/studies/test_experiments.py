@@ -119,19 +119,24 @@ def test_a_rescaled_and_shifted_hidden_state_is_the_true_model(shift):
     np.testing.assert_allclose(start, [1, 2, shift - 15])
     assert own_errors[2, library.terms(names).index("x y")] == pytest.approx(0.01)
     assert np.isnan(own_errors[1, library.terms(names).index("x z")])
+    # A rate of 20 in place of 28 shows, whichever term holds it.
+    other = coefficients(text.replace("28", "20"), s=shift and 20.0)
+    own = align(gauge, truth, other, errors, np.zeros(3))[0]
+    np.testing.assert_allclose(own, np.where(truth == 28, 20, truth), rtol=1e-6)
     found[0, 0] = 0.5
     own = align(gauge, truth, found, errors, np.zeros(3))[0]
     assert np.argwhere((own != 0) != (truth != 0)).tolist() == [[0, 0]]
 
 
 @pytest.mark.parametrize(
-    ("text", "start"),
+    ("text", "damping", "start"),
     [
-        ("x' = 3*h; h' = -4*x/3 - 0.4*h", 6.0),
-        ("x' = 3*h - 0.4*x; h' = -4*x/3", 5.6),  # v = 3 h - 0.4 x
+        ("x' = 3*h; h' = -4*x/3 - 0.4*h", 0.4, 6.0),
+        ("x' = 3*h - 0.4*x; h' = -4*x/3", 0.4, 5.6),  # v = 3 h - 0.4 x
+        ("x' = 3*h - 0.5*x; h' = -4*x/3", 0.5, 5.5),
     ],
 )
-def test_the_damping_may_be_on_either_state_of_a_spring(text, start):
+def test_the_damping_may_be_on_either_state_of_a_spring(text, damping, start):
     library = ij.Polynomial(2)
     truth, found = (
         ij.systems.System(law, [0, 0.01], [1, 2]).coefficients(library)
@@ -139,7 +144,7 @@ def test_the_damping_may_be_on_either_state_of_a_spring(text, start):
     )
     gauge = gauge_of(truth, library.symbolic(("x", "h")), 1)
     own, _, first = jax.jit(aligned)(gauge, truth, found, 0.01 * abs(found), np.array([1.0, 2.0]))
-    np.testing.assert_allclose(own, truth, rtol=1e-8)
+    np.testing.assert_allclose(own, np.where(truth == -0.4, -damping, truth), rtol=1e-8)
     np.testing.assert_allclose(first, [1, start], rtol=1e-8)
 
 
