@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._base.status import Status
 from .problem import Problem
 
 
@@ -117,8 +118,8 @@ class AbstractMethod(eqx.Module):
         """
         return None
 
-    def second_try(self, problem: Problem, estimate: Estimate) -> Problem | None:
-        """The problem in other shapes, if `estimate` calls for a fit of that. Values are known."""
+    def second_try(self, problem: Problem, status: Status) -> Problem | None:
+        """The problem in other shapes, if a fit that ends in `status` calls for a fit of that."""
         return None
 
     @abc.abstractmethod

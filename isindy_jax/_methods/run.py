@@ -27,9 +27,20 @@ _GOLDEN_RATIO = 0.6180339887498949
 
 def run_compiled(method: AbstractMethod, problem: Problem) -> Estimate:
     """`run_method`, by programs that later problems of a like size reuse."""
-    estimate = fitter(method, problem)(problem.y)
-    again = method.second_try(problem, estimate) if is_concrete(estimate) else None
-    return estimate if again is None else run_compiled(method, again)
+    return _last_try(method, problem)[1]
+
+
+def as_last_tried(method: AbstractMethod, problem: Problem) -> Problem:
+    """The problem in the shapes that its fit ends with. If those may change, this fits it."""
+    fixed = method.second_try(problem, Status.CROWDED) is None
+    return problem if fixed else _last_try(method, problem)[0]
+
+
+def _last_try(method: AbstractMethod, problem: Problem) -> tuple[Problem, Estimate]:
+    estimate, again = fitter(method, problem)(problem.y), None
+    if is_concrete(estimate):
+        again = method.second_try(problem, Status(int(np.asarray(estimate.status))))
+    return (problem, estimate) if again is None else _last_try(method, again)
 
 
 def fitter(method: AbstractMethod, problem: Problem) -> Callable[[Array], Estimate]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Unpack, final
 
@@ -21,7 +22,7 @@ from .._compile.programs import compiled
 from .._data.clock import Clock
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.problem import Problem
-from .._methods.run import fitter, run_method
+from .._methods.run import as_last_tried, fitter, run_method
 from .._model.ode import SparseODE
 from .._model.run_inputs import of_run
 from .._model.simulation import SolverOptions, simulate_each
@@ -201,7 +202,8 @@ def bootstrap(
     source = resampler, jax.random.key_data(key), kind
     refits = _refits_in_turn if on_cpu() else _refits_in_chunks
     law = problem.law and dataclasses.replace(problem.law, attempts=_ATTEMPTS)
-    chunks = list(refits(method, dataclasses.replace(problem, law=law), source, draws))
+    posed = as_last_tried(method, dataclasses.replace(problem, law=law))
+    chunks = list(refits(method, posed, source, draws))
     results = (to_device(np.concatenate(parts)[:draws]) for parts in zip(*chunks, strict=True))
     coefficients, initial_conditions, status, *table = results
     table += [to_device(Estimates(model, estimate, problem).lost)] * len(table)
@@ -211,6 +213,8 @@ def bootstrap(
             "Every draw failed: the library is not finite on resampled data. Remove the terms "
             "that are undefined within the noise of the data."
         )
+    if crowded := np.count_nonzero(np.asarray(status) & int(Status.CROWDED)):
+        warnings.warn(f"In {crowded} of {draws} draws: {Status.CROWDED.messages[0]}", stacklevel=3)
     return result
 
 

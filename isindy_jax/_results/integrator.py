@@ -42,10 +42,8 @@ _MOST_SHORTEST_STEPS = 32
 _STEPS, _STEPS_PER_SAMPLE, _STEPS_PER_SEGMENT = 30_000, 32, 1000
 # A rule that takes this many steps from one sample to the next is getting nowhere.
 _MOST_STEPS_BETWEEN = 5000
-# With more samples, optimising the program saves more time than it takes.
+# With more samples or coefficients, optimising the program saves more time than it takes.
 _LONG_RECORD = 20_000
-
-# And so is one with more coefficients than this.
 _LARGE_MODEL = 500
 # In float32 a tighter tolerance than this many rounding errors only wastes steps.
 _TIGHTEST = 100

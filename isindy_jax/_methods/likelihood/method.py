@@ -89,10 +89,8 @@ class MaximumLikelihood(AbstractMethod):
         if problem.hidden:
             hidden.check_anchors(problem)
 
-    def second_try(self, problem: Problem, estimate: Estimate) -> Problem | None:
-        if columns_of(problem) is None:
-            return None
-        return roomier(problem, Status(int(np.asarray(estimate.status))))
+    def second_try(self, problem: Problem, status: Status) -> Problem | None:
+        return None if columns_of(problem) is None else roomier(problem, status)
 
     def prepare(self, problem: Problem) -> PyTree:
         shared = problem.complete and len(problem.runs) == 1 and problem.law is None

@@ -2,16 +2,19 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import isindy_jax as ij
 from benchmarks import networks
+from isindy_jax._methods.base import AbstractMethod
 from isindy_jax._methods.likelihood.pool import MOST_COLUMNS, Pool, pool_size
 from isindy_jax._methods.likelihood.shortlist import columns_of, roomier
 from isindy_jax._methods.problem import Problem
 from isindy_jax._methods.run import fitter
+from tests.studies.toy import SYSTEM
 
 NAMES = tuple(f"x{i}" for i in range(10))
 TERMS = ij.Polynomial(2).terms(NAMES)
@@ -84,4 +87,18 @@ def test_a_required_term_has_a_place_and_too_many_are_reported(web):
     )
     estimate = fitter(fit.method, many)(many.y)
     assert ij.Status.CROWDED in ij.Status(int(estimate.status))
-    assert fit.method.second_try(many, estimate).room > many.room
+    assert fit.method.second_try(many, ij.Status.CROWDED).room > many.room
+
+
+def test_the_bootstrap_refits_in_the_room_that_the_fit_needed():
+    class Cramped(AbstractMethod):
+        def second_try(self, problem, status):
+            return dataclasses.replace(problem, room=4) if status and problem.room == 1 else None
+
+        def estimate(self, problem, prepared=None):
+            found = ij.ISINDy(0.1).estimate(problem)
+            status = jnp.asarray(ij.Status.CROWDED * (problem.room == 1), found.status.dtype)
+            return dataclasses.replace(found, status=status)
+
+    fit = ij.fit(SYSTEM.t, SYSTEM.observe(jax.random.key(0), 0.02), method=Cramped())
+    assert not fit.bootstrap(jax.random.key(1), 2).status.any()
