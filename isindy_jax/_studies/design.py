@@ -14,6 +14,7 @@ from .._data.checks import check_count, check_library_size
 from .._data.problem import as_library, with_library
 from .._libraries import AbstractLibrary, bind
 from .._methods.base import AbstractMethod
+from .._methods.external import External
 from .._methods.guesses import sought
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import MIN_SAMPLES, Problem
@@ -272,6 +273,11 @@ def _checked(label: str, method: AbstractMethod, cell: _Cell, axes: dict) -> np.
         thresholds = np.array(axes["threshold"], float)
         method = eqx.tree_at(lambda m: m.threshold, method, jax.device_put(thresholds[0]))
     method.check(problem)
+    if isinstance(method, External) and cell.forecast and problem.n_states > problem.y.shape[1]:
+        raise ValueError(
+            "External gives no start for the states that are not measured, so its models cannot "
+            "be simulated. Leave out simulate=True."
+        )
     if cell.gaps:
         y = np.array(problem.y)
         y[1, 0] = np.nan

@@ -71,8 +71,9 @@ def covering(
                 count = block[freedom[0]]
                 quantile = np.where(np.isfinite(count), stdtrit(count, 1 - TAIL), Z95)
                 quantile = quantile.reshape(count.shape + (1,) * truth.ndim)
-            # A term that was left out has no interval.
-            stated = (np.abs(values) > 0) & ~np.isnan(block[errors]) & np.isfinite(truth)
+            stated = np.isfinite(values) & ~np.isnan(block[errors]) & np.isfinite(truth)
+            if name == "coefficients":  # A term that was left out has no interval.
+                stated &= values != 0
             given[case, :, level] += stated.sum(axis=1)
             inside = np.abs(values - truth) <= quantile * block[errors]
             held[case, :, level] += (stated & inside).sum(axis=1)

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._compile.programs import call_compiled
 from .._methods.base import AbstractMethod, Estimate, Parameters
-from .._methods.external import on_host
+from .._methods.external import External
 from .._methods.problem import Problem
 from .._methods.run import run_method
 from .._methods.thresholded import library_columns
@@ -106,8 +106,6 @@ def posed(case: Case, drawn: Draw) -> Problem:
 def run_trial(case: Case, prepared: Any, drawn: Draw) -> dict[str, Array]:
     """The record of one trial, with a leading axis of thresholds."""
     problem = posed(case, drawn)
-    if drawn.t is not None and not on_host(case.method):
-        prepared = None  # It was for other times.
 
     def record(threshold: Array | None) -> dict[str, Array]:
         method = case.method
@@ -156,6 +154,8 @@ def scored(case: Case, drawn: Draw, estimate: Estimate) -> dict[str, Array]:
 
 def _known(case: Case) -> np.ndarray:
     """The problem's states that can be compared with the system's as they are."""
+    if isinstance(case.method, External):  # It has no start for the others.
+        return case.problem.measured
     layout = np.array(case.reference.layout)
     return np.flatnonzero(layout[: len(layout) - case.problem.hidden] >= 0)
 

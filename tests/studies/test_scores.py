@@ -111,3 +111,10 @@ def test_a_known_laws_parameters_are_scored_with_students_t():
     row = study.summary().iloc[0]
     assert [row["bias"], row["coverage"]] == pytest.approx([0.4 / 3 / 2, 2 / 3])
     assert not hasattr(study_of(OUTLINE), "parameter_bias")
+    on_a_bound = study_of(
+        dataclasses.replace(OUTLINE, **law),
+        parameters=[[0, 1], [0, 1], [0, 1], [2, 1]],
+        parameter_errors=np.full(8, 0.1),
+        degrees_of_freedom=np.full(4, 50),
+    )
+    assert on_a_bound.parameter_coverage["k"] == pytest.approx([1 / 4])

@@ -13,7 +13,7 @@ import site
 import sys
 import sysconfig
 import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -23,7 +23,8 @@ import numpy as np
 
 from ..._compile.keys import PACKAGE
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, os.PathLike, np.dtype)
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, os.PathLike)
+_PLAIN += (np.dtype, np.ufunc, jnp.ufunc)
 # What a function changes is its own record of the run, such as a count or a cache.
 _CHANGING_METHODS = ("append", "extend", "add", "update", "setdefault", "pop", "insert", "clear")
 _ATTRIBUTE_LOADS = ("LOAD_ATTR", "LOAD_METHOD")
@@ -31,10 +32,11 @@ _MOST_DEPTH = 40
 
 
 def digest_of(function: Any) -> str:
-    return _read(function, {}, 0)
+    return _read(function, {}, {"__call__"}, 0)
 
 
-def _read(value: Any, seen: dict[int, Any], depth: int) -> str:
+def _read(value: Any, seen: dict[int, Any], used: set[str], depth: int) -> str:
+    """`used` gathers the names in the code so far, which say what methods can run."""
     if isinstance(value, (*_PLAIN, np.generic)):
         return repr(value)
     if eqx.is_array(value) and value.dtype != object:
@@ -47,7 +49,11 @@ def _read(value: Any, seen: dict[int, Any], depth: int) -> str:
     seen[id(value)] = "itself", value
     named = isinstance(value, type | types.ModuleType) or inspect.isroutine(value)
     name = _name(value if named else type(value))
-    parts = [name, *(_read(part, seen, depth + 1) for part in _parts(value))]
+    if isinstance(value, types.MethodType):
+        used.add(getattr(value, "__name__", ""))
+    if isinstance(value, types.FunctionType):
+        used |= _names(value)
+    parts = [name, *(_read(part, seen, used, depth + 1) for part in _parts(value, used))]
     # One object met twice then counts as two equal ones do.
     seen[id(value)] = hashlib.sha256(repr(parts).encode()).hexdigest(), value
     return seen[id(value)][0]
@@ -61,7 +67,7 @@ def _name(thing: Any) -> Any:
     return None if _is_users(thing) else place
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: Any, used: set[str]) -> list[Any]:
     if isinstance(value, Mapping):
         return [part for pair in value.items() for part in pair]
     if isinstance(value, set | frozenset):
@@ -87,25 +93,37 @@ def _parts(value: Any) -> list[Any]:
         return []
     if hasattr(type(value), "__array__"):  # a table
         return [np.asarray(value)]
-    return [type(value), _attributes(value)]
+    return [type(value), _attributes(value, used)]
 
 
 def _is_declared(name: str, _: Any) -> bool:
     return name == "__call__" or not name.startswith(("__", "_abc_"))
 
 
-def _attributes(value: Any) -> dict[str, Any]:
-    slots = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ())]
+def _attributes(value: Any, used: set[str]) -> dict[str, Any]:
+    """An object's settings: what it holds, less what running it leaves behind."""
+    kinds = type(value).__mro__[:-1]
+    slots = [name for kind in kinds for name in vars(kind).get("__slots__", ())]
     held = {name: getattr(value, name, None) for name in slots} | getattr(value, "__dict__", {})
-    methods = [m for m in vars(type(value)).values() if inspect.isfunction(m) and _is_users(m)]
-    changed = {name for m in methods if "init" not in m.__name__ for name in _changed(m.__code__)}
-    # By scikit-learn's convention, what a fit leaves behind ends in an underscore.
+    own = [item for kind in filter(_is_users, kinds) for item in vars(kind).items()]
+    methods = [(name, method) for name, method in own if inspect.isfunction(method)]
+    for _ in methods:
+        used = used.union(*(_names(method) for name, method in methods if name in used))
+
+    def assigned(wanted: Callable[[str], bool]) -> set[str]:
+        found = (each for name, m in methods if wanted(name) for each in _changed(m.__code__))
+        return {each[1:] for each in found if each.startswith(".")}
+
+    changed = assigned(lambda name: name in used and "init" not in name)
+    if not all(map(_is_users, kinds)):
+        # By scikit-learn's convention, what a fit leaves behind ends in an underscore.
+        changed |= {name for name in held if name.endswith("_")} - assigned(lambda n: "init" in n)
     hidden = () if _is_users(type(value)) else ("_",)
-    return {
-        name: held[name]
-        for name in sorted(held)
-        if not (name.endswith("_") or name.startswith(hidden) or f".{name}" in changed)
-    }
+    return {n: held[n] for n in sorted(held) if not (n in changed or n.startswith(hidden))}
+
+
+def _names(function: types.FunctionType) -> set[str]:
+    return {name for code in _codes(function.__code__) for name in code.co_names}
 
 
 def _of_function(function: types.FunctionType) -> Iterator[Any]:

@@ -28,7 +28,7 @@ def settings_of(cases: Sequence[Case], levels: Sequence[float]) -> dict[str, Any
     A vector field or a custom term cannot be written down, so it is known by its values.
     """
     problems = list({id(case.problem): case.problem for case in cases}.values())
-    methods = {id(case.method): case.method for case in cases}.values()
+    methods = [case.method for case in cases[:: len(problems)]]
     forecasts = [case.forecast for case in cases if case.forecast is not None]
     unknowns = problems[0].unknowns
     limits = [] if unknowns is None else [unknowns.lower, unknowns.upper, unknowns.guessed]
@@ -59,6 +59,9 @@ def differences(
         return values | axes | dict(settings)
 
     old, new = flat(stored, stored_settings), flat(outline, settings)
+    # Format 1 described a method once, however many labels it had.
+    if first_format and len(old.get("method", ())) < len(new["method"]):
+        new["method"] = list({json.dumps(each): each for each in new["method"]}.values())
     # Format 1 marked with an edition the stores made since the default chose the form of the noise.
     if first_format and old.pop("edition", None) is None:
         new["method"] = [

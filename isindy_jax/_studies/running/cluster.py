@@ -14,6 +14,7 @@ import numpy as np
 
 from ..._compile.batches import share_accelerators
 from ..._compile.devices import double_precision
+from ..identity import APPROXIMATE, described
 from ..outline import Block, Chunk
 from ..trial import Case, terms_along
 from .devices import QUEUED_PER_THREAD
@@ -21,6 +22,7 @@ from .runner import Runner
 
 # Work to offer a cluster that has few workers yet, so that an adaptive one grows.
 _LEAST_QUEUED = 64
+_ANY_LEVEL = 0.1
 
 _compiling = threading.Lock()
 
@@ -45,7 +47,7 @@ def run_on_cluster(
 
     @functools.lru_cache(maxsize=1)
     def parcel(case: int) -> Any:
-        content = cases[case], terms_along(cases[case].problem)
+        content = cases[case], expected_of(cases[case])
         try:
             packed = cloudpickle.dumps(content)
         except (pickle.PicklingError, TypeError, AttributeError) as error:
@@ -105,15 +107,24 @@ def run_parcel(
     return runner(level, start, stop)
 
 
+def expected_of(case: Case) -> list[np.ndarray]:
+    """What a worker must reproduce: a function in a module reads the worker's copy of that."""
+    drawn = described([case], [_ANY_LEVEL])
+    sums = [np.reshape(drawn.get(name, 0.0), (1, -1)) for name in APPROXIMATE]
+    return [terms_along(case.problem), *sums]
+
+
 @functools.lru_cache(maxsize=2)
 def _runner(parcel: bytes, chunk_size: int | None, x64: bool) -> Runner:
     case, expected = pickle.loads(parcel)
-    # A function in a module travels by name, and reads the worker's copy of that module.
-    margin = np.finfo(expected.dtype).eps ** 0.5 * np.abs(np.nan_to_num(expected)).max(axis=0)
-    if not np.isclose(terms_along(case.problem), expected, 0, margin, equal_nan=True).all():
-        raise ValueError(
-            "A custom term or an input function gives other values on a worker than here. It "
-            "reads a constant that was changed in this process only: make that a default "
-            "argument of a lambda, or change it in the module's file and restart the workers."
-        )
+    precision = np.finfo(expected[0].dtype).eps ** 0.5
+    for here, there in zip(expected_of(case), expected, strict=True):
+        margin = precision * np.abs(np.nan_to_num(there)).max(axis=0)
+        if not np.isclose(here, there, 0, margin, equal_nan=True).all():
+            raise ValueError(
+                "A custom term, an input or a function that draws gives other values on a worker "
+                "than here. It reads a constant that was changed in this process only: make that "
+                "a default argument of a lambda, or change it in the module's file and restart "
+                "the workers."
+            )
     return Runner(case, chunk_size)

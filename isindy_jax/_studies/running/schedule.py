@@ -30,12 +30,6 @@ def run_gaps(
     client: Any,
 ) -> Generator[tuple[Chunk, Block], None, None]:
     """The trials of `gaps` in chunks, each with its records."""
-    for case in cases:
-        if isinstance(case.method, External) and case.problem.hidden and case.forecast is not None:
-            raise ValueError(
-                "External gives no start for the states that are not measured, so its models "
-                "cannot be simulated. Leave out simulate=True."
-            )
     bundle = _CHUNKS_PER_TASK if client is not None and on_cpu() else 1
     sizes = [chunk_size or bundle * local_plan(case, None).capacity for case in cases]
     if chunk_size is None and gaps and not on_cpu():

@@ -17,6 +17,9 @@ SOURCES = [
     "k = {}\ndef g(model):\n model.k = k\n return model",
     "class G:\n def __init__(s, k): s.k = k\n def __call__(s, y): return s.k\ng = G({})",
     "class G:\n k = {}\n def fit(s, y): return s.k\ng = G().fit",
+    "class G:\n def __call__(s, y): return s.lambda_\ng = G()\ng.lambda_ = {}",
+    "class G:\n def set(s, k): s.k = k\n def __call__(s, y): return s.k\ng = G()\ng.set({})",
+    "g = functools.partial(map, np.sin if {} == 0.3 else np.tanh)",
     "g = jax.jit(lambda y: y * {})",
     "from sklearn.linear_model import Lasso\nmodel = Lasso({})\ng = lambda y: model.fit(y, y)",
 ]
@@ -43,4 +46,11 @@ def test_running_a_function_does_not_make_it_another():
     )
     before = digest_of(g)
     g(np.eye(3))
+    assert digest_of(g) == before
+    g = defined(
+        "class G:\n def note(s, y): s.last = y\n def fit(s, y): s.note(y)\n"
+        "model = G()\ng = lambda y: model.fit(y)"
+    )
+    before = digest_of(g)
+    g(1)
     assert digest_of(g) == before

@@ -126,6 +126,13 @@ def test_a_store_with_other_settings_is_refused_and_left_intact(tmp_path, option
     assert contents(tmp_path) == before
 
 
+def test_a_method_under_two_labels_counts_twice(tmp_path):
+    one, other = Toy(), Toy(ceiling=7)
+    toy_sweep(store=tmp_path, method={"a": one, "b": one, "c": other})
+    with pytest.raises(ValueError, match=r"other settings \(method\)"):
+        toy_sweep(store=tmp_path, method={"a": one, "b": other, "c": other})
+
+
 def test_a_custom_term_is_known_by_its_values(tmp_path):
     def library(frequency):
         return ij.Polynomial(2, False) + ij.Custom({"f": lambda x: jax.numpy.sin(frequency * x[0])})

@@ -11,8 +11,8 @@ import pytest
 import isindy_jax as ij
 from isindy_jax._studies.design import design
 from isindy_jax._studies.keeping.store import Store
-from isindy_jax._studies.running.cluster import run_parcel
-from isindy_jax._studies.trial import terms_along
+from isindy_jax._studies.protocol import Protocol
+from isindy_jax._studies.running.cluster import expected_of, run_parcel
 from tests.studies.toy import LIBRARY, REAL_METHODS, SYSTEM, Toy, assert_same, toy_sweep
 
 distributed = pytest.importorskip("distributed")
@@ -80,10 +80,17 @@ def amplified(x):
     return GAIN * x[0] ** 3
 
 
-def test_a_worker_whose_copy_of_a_module_differs_refuses(monkeypatch):
-    library, axes = LIBRARY + ij.Custom({"amplified": amplified}), {"noise": (0.1,)}
-    (case,) = design(SYSTEM, library, Toy(), axes, 1, jax.random.key(0), None)[1]
-    parcel = cloudpickle.dumps((case, terms_along(case.problem)))
+def shaken(key, states, level):
+    return states + GAIN * level * jax.random.normal(key, states.shape)
+
+
+@pytest.mark.parametrize(
+    ("library", "noise"), [(LIBRARY + ij.Custom({"amplified": amplified}), None), (LIBRARY, shaken)]
+)
+def test_a_worker_whose_copy_of_a_module_differs_refuses(monkeypatch, library, noise):
+    axes, key = {"noise": (0.1,)}, jax.random.key(0)
+    (case,) = design(SYSTEM, library, Toy(), axes, 1, key, None, Protocol(noise))[1]
+    parcel = cloudpickle.dumps((case, expected_of(case)))
     with monkeypatch.context() as patch:
         patch.setitem(globals(), "GAIN", 2.0)
         with pytest.raises(ValueError, match="other values on a worker"):

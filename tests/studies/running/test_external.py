@@ -183,3 +183,12 @@ def test_runs_come_as_lists_with_their_own_times_and_gaps():
         assert isinstance(found, list)
         np.testing.assert_allclose(found, expected)
     assert np.isnan(seen[2][1]).any()
+
+
+def test_a_state_that_is_not_measured_has_no_start_to_simulate_or_score(tmp_path):
+    spring = ij.systems.System("x' = v; v' = -x", np.linspace(0, 6, 31), [0, 1])
+    exact = ij.External(lambda t, y, library: [[0, 1], [-1, 0]])
+    options = {"library": ij.Polynomial(1, False), "method": exact, "order": 2, "store": tmp_path}
+    with pytest.raises(ValueError, match="Leave out simulate"):
+        ij.sweep(spring, 0, 1, jax.random.key(0), simulate=True, **options)
+    assert ij.sweep(spring, 0, 1, jax.random.key(0), **options).initial_condition_error == 0
