@@ -30,6 +30,9 @@ _AS_FLAGS = {
     "Give start=": "Give --start",
     "in per_run=": "in --per-run",
     "Pass inputs='time'": "Give --inputs time",
+    "parameters= or inputs=": "--parameters or --input",
+    "chunk_size must": "--chunk-size must",
+    "settings (key": "settings (--seed",
     "t0 is ": "--start-time is ",
     (
         ", except under jit, vmap or grad, or if a solver is given: there, pass "

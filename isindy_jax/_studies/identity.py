@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .._compile.programs import call_compiled
 from .._compile.user_code import Function
 from .._libraries.expressions import write
-from .._systems.noise_models.base import Custom, observe
+from .._systems.noise_models.base import Custom, has_functions, observe
 from .._systems.noise_models.measurement import White
 from .experiment import Experiment, start_of
 from .trial import Case
@@ -32,11 +32,7 @@ def described(cases: Sequence[Case], levels: Sequence[float]) -> dict[str, Any]:
         for each in experiments
     ]
     runs = [len(each.states) for each in experiments]
-    unwritten = [
-        each
-        for each in experiments
-        if any(isinstance(part, Custom) or part.disturbs for part in each.noise.parts)
-    ]
+    unwritten = [each for each in experiments if has_functions(each.noise)]
     settings = {
         "noise model": set(names) != {repr(White())} and names,
         APPROXIMATE[0]: [_sums(_noise, each, level) for each in unwritten for level in levels],

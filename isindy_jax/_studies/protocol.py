@@ -13,11 +13,12 @@ from jaxtyping import Array, Bool
 
 from .._base.arguments import as_count, as_numbers
 from .._compile.fingerprint import afresh
+from .._compile.keys import key_of
 from .._compile.programs import compiled
 from .._compile.user_code import Function
 from .._data.checks import check_data_size
 from .._systems.dynamics import Dynamics
-from .._systems.noise_models.base import AbstractNoise, as_noise, check_noise
+from .._systems.noise_models.base import AbstractNoise, as_noise, check_noise, has_functions
 from .._systems.noise_models.measurement import White
 from .._systems.noise_models.process import driving
 from .._systems.system import System
@@ -103,7 +104,7 @@ def experiment_of(
     noise = driving(noise, system)
     check_noise(noise, system.states.shape)
     varies = rule is not None or protocol.random_times
-    return Experiment(
+    experiment = Experiment(
         words[[0, -1]],
         jax.device_put(system.t),
         jax.device_put(states),
@@ -114,6 +115,14 @@ def experiment_of(
         dynamics=Dynamics.of(system) if varies else None,
         forecast_times=None if rule is None else forecast_times,
     )
+    own_code = has_functions(noise) or isinstance(rule, Function)
+    if own_code and key_of(experiment).text != key_of(experiment).text:
+        raise ValueError(
+            "The function in noise_model or random_starts computes something else each time that "
+            "it is traced, as with np.random. It is compiled once, so every trial would get the "
+            "same draw. Draw from its key, with jax.random."
+        )
+    return experiment
 
 
 def _random_starts(given: Any, starts: np.ndarray, *, listed: bool) -> np.ndarray | Function | None:

@@ -14,10 +14,12 @@ from .._compile.devices import double_precision
 from .._libraries import AbstractLibrary
 from .._libraries.written import Limits
 from .._methods.base import AbstractMethod
+from .._methods.external import External
 from .._systems.noise_models.base import NoiseFunction
 from .._systems.system import System
 from .axes import read_axes
 from .design import MAX_TRIALS, check_system, design
+from .keeping.functions import still_themselves
 from .keeping.records import MemoryRecords
 from .keeping.settings import settings_of
 from .keeping.store import Store
@@ -133,7 +135,12 @@ def sweep(
     results = run_gaps(cases, axes["noise"], gaps, chunk_size, client)
     total = len(outline.groups) * outline.trials
     done = total - sum(gap.stop - gap.start for gap in gaps)
-    with contextlib.closing(results), progress_bar(total, "trial", progress, done=done) as bar:
+    strangers = {id(c.method): c.method.g for c in cases if isinstance(c.method, External)}
+    with (
+        still_themselves([] if store is None else list(strangers.values())),
+        contextlib.closing(results),
+        progress_bar(total, "trial", progress, done=done) as bar,
+    ):
         for chunk, block in results:
             records.write(chunk, block)
             bar.update(chunk.stop - chunk.start)

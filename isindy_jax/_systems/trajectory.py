@@ -48,6 +48,8 @@ def reference_states(
     """The solution at times `t`, from `state` at time `start <= t[0]`."""
     import scipy.integrate
 
+    if isinstance(model, SparseODE) and model.inputs is not None:
+        model.inputs.check_covers(start, float(t[-1]))
     field, tolerance = _numpy_field(model)
     # Counting time from the start keeps a late origin from limiting the smallest step.
     elapsed = t - start

@@ -116,6 +116,8 @@ def terms(
     style.label_ticks(ax.xaxis, _tick_labels("noise", noise))
     style.label_ticks(ax.yaxis, [labels[row] for row in rows])
     side = "true terms above the line" if true.any() and len(others) else ""
+    if len(others) < (count := np.count_nonzero(most)):
+        side += "\n" * bool(side) + f"the commonest {len(others)} of {count} others"
     style.label(ax, title=_title(study, at), xlabel="noise", ylabel=side)
     return ax
 

@@ -12,6 +12,8 @@ from isindy_jax._studies.protocol import Protocol
 from tests.studies.toy import LIBRARY, SYSTEM, TRACES, Toy, assert_same, toy_sweep
 
 KEY = jax.random.key(0)
+RANDOM = np.random.default_rng(0)
+DECAY = ij.systems.System("x' = -x", [0, 0.1, 0.2], [1])
 SIR = "S' = -b*S*I; I' = b*S*I - g*I"
 SPRING = ij.systems.System("v' = -4*x - 0.4*v; x' = v", np.linspace(0, 6, 61), [0, 1])
 
@@ -178,6 +180,9 @@ def test_a_store_knows_its_experiment(tmp_path):
         ({"noise_model": ij.noise.White}, "ij.noise"),
         ({"noise_model": lambda key, x, level: x[:, 0]}, r"shape \(31, 1\)"),
         ({"noise_model": lambda key, x, level: np.asarray(x)}, "cannot be traced"),
+        ({"noise_model": lambda key, x, level: x + RANDOM.normal(size=x.shape)}, "same draw"),
+        ({"random_starts": lambda key: RANDOM.uniform(size=1)}, "same draw"),
+        ({"noise_model": ij.noise.Process(DECAY)}, "other equations"),
         ({"noise_model": lambda x: x}, r"f\(key, states, level\)"),
         ({"noise_model": lambda key, x, level: x / 0}, "infinite"),
         ({"noise_model": ij.noise.White([1.0, 2.0])}, "each of the 1 states"),
@@ -238,3 +243,18 @@ def test_a_stiff_system_gets_the_stiff_rule():
     system = ij.systems.System(lambda t, x: [-x[0], 1e6 * (x[0] - x[1])], SYSTEM.t, [1.0, 1.0])
     t, _, states = ij.draw(system, 0.0, 0, KEY, random_starts=0.5)
     np.testing.assert_allclose(states[1:] / np.exp(-t[1:, None]), states[0, 0], rtol=1e-5)
+
+
+def test_process_noise_may_name_the_sweeps_own_system():
+    named, bare = (
+        ij.draw(SYSTEM, 0.1, 0, KEY, noise_model=ij.noise.Process(given)).y
+        for given in (SYSTEM, None)
+    )
+    np.testing.assert_array_equal(named, bare)
+
+
+def test_a_window_beyond_a_sampled_input_names_the_input():
+    t = np.linspace(0, 1, 20)
+    driven = ij.systems.System("x' = u - x", t, [1], inputs={"u": np.sin(t)})
+    with pytest.raises(ValueError, match="'u' is sampled from"):
+        ij.sweep(driven, 0.1, 1, KEY, window=[(0, 2)])

@@ -4,6 +4,7 @@ It covers the code and all that the code reads by name, and is the same in any p
 function is not run: it may be slow, or random. Installed packages are known by name alone.
 """
 
+import contextlib
 import dis
 import functools
 import hashlib
@@ -13,7 +14,7 @@ import site
 import sys
 import sysconfig
 import types
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -31,8 +32,23 @@ _ATTRIBUTE_LOADS = ("LOAD_ATTR", "LOAD_METHOD")
 _MOST_DEPTH = 40
 
 
+# What a function's digest was before a sweep, by what running it made of that.
+_origins: dict[str, str] = {}
+
+
 def digest_of(function: Any) -> str:
-    return _read(function, {}, {"__call__"}, 0)
+    found = _read(function, {}, {"__call__"}, 0)
+    return _origins.get(found, found)
+
+
+@contextlib.contextmanager
+def still_themselves(functions: Sequence[Any]) -> Iterator[None]:
+    """What the functions do to their own state within the block does not change their digests."""
+    before = list(map(digest_of, functions))
+    try:
+        yield
+    finally:
+        _origins.update(zip(map(digest_of, functions), before, strict=True))
 
 
 def _read(value: Any, seen: dict[int, Any], used: set[str], depth: int) -> str:

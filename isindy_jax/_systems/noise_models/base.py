@@ -173,6 +173,8 @@ def as_noise(model: Any) -> AbstractNoise:
 
 
 def _as_function(function: Any) -> Any:
+    if isinstance(function, type) and issubclass(function, AbstractNoise):
+        raise ValueError(f"A noise model needs its parentheses: ij.noise.{function.__name__}().")
     if isinstance(function, type) or not callable(function):
         raise ValueError(
             "A noise model is one such as ij.noise.Proportional(), or a function "
@@ -230,7 +232,14 @@ def use_noise(shape: tuple[int, ...], noise: AbstractNoise, x: Array) -> Array:
 
 def check_noise(noise: AbstractNoise, shape: tuple[int, ...]) -> None:
     """Raise `ValueError` unless it can be traced for states of this shape."""
-    afresh(jax.eval_shape, functools.partial(use_noise, shape, noise), np.zeros(()))
+    _check_settings(noise, shape[1])
+    if has_functions(noise):
+        afresh(jax.eval_shape, functools.partial(use_noise, shape, noise), np.zeros(()))
+
+
+def has_functions(noise: AbstractNoise) -> bool:
+    """Whether it runs a user's function or equations, which its settings do not describe."""
+    return any(isinstance(part, Custom) or part.disturbs for part in noise.parts)
 
 
 def setting(

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from ..._base.types import Vector
+from ..._compile.programs import call_compiled
 from ..dynamics import Dynamics, path
 from ..noise import standard_normal
 from ..system import System
@@ -15,6 +16,7 @@ from .base import AbstractNoise, Combined, Signal, setting
 # The noise of each part of a sampling interval arrives at its middle. That is Strang's splitting,
 # whose error in a variance falls with the square of this number.
 _KICKS = 4
+_COMPARED_SAMPLES, _SAME_PATH = 10, 1e-4
 
 
 @final
@@ -26,7 +28,7 @@ class Process(AbstractNoise):
     is all NaN.
 
     Args:
-        system: Gives `f` and the times. A sweep uses its own times, and by default its own system.
+        system: Gives `f` and the times. A sweep uses its own system, and refuses another.
     """
 
     dynamics: Dynamics | None
@@ -66,13 +68,25 @@ class Process(AbstractNoise):
 
 
 def driving(noise: AbstractNoise, system: System) -> AbstractNoise:
-    """`noise` with any process noise at `system`'s times, and by default with its equations."""
+    """`noise` with any process noise acting on `system`."""
 
     def bound(part: AbstractNoise) -> AbstractNoise:
         if not isinstance(part, Process):
             return part
-        new = Process(system if part.dynamics is None else None)
-        vars(new).update(dynamics=part.dynamics or new.dynamics, t=(system.t,), scale=part.scale)
-        return new
+        if part.dynamics is not None and not _same_field(part.dynamics, system):
+            raise ValueError(
+                "Process was given other equations than the sweep's, which score its data. Write "
+                "Process() or Process(scale=...), which take the sweep's."
+            )
+        return Process(system, part.scale)
 
     return Combined(tuple(map(bound, noise.parts))) if isinstance(noise, Combined) else bound(noise)
+
+
+def _same_field(dynamics: Dynamics, system: System) -> bool:
+    if np.size(dynamics.sizes) != len(system.names):
+        return False
+    found = call_compiled(path, dynamics, system.t, system.initial_condition, brief=True)
+    # Chaos parts two integrations of one field in the end, but not at first.
+    apart = np.abs(np.asarray(found) - system.states)[:_COMPARED_SAMPLES]
+    return bool((apart <= _SAME_PATH * np.abs(system.states).max(axis=0)).all())

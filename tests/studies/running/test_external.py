@@ -192,3 +192,14 @@ def test_a_state_that_is_not_measured_has_no_start_to_simulate_or_score(tmp_path
     with pytest.raises(ValueError, match="Leave out simulate"):
         ij.sweep(spring, 0, 1, jax.random.key(0), simulate=True, **options)
     assert ij.sweep(spring, 0, 1, jax.random.key(0), **options).initial_condition_error == 0
+
+
+def test_a_store_resumes_with_an_estimator_that_its_fits_have_changed(tmp_path):
+    ps = pytest.importorskip("pysindy")
+    model = ps.SINDy(ps.STLSQ(0.1), ps.PolynomialLibrary(2, include_bias=False))
+    method = ij.External(lambda t, y, library: model.fit(y, t=t).coefficients(), processes=1)
+    options = {"method": method, "trials": 2, "store": tmp_path}
+    assert_same(toy_sweep(**options), toy_sweep(**options))
+    model.optimizer.threshold = 0.2
+    with pytest.raises(ValueError, match=r"other settings \(method\)"):
+        toy_sweep(**options)
