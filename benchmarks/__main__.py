@@ -20,6 +20,7 @@ SPEED = (
     "vector_field",
     "gradients",
     "calibration.speed",
+    "fields.speed",
 )
 ACCURACY = (
     "recovery",
@@ -31,6 +32,8 @@ ACCURACY = (
     "measured_files",
     "false_warnings",
     "learning",
+    "maps",
+    "fields.recovery",
     "calibration.accuracy",
     "calibration.measured",
 )

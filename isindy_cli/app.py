@@ -21,6 +21,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 _COLUMNS, _FILE, _MODEL, _OUTPUT = "Columns", "Unusual files", "Model", "Output"
 _SEARCH, _SYSTEM, _EXPERIMENT = "The search", "The system", "The experiment"
+_ARRAYS = "Arrays"
 _LAW = "The law (repeat a flag, or put commas between its items)"
 
 
@@ -196,6 +197,9 @@ def fit(
     hidden: Annotated[
         str | None, _option("--hidden", "A,B", "Names for states that were not measured.", _MODEL)
     ] = None,
+    discrete: Annotated[
+        bool, _option("--discrete", "", "Fit a map, from each step to the next.", _MODEL)
+    ] = False,
     threshold: Annotated[
         str | None,
         _option("--threshold", "X,...", "Use the paper's method; one, or one per state.", _MODEL),
@@ -248,6 +252,41 @@ def calibrate(
 ) -> None:
     """Estimate the parameters of a known law from the measurements in a file."""
     _run("calibrate", context)
+
+
+@app.command()
+def fit_pde(
+    context: typer.Context,
+    file: Annotated[
+        str, typer.Argument(help="An .npz or .mat file with vectors t, x and maybe y, and fields.")
+    ],
+    time: Annotated[str | None, _option("--time", "NAME", "The times, if not t.", _ARRAYS)] = None,
+    space: Annotated[
+        str | None, _option("--space", "X,Y", "The positions, if not x and y.", _ARRAYS)
+    ] = None,
+    fields: Annotated[
+        str | None, _option("--fields", "U,V", "The fields, if not every matrix.", _ARRAYS)
+    ] = None,
+    axes: Annotated[
+        str | None, _option("--axes", "x,t", "The order of a field's axes, if not t,x,y.", _ARRAYS)
+    ] = None,
+    degree: Annotated[
+        int | None, _option("--degree", "N", "Of the monomials: 5 for one field on a line.", _MODEL)
+    ] = None,
+    order: Annotated[
+        int | None,
+        _option("--order", "N", "Of the derivatives: 6 for one field on a line.", _MODEL),
+    ] = None,
+    no_bias: NoBias = False,
+    json: Json = False,
+    save: Annotated[
+        str | None, _option("--save", "FILE", "Save the fit as JSON, for ij.load.", _OUTPUT)
+    ] = None,
+    plot: Plot = None,
+    no_cache: NoCache = False,
+) -> None:
+    """Find the partial differential equations behind fields on a grid."""
+    _run("fit_pde", context)
 
 
 @app.command()

@@ -9,7 +9,7 @@ from typing import Any
 from isindy_jax._data.files.columns import Remarks, Sheet
 from isindy_jax._data.files.formats import read_sheet
 from isindy_jax._data.files.options import ReadOptions
-from isindy_jax._data.files.reading import _content, source_name
+from isindy_jax._data.files.reading import content_of, source_name
 from isindy_jax._data.files.selection import blank_missing, find_channels, select_rows
 from isindy_jax._data.files.table import build_table
 from isindy_jax._identify.calibrate import calibrate
@@ -30,7 +30,7 @@ def run(options: Any) -> int:
 
     reading, remarks = fitting.read_options(options), Remarks()
     with _naming(options.file):
-        sheet = read_sheet(_content(options.file), reading, remarks)
+        sheet = read_sheet(content_of(options.file), reading, remarks)
         columns = _column_names(sheet, reading)
     formulas = [text for text in known["start"].values() if isinstance(text, str)]
     reading = _with_roles(reading, columns, options.equations, formulas)

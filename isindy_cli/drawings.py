@@ -10,8 +10,10 @@ import matplotlib.pyplot as plt
 from isindy_jax._base.files import atomic_write
 from isindy_jax._data.files.table import Table
 from isindy_jax._model.simulation import Simulation
+from isindy_jax._results.fields.fit import FieldFit
 from isindy_jax._results.fit import Fit
 from isindy_jax.plot import _candidates as candidates
+from isindy_jax.plot import _fields as images
 from isindy_jax.plot import _studies as studies
 from isindy_jax.plot import _style as style
 from isindy_jax.plot import _trajectories as overview
@@ -52,6 +54,10 @@ def draw_simulation(path: str, fit: Fit, simulation: Simulation) -> None:
     axes = series.simulation(simulation, names=fit.names)
     style.label(axes[-1], xlabel=series.time_label(fit))
     _save(path, axes[0].figure)
+
+
+def draw_fields(path: str, fit: FieldFit) -> None:
+    _save(path, images.fields(fit)[0, 0].figure)
 
 
 def draw_study(path: str, study: Any) -> None:

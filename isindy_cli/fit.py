@@ -16,5 +16,6 @@ def run(options: Any) -> int:
     data = fitting.data_arguments(table, options)
     variables = options.order * len(table.states) + len(hidden) + len(data["inputs"] or ())
     library = flags.library(options, variables)
-    result = fit(**data, library=library, method=method, order=options.order, hidden=hidden)
+    layout = {"order": options.order, "hidden": hidden, "discrete": options.discrete}
+    result = fit(**data, library=library, method=method, **layout)
     return fitting.report(result, table, options)

@@ -42,7 +42,7 @@ def run(options: Any) -> int:
         import diffrax
 
         settings["solver"] = diffrax.Kvaerno5()
-    simulation = fit.simulate(_times(options, t, fit.clock), **settings)
+    simulation = fit.simulate(_times(options, t, fit.clock, fit.model.step), **settings)
 
     ts, ys = np.asarray(simulation.ts), np.asarray(simulation.ys)
     status, stop = Status(int(np.asarray(simulation.status))), np.asarray(simulation.stop_time)
@@ -87,13 +87,15 @@ def read_time(text: str, flag: str, clock: Clock | None) -> float:
     return float(clock.count([date])[0])
 
 
-def _times(options: Any, own: np.ndarray, clock: Clock | None) -> np.ndarray:
+def _times(
+    options: Any, own: np.ndarray, clock: Clock | None, model_step: float | None
+) -> np.ndarray:
     """The times `own`, unless the flags ask for others."""
     if options.start is None and options.end is None and options.step is None:
         return np.unique(own)
     start = float(own[0]) if options.start is None else read_time(options.start, "--start", clock)
     end = float(own[-1]) if options.end is None else read_time(options.end, "--end", clock)
-    step = options.step
+    step = options.step if options.step is not None else model_step
     if step is None:
         if len(steps := np.diff(np.unique(own))) == 0:
             raise ValueError("the run has one time only, so give --step.")

@@ -15,6 +15,7 @@ from isindy_jax._results.saved import load_fit
 from isindy_jax._studies.study import Study
 from isindy_jax._studies.sweep import sweep
 from isindy_jax._systems import catalogue
+from isindy_jax._systems.fields import FIELD_SYSTEMS, FieldSystem
 from isindy_jax._systems.noise_models.text import parse_noise
 from isindy_jax._systems.system import System
 
@@ -124,14 +125,14 @@ def _experiment(options: Any) -> dict[str, Any]:
         starts = _one(starts, "--random-starts")
     return {
         "noise_model": models if len(models) > 1 else next(iter(models.values()), None),
-        "runs": list(map(int, runs)) if len(runs) > 1 else int(runs[0]),
+        "runs": list(map(int, runs)) if len(runs) > 1 else int(runs[0]) if options.runs else None,
         "random_starts": starts,
         "random_times": options.random_times,
         "measured": None if options.measured is None else flags.names(options.measured),
     }
 
 
-def _model(options: Any, system: System) -> dict[str, Any]:
+def _model(options: Any, system: System | FieldSystem) -> dict[str, Any]:
     """The candidate terms, or else the law to calibrate."""
     if options.calibrate and (options.law is not None or not _is_text(options.system)):
         raise ValueError("--calibrate takes the system's own text. For other equations, use --law.")
@@ -141,7 +142,11 @@ def _model(options: Any, system: System) -> dict[str, Any]:
         if any(known.values()):
             raise ValueError("--known, --guess and --bounds need --law or --calibrate.")
         flags.check_order(options.order)
-        return {"library": flags.library(options, len(system.variables)), "order": options.order}
+        shaped = options.degree is not None or options.no_bias or options.trig or options.term
+        if isinstance(system, FieldSystem) and not shaped:
+            return {"order": options.order}
+        size = len(system.names if isinstance(system, FieldSystem) else system.variables)
+        return {"library": flags.library(options, size), "order": options.order}
     if options.degree is not None or options.no_bias or options.trig or options.term:
         raise ValueError(
             "A law has its own terms: leave out --degree, --no-bias, --trig and --term."
@@ -153,7 +158,7 @@ def _is_text(system: str) -> bool:
     return "=" in system and not os.path.isfile(os.path.expanduser(system))
 
 
-def _system(options: Any) -> System:
+def _system(options: Any) -> System | FieldSystem:
     """The system, with the start and the times that the flags give it."""
     start, t = _values(options.start, "--start") or None, _times(options.times)
     parameters = _values(options.parameters, "--parameters")
@@ -164,6 +169,10 @@ def _system(options: Any) -> System:
         return System(options.system, t, start, parameters=parameters, inputs=inputs)
     if parameters or inputs:
         raise ValueError("--parameters and --input are for a system that is given as equations.")
+    if build := FIELD_SYSTEMS.get(options.system.lower().replace("-", "_")):
+        if start or t is not None:
+            raise ValueError("A field has its own start and times: leave out --start and --times.")
+        return build()
     system = _named(options.system)
     return system.replace(t=t, initial_condition=start) if start or t is not None else system
 

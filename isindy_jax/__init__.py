@@ -11,6 +11,7 @@ from ._data.files import read
 from ._identify.calibrate import calibrate
 from ._identify.discover import discover
 from ._identify.fit import fit
+from ._identify.fit_pde import fit_pde
 from ._identify.learn import learn
 from ._identify.refine import Refinement, refine
 from ._libraries import (
@@ -31,9 +32,12 @@ from ._methods.likelihood import MaximumLikelihood
 from ._model.ode import SparseODE
 from ._model.simulation import Simulation, simulate
 from ._results.bootstrap import Bootstrap
+from ._results.fields.fit import FieldFit
 from ._results.fit import Fit
 from ._results.score import Score
+from ._steps.elimination import Stepwise
 from ._steps.spline import PenalizedSpline, Spline
+from ._steps.sr3 import SR3
 from ._steps.stls import STLS
 from ._steps.trapezoid import cumulative_trapezoid
 from ._studies.draw import draw
@@ -48,6 +52,7 @@ if _typing.TYPE_CHECKING:
 _precision.enable_float64()
 
 __all__ = [
+    "SR3",
     "STLS",
     "AbstractLibrary",
     "Bootstrap",
@@ -57,6 +62,7 @@ __all__ = [
     "Equality",
     "Exponential",
     "External",
+    "FieldFit",
     "Fit",
     "Fix",
     "Forbid",
@@ -76,6 +82,7 @@ __all__ = [
     "SparseODE",
     "Spline",
     "Status",
+    "Stepwise",
     "Study",
     "Terms",
     "Trigonometric",
@@ -85,6 +92,7 @@ __all__ = [
     "discover",
     "draw",
     "fit",
+    "fit_pde",
     "learn",
     "load",
     "noise",

@@ -6,23 +6,26 @@ from typing import overload
 
 from ._base.types import FilePath, InputsByRun
 from ._libraries import AbstractLibrary
+from ._results.fields.fit import FieldFit
 from ._results.fit import Fit, from_parts
-from ._results.saved import load_fit
+from ._results.saved.document import FIELD_FIT, opened
+from ._results.saved.fields import read_fields
+from ._results.saved.fit import read_whole
 from ._studies.keeping.archive import HEADER, read_archive
 from ._studies.keeping.store import Store
 from ._studies.study import Study
 
 
 @overload
-def load(path: FilePath) -> Fit | Study: ...  # pyright: ignore[reportOverlappingOverload]
+def load(path: FilePath) -> Fit | FieldFit | Study: ...  # pyright: ignore[reportOverlappingOverload]
 @overload
 def load(
     path: FilePath, *, library: AbstractLibrary | None = None, inputs: InputsByRun | None = None
 ) -> Fit: ...
 def load(
     path: FilePath, *, library: AbstractLibrary | None = None, inputs: InputsByRun | None = None
-) -> Fit | Study:
-    """Read the `Fit` that `fit.save` wrote, or the `Study` in a saved file or a store.
+) -> Fit | FieldFit | Study:
+    """Read the fit that `fit.save` wrote, or the `Study` in a saved file or a store.
 
     No code is run from the file, so the functions that a fit used are handed back here. They are
     checked against values that were saved with it.
@@ -35,7 +38,12 @@ def load(
     Raises:
         ValueError: If the file is damaged, is from a newer release, or needs a function.
     """
-    return _load_study(path) if _is_study(path) else from_parts(load_fit(path, library, inputs))
+    if _is_study(path):
+        return _load_study(path)
+    with opened(path) as entry:
+        if entry.get("format") == FIELD_FIT:
+            return FieldFit(*read_fields(entry))
+        return from_parts(read_whole(entry, library, inputs))
 
 
 def _is_study(path: str | os.PathLike[str]) -> bool:

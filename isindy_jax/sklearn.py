@@ -27,11 +27,13 @@ from ._base.types import (
 from ._data.constraints import Constraints
 from ._data.containers import rank
 from ._identify.fit import fit
-from ._libraries import AbstractLibrary, Polynomial
+from ._libraries import AbstractLibrary, Polynomial, default_names
 from ._methods.base import AbstractMethod
+from ._methods.baselines import SINDy
 from ._methods.isindy import ISINDy
 from ._model.simulation import SimulationOptions
 from ._results.fit import Fit
+from ._steps.elimination import Stepwise
 
 try:
     from sklearn.base import BaseEstimator
@@ -91,6 +93,7 @@ class SINDyRegressor(BaseEstimator):
         x: Observations,
         t: TimesOrStep | None = None,
         *,
+        x_dot: Numbers | None = None,
         u: InputsByRun | None = None,
         feature_names: Names | None = None,
     ) -> "SINDyRegressor":
@@ -99,6 +102,8 @@ class SINDyRegressor(BaseEstimator):
         Args:
             x: Of shape `(time, state)`.
             t: The times, or the step between them. A DataFrame may have them as its index.
+            x_dot: The derivatives, in the form of `x`. The method is then `SINDy`, with
+                `threshold` or else with `Stepwise()`.
             u: Known inputs, as samples, one number or a function of time.
             feature_names: Of the states, and optionally then of the inputs.
         """
@@ -114,7 +119,7 @@ class SINDyRegressor(BaseEstimator):
             _times(x, t),
             x,
             library=self.library if self.degree is None else Polynomial(self.degree),
-            method=self.method if self.threshold is None else ISINDy(self.threshold),
+            method=self._method(x, x_dot),
             names=names,
             inputs=u,
             order=self.order,
@@ -209,6 +214,25 @@ class SINDyRegressor(BaseEstimator):
         if lhs is not None:
             lines = [f"{a} = {b}" for a, b in zip(lhs, self.equations(precision), strict=True)]
         sys.stdout.write("\n".join(lines) + "\n")
+
+    def _method(self, x: Any, x_dot: Any) -> AbstractMethod | None:
+        if x_dot is None:
+            return self.method if self.threshold is None else ISINDy(self.threshold)
+        chosen = Stepwise() if self.threshold is None else self.threshold
+        if isinstance(self.method, SINDy):
+            chosen = self.method.regression or self.method.threshold
+        elif self.method is not None:
+            raise ValueError(
+                f"{type(self.method).__name__} works from the states alone. With x_dot, give a "
+                "threshold, method=SINDy(...) or neither."
+            )
+        runs, slopes = (list(each) if _is_several(x) else [each] for each in (x, x_dot))
+        if [len(each) for each in runs] != [len(each) for each in slopes]:
+            raise ValueError("x_dot must have a row for each row of x, in every trajectory.")
+        first = runs[0]
+        names = tuple(first.columns) if is_pandas(first, "DataFrame") else None
+        names = names or default_names(np.shape(first)[1] if rank(first) == 2 else 1)
+        return SINDy(chosen, derivatives=np.vstack([_matrix(d, names, "x_dot") for d in slopes]))
 
     def _result(self) -> Fit:
         check_is_fitted(self)

@@ -2,8 +2,10 @@
 
 from ._systems.catalogue import (
     get,
+    henon,
     laws,
     logistic,
+    logistic_map,
     lorenz,
     lorenz96,
     lotka_volterra,
@@ -12,14 +14,21 @@ from ._systems.catalogue import (
     starts,
     textbook,
 )
+from ._systems.fields import FieldSystem, burgers, kdv, kuramoto_sivashinsky
 from ._systems.random import random_system
 from ._systems.system import System
 
 __all__ = [
+    "FieldSystem",
     "System",
+    "burgers",
     "get",
+    "henon",
+    "kdv",
+    "kuramoto_sivashinsky",
     "laws",
     "logistic",
+    "logistic_map",
     "lorenz",
     "lorenz96",
     "lotka_volterra",

@@ -81,6 +81,12 @@ Inputs: TypeAlias = _Signal | Mapping[str, _Signal]
 InputsByRun: TypeAlias = Inputs | Sequence[Inputs] | Mapping[str, _Signal | Sequence[_Signal]]
 """Inputs, names of columns, or a list with an entry per run."""
 
+Space: TypeAlias = Vector | Sequence[Vector]
+"""The positions along one axis of a grid, or a pair of those."""
+
+Fields: TypeAlias = Numbers | Mapping[str, Numbers]
+"""Values on a grid: one field, a list or a dict of them, or an array with a last axis of fields."""
+
 VectorField: TypeAlias = Callable[[jax.Array, jax.Array, PyTree], Numbers]
 """`f(t, x, args)`, such as a `SparseODE`."""
 

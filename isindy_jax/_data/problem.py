@@ -16,8 +16,9 @@ from .._libraries import (
     default_library,
     default_names,
 )
-from .._methods.problem import HIGHEST_ORDER, MIN_SAMPLES, Problem, Restrictions
+from .._methods.problem import HIGHEST_ORDER, MIN_CHANGES, MIN_SAMPLES, Problem, Restrictions
 from .._model.inputs import AbstractInputs, JoinedInputs, as_inputs
+from .._model.iteration import check_steps, counted, find_step
 from .._model.ode import SparseODE
 from .._model.run_inputs import input_names, inputs_of
 from .checks import (
@@ -97,6 +98,29 @@ def with_library(
     return dataclasses.replace(
         data, library=library, restrictions=restrictions, unknowns=unknowns_of(library)
     )
+
+
+def as_map(problem: Problem, step: float | None = None) -> Problem:
+    """The same data as those of a map, whose `step` is by default their shortest interval."""
+    if problem.order > 1 or problem.hidden or problem.law is not None:
+        raise ValueError(
+            "A map is found from all its states, so it takes no order, hidden states or law. For "
+            "one that looks further back, give the earlier values as more columns."
+        )
+    if not is_concrete(problem.t):
+        return dataclasses.replace(problem, step=step or 1.0)
+    t, y = np.asarray(problem.t), problem.y
+    step = step or find_step([t[run] for run in problem.runs])
+    for run in problem.runs:
+        check_steps(t[run], t[run.start], step, "Number the steps 0, 1, 2, ...")
+    seen = np.isfinite(y) if is_concrete(y) else np.ones(y.shape, bool)
+    single = (counted(np.diff(t), step)[0] == 1) & np.asarray(problem.timeline.continues)[:-1]
+    if (pairs := np.sum(single & seen[:-1].all(axis=1) & seen[1:].any(axis=1))) < MIN_CHANGES:
+        raise ValueError(
+            f"Too few samples for a map: only {pairs} have every state measured and another sample "
+            f"one step of {step:.6g} later, and {MIN_CHANGES} are needed."
+        )
+    return dataclasses.replace(problem, step=step)
 
 
 def as_order(order: Any) -> int:
@@ -223,7 +247,7 @@ def pose_for(model: Any, runs: list[Run], order: Any = 1, like: Problem | None =
         raise ValueError(f"Pass the values of {own[0].names} during this data as inputs=.")
     else:
         signals = tuple(own) * len(runs) if len(own) == 1 else ()
-    return Problem(
+    problem = Problem(
         to_device(np.concatenate([run.t for run in runs])),
         to_device(np.concatenate([run.y for run in runs])),
         sparse.library if sparse else Polynomial(0),
@@ -234,6 +258,7 @@ def pose_for(model: Any, runs: list[Run], order: Any = 1, like: Problem | None =
         unknowns=like and like.unknowns,
         law=like and like.law,
     )
+    return as_map(problem, sparse.step) if sparse and sparse.step else problem
 
 
 def _with_own_inputs(run: Run, own: AbstractInputs) -> Run:

@@ -14,7 +14,7 @@ from .._compile.placement import suitable_device
 from .._compile.programs import call_compiled
 from .._data.clock import Clock
 from .._data.constraints import Constraints
-from .._data.problem import pose
+from .._data.problem import as_map, pose
 from .._libraries import AbstractLibrary, Polynomial
 from .._methods.base import AbstractMethod, Estimate
 from .._methods.external import External
@@ -22,7 +22,6 @@ from .._methods.guesses import STARTS, sought
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import Problem
 from .._methods.run import nonfinite_terms, run_compiled
-from .._model.ode import SparseODE
 from .._results.candidates import Standing
 from .._results.fit import Fit
 
@@ -42,6 +41,7 @@ def fit(
     order: Integer = 1,
     constraints: Constraints = (),
     hidden: Names | None = None,
+    discrete: bool = False,
 ) -> Fit:
     """Find the sparse differential equations behind noisy measurements.
 
@@ -68,6 +68,8 @@ def fit(
             `Conserve`.
         hidden: Names for states that were not measured, which follow the others. Each is known
             only up to its scale and offset.
+        discrete: Whether to fit a map, `x[k+1] = f(x[k])`. `t` then numbers the steps, or holds
+            times that are whole multiples of the shortest interval apart.
 
     Raises:
         ValueError: For input that cannot be fitted, naming the cause and the remedy.
@@ -77,6 +79,9 @@ def fit(
     problem, states, clock = pose(
         t, y, library, names, inputs, order, constraints, joint=joint, hidden=hidden
     )
+    if discrete not in (True, False):
+        raise ValueError(f"discrete must be True or False, not {discrete!r}.")
+    problem = as_map(problem) if discrete else problem
     method.check(problem)
     if problem.unknowns is not None and not joint:
         raise ValueError(
@@ -131,8 +136,7 @@ def as_fit(
 ) -> Fit:
     """An estimate of `problem`, with its model. Only a discovered one has a `standing`."""
     problem = problem.fitted(estimate)
-    first_inputs = problem.inputs[0] if problem.inputs else None
-    model = SparseODE(problem.library, estimate.coefficients, names=states, inputs=first_inputs)
+    model = problem.model(estimate.coefficients, states)
     return Fit(model, estimate, problem, method, clock, standing=standing)
 
 

@@ -24,6 +24,7 @@ from .._methods.scales import spread
 from .._methods.shooting.objective import Objective, Point
 from .._methods.shooting.training import train
 from .._methods.smoothed import smoothed_data
+from .._model.iteration import step_of
 from .._model.ode import SparseODE
 from .._model.run_inputs import driven
 from .._results.fit import Fit
@@ -174,6 +175,9 @@ def _check_trainable(model: Any, fit: Fit | None) -> None:
     """Shooting takes states of first or second order, and its optimiser knows of no bounds."""
     parts, problem = written_parts(model), None if fit is None else fit.problem
     refusals = {
+        "discrete steps": any(
+            map(step_of, jax.tree.leaves(model, is_leaf=lambda m: bool(step_of(m))))
+        ),
         "a known law": problem and problem.law is not None,
         "hidden states": problem and problem.hidden,
         "an order above 2": problem and problem.order > 2,

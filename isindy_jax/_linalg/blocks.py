@@ -17,7 +17,7 @@ class Blocks(NamedTuple):
     """`count` blocks of one `length`. The last is moved back to end with the record's `time`."""
 
     time: int
-    count: int
+    count: int  # pyright: ignore[reportIncompatibleMethodOverride]
     length: int
 
     @staticmethod

@@ -34,7 +34,9 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return root, -(halves * change) @ root
 
 
-def solved(matrix: Float[Array, "row row"], vector: Float[Array, " row"]) -> Float[Array, " row"]:
+def solved(
+    matrix: Float[Array, "row row"], vector: Float[Array, "row *set"]
+) -> Float[Array, "row *set"]:
     """`matrix⁻¹ vector`, for a positive definite `matrix`. It has no derivatives."""
 
     def solve(matrix: Array, vector: Array) -> Array:

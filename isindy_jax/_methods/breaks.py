@@ -42,9 +42,21 @@ def breaks(problem: Problem) -> Bool[Array, " time"]:
     One between replicates never is, even if an input steps there: the time of that step is known.
     """
     problem = held_fixed(problem)
+    if problem.step:
+        return _unknown_steps(problem, problem.step) | ~problem.timeline.continues
     steps, seen = problem.steps, problem.replicates.any(~jnp.isnan(problem.y).all(axis=1))
     broken = _ends_a_gap(steps, seen) | ~problem.timeline.continues
     return broken | _holds_a_step(problem, steps) if problem.inputs else broken
+
+
+def _unknown_steps(problem: Problem, step: float) -> Bool[Array, " time"]:
+    """A map's intervals of several steps, and those that start where a state was not measured.
+
+    There is no smooth guess of such a state, and under chaos a poor one is a local optimum.
+    """
+    seen = ~jnp.isnan(problem.y)
+    known = jax.vmap(problem.replicates.any, 1, 1)(seen).all(axis=1)
+    return (problem.steps > 1.5 * step) | ((problem.steps > 0) & ~known)
 
 
 def _holds_a_step(problem: Problem, steps: Float[Array, " time"]) -> Bool[Array, " time"]:

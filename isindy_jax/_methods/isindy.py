@@ -16,7 +16,7 @@ from .._compile.stages import stage
 from .._linalg.derivatives import with_derivatives
 from .._linalg.least_squares import WIDE
 from .._steps.spline import PenalizedSpline
-from .._steps.stls import Products, as_threshold, regress, select_from_gram
+from .._steps.stls import AbstractRegression, Products, regress, select_from_gram
 from .._steps.trapezoid import centred_integrals, running_trapezoid
 from .base import Estimate
 from .problem import PART_OF_A_FIT, Problem
@@ -24,6 +24,7 @@ from .smoothed import smoothed
 from .stretches import LONG_RECORD, find_stretches, shorten
 from .thresholded import (
     AbstractThresholded,
+    as_regression,
     library_columns,
     refuse_what_needs_smoothing,
     stretches_of,
@@ -58,20 +59,23 @@ class ISINDy(AbstractThresholded):
 
     Args:
         threshold: Coefficients of this magnitude or less are dropped (the paper's λ). One number,
-            or one per state.
+            or one per state. Or another regression: `STLS` with a ridge, `SR3` or `Stepwise`.
         smoother: How to estimate the states. None takes the observations as they are, or the mean
             of replicates.
     """
 
     threshold: Float[Array, "..."]
     smoother: PenalizedSpline | None
+    regression: AbstractRegression | None
 
     def __init__(
-        self, threshold: Vector, smoother: PenalizedSpline | None = _DEFAULT_SMOOTHER
+        self,
+        threshold: Vector | AbstractRegression,
+        smoother: PenalizedSpline | None = _DEFAULT_SMOOTHER,
     ) -> None:
         if smoother is not None and not isinstance(smoother, PenalizedSpline):
             raise ValueError(f"smoother must be a PenalizedSpline or None, not {smoother!r}.")
-        self.threshold = as_threshold(threshold)
+        self.threshold, self.regression = as_regression(threshold)
         self.smoother = smoother
 
     def check(self, problem: Problem) -> None:
@@ -83,7 +87,7 @@ class ISINDy(AbstractThresholded):
         if not problem.complete or len(problem.runs) > 1:
             return None
         basis = None if self.smoother is None else self.smoother.prepare(problem.t)
-        if problem.n_terms > WIDE or len(problem.t) > LONG_RECORD:
+        if problem.n_terms > WIDE or len(problem.t) > LONG_RECORD or self.regression is not None:
             return _Prepared(basis, False)
         unbroken = call_compiled(_is_unbroken, problem.t, brief=True)
         return _Prepared(basis, is_concrete(unbroken) and bool(unbroken))

@@ -18,6 +18,7 @@ from .._libraries import AbstractLibrary
 from .._libraries.base import use_library
 from .._libraries.expressions import Node
 from .._model.inputs import AbstractInputs, holding
+from .._model.ode import SparseODE
 from .._model.padded_inputs import pool
 from .._steps.replicates import Replicates
 from .._steps.timeline import Timeline
@@ -96,6 +97,7 @@ class Problem(eqx.Module):
         law: If the terms are all known. It lays out the states, in place of `order` and `hidden`.
         jumps: The inputs that jump, which `delays` reads in its own way.
         room: How many times the usual number of candidates a method that screens them may keep.
+        step: If the model is a map, the time that one step takes.
     """
 
     t: Float[Array, " time"]
@@ -112,6 +114,12 @@ class Problem(eqx.Module):
     law: Law | None = None
     jumps: Bool[Array, " input"] | None = None
     room: int = eqx.field(static=True, default=1)
+    step: float | None = eqx.field(static=True, default=None)
+
+    def model(self, coefficients: Any, names: tuple[str, ...] | None = None) -> SparseODE:
+        """With the first run's inputs."""
+        inputs = self.inputs[0] if self.inputs else None
+        return SparseODE(self.library, coefficients, names=names, inputs=inputs, step=self.step)
 
     @property
     def orders(self) -> tuple[int, ...]:
@@ -210,7 +218,7 @@ class Problem(eqx.Module):
     @property
     def input_times(self) -> Float[Array, " time"]:
         """When to read each row's inputs. The first of several at a time precedes a step there."""
-        if not self.inputs:
+        if not self.inputs or self.step:
             return self.t
         t, steps = jax.lax.stop_gradient((self.t, self.steps))
         before = jnp.roll(steps, 1)
@@ -281,7 +289,7 @@ class Problem(eqx.Module):
 
     def for_integrating(self) -> "Problem":
         """With its `jumps` found, if an input may have a dead time."""
-        if not (self.inputs and self.library.n_extras):
+        if not (self.inputs and self.library.n_extras) or self.step:
             return self
         fixed = held_fixed(self)
         return dataclasses.replace(self, jumps=jumping(fixed.inputs_at, fixed.t, fixed.steps))

@@ -17,6 +17,7 @@ from .._compile.programs import compiled
 from .._compile.sizes import pad
 from .._compile.stages import compiled_in_stages, stage
 from .._libraries import Polynomial
+from .._model.iteration import counted
 from .base import AbstractMethod, Estimate
 from .problem import LITTLE_OF_A_FIT, MIN_CHANGES, MIN_SAMPLES, PART_OF_A_FIT, Problem
 from .smoothed import as_states
@@ -128,6 +129,8 @@ def nonfinite_terms(problem: Problem) -> Bool[Array, " term"]:
 def _times_valid(problem: Problem) -> Bool[Array, ""]:
     steps = problem.steps
     in_order = (steps >= 0) & jnp.isfinite(steps) & jnp.isfinite(problem.t)
+    if problem.step:
+        in_order &= counted(steps, problem.step)[1]
     return in_order.all() & (jnp.sum(steps > 0) >= MIN_CHANGES)
 
 

@@ -1,6 +1,6 @@
 """What ISINDy and its baselines share: a threshold, and a regression on the library."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,16 +11,17 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import is_concrete
 from .._base.status import Status
 from .._linalg.derivatives import ratio, root
-from .._steps.stls import Rules, check_threshold, regress
+from .._steps.stls import AbstractRegression, Rules, as_threshold, check_threshold, regress
 from .base import AbstractMethod
 from .problem import Problem
 from .stretches import Stretches, find_stretches
 
 
 class AbstractThresholded(AbstractMethod):
-    """A method that selects terms by sequentially thresholded least squares."""
+    """A method that selects terms by a sparse `regression`. None stands for plain STLS."""
 
     threshold: eqx.AbstractVar[Array]
+    regression: eqx.AbstractVar[AbstractRegression | None]
     # A run of fewer times says nothing: it has no central difference, and its intercept fits it.
     _least_times: ClassVar[int] = 3
 
@@ -52,13 +53,13 @@ class AbstractThresholded(AbstractMethod):
         lengths = jnp.linalg.norm(jax.lax.stop_gradient(uncentred), axis=1)
         threshold = self.thresholds(problem)
         if (restrictions := problem.restrictions) is None:
-            return regress(features, targets, lengths, threshold)
+            return regress(features, targets, lengths, threshold, step=self.regression)
         fixed, matrix = restrictions.fixed, restrictions.matrix
         values = restrictions.values - jnp.tensordot(matrix, fixed)
         rules = Rules(restrictions.free, restrictions.required, matrix, values)
         # An equation with a fixed term is not empty, whatever else it loses.
         estimated, collinear, status = regress(
-            features, targets - fixed @ features, lengths, threshold, rules
+            features, targets - fixed @ features, lengths, threshold, rules, self.regression
         )
         coefficients = estimated + fixed
         empty = restrictions.free.any(axis=1) & jnp.all(coefficients == 0, axis=1)
@@ -66,9 +67,17 @@ class AbstractThresholded(AbstractMethod):
         return coefficients, collinear, status
 
 
+def as_regression(given: Any) -> tuple[Array, AbstractRegression | None]:
+    """A method's threshold and regression, from either."""
+    if isinstance(given, AbstractRegression):
+        return given.threshold, given._unless_plain()
+    return as_threshold(given), None
+
+
 def _refuse_what_needs_a_likelihood(problem: Problem, name: str) -> None:
     bounded = problem.restrictions is not None and problem.restrictions.bounds is not None
     refusals = {
+        "a map": problem.step is not None,
         "a known law": problem.law is not None,
         "hidden states": problem.hidden > 0,
         f"order={problem.order}": problem.order > 2,

@@ -31,6 +31,16 @@ _OPERATORS = {
 _SYMPY_NAMES = {"abs": "Abs", "min": "Min", "max": "Max"}
 
 
+def function_name(name: str, number: int, plain: bool = True) -> str:
+    """`lambdify` pastes a function's name into source code, so it must be an identifier.
+
+    A `plain` name that is one stays as it is.
+    """
+    if plain and name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    return f"f{number}_" + re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
+
+
 def sympy_expressions(
     coefficients: np.ndarray, terms: Sequence[Term], names: Sequence[str]
 ) -> dict[Any, Any]:
@@ -51,9 +61,8 @@ def sympy_expressions(
         return sympy.Integer(int(value)) if value.is_integer() else sympy.Float(value)
 
     def undefined(key: Opaque | str, name: str) -> Any:
-        # `lambdify` pastes a function's name into source code, so it must be an identifier.
-        name = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
-        return sympy.Function(labels.setdefault(key, f"f{len(labels)}_{name}"))
+        label = function_name(name, len(labels), plain=isinstance(key, str))
+        return sympy.Function(labels.setdefault(key, label) if label != name else name)
 
     def expression(node: Node, factor: Written) -> Any:
         def inner(node: Node) -> Any:
@@ -74,11 +83,7 @@ def sympy_expressions(
         symbol = symbols[factor.variables.index(node.name)]
         if isinstance(node, Name):
             return symbol
-        plain = symbol.name.isidentifier() and not keyword.iskeyword(symbol.name)
-        function: Any = (
-            sympy.Function(symbol.name) if plain else undefined(symbol.name, symbol.name)
-        )
-        return function(sympy.Symbol(TIME) - inner(node.delay))
+        return undefined(symbol.name, symbol.name)(sympy.Symbol(TIME) - inner(node.delay))
 
     def other(factor: Opaque | Written) -> Any:
         if isinstance(factor, Written):

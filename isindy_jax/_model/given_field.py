@@ -6,13 +6,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .iteration import AbstractStepped
+
 
 @final
-class GivenField(eqx.Module):
+class GivenField(AbstractStepped):
     """`function` with the size of its state, which is what it takes to see what it computes."""
 
     function: Any
     n_states: int = eqx.field(static=True)
+    step: float | None = eqx.field(static=True, default=None)
 
     def __call__(self, t: Any, x: Any, args: Any = None) -> Array:
         return jnp.asarray(self.function(t, x, args))

@@ -10,6 +10,7 @@ from .._base.arrays import as_floats, is_concrete, to_device
 from .._compile.sizes import ROOMY, pad, padded_size
 from .given_field import GivenField
 from .inputs import as_inputs
+from .iteration import check_steps, step_of
 from .labels import check_indexes, state_in_order
 from .ode import SparseODE
 from .padded_inputs import with_padded_inputs
@@ -80,6 +81,13 @@ def pose(
         check_indexes(inputs, t)
         model = with_inputs(model, as_inputs(inputs, t, input_names(model)))
 
+    if step := step_of(model):
+        given = {"solver": solver, "adjoint": adjoint, "rtol": rtol, "atol": atol}
+        for name in (k for k, v in (given | {"step_size": step_size}).items() if v is not None):
+            raise ValueError(f"A map is iterated, and takes no {name}.")
+        if is_concrete((t, t0)):
+            needed = check_steps(t, t0, step, "Ask for later times, in whole steps.")
+            max_steps = max_steps or padded_size(max(needed, 1), ROOMY)
     solver = diffrax.Tsit5() if solver is None else solver
     if not isinstance(solver, diffrax.AbstractSolver):
         raise ValueError(f"The solver must be one such as diffrax.Kvaerno5(), not {solver!r}.")
@@ -98,7 +106,7 @@ def pose(
     atol, step_size = (None if v is None else _on_device(v) for v in (atol, step_size))
     tightest = TIGHTEST_RTOL * float(np.finfo(x0.dtype).eps)
     settings = Settings(float(rtol or max(DEFAULT_RTOL, tightest)), int(max_steps or limit))
-    field = model._unnamed() if isinstance(model, SparseODE) else GivenField(model, len(x0))
+    field = model._unnamed() if isinstance(model, SparseODE) else GivenField(model, len(x0), step)
     return InitialValueProblem(field, x0, t0, t, atol, step_size, solver, adjoint, settings)
 
 

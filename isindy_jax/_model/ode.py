@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._base.arguments import as_numbers
 from .._base.arrays import is_concrete
 from .._base.types import Inputs, Names, Numbers, NumpyVectorField, Scalar, Vector
 from .._libraries import AbstractLibrary, bind, default_names
@@ -15,6 +16,7 @@ from .._libraries.base import as_float
 from .._libraries.terms import Term
 from .export import NumpyField, sympy_expressions
 from .inputs import AbstractInputs, as_inputs, holding
+from .iteration import AbstractStepped
 from .text import latex_equations, text_equations
 
 if TYPE_CHECKING:
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @final
-class SparseODE(eqx.Module):
+class SparseODE(AbstractStepped):
     """The vector field `x' = coefficients @ library(x, u(t))`, which `diffrax.ODETerm` takes.
 
     Args:
@@ -31,12 +33,15 @@ class SparseODE(eqx.Module):
         coefficients: One row per state and one column per term.
         names: Of the states, by default `x0`, `x1`, ...
         inputs: A function of time, `"time"`, or a dictionary from names to those.
+        step: Makes it the map `x[k+1] = coefficients @ library(x[k], u[k])`, whose steps take this
+            much time. Calling it then gives the next state.
     """
 
     library: AbstractLibrary
     coefficients: Float[Array, "state term"]
     inputs: AbstractInputs | None
     names: tuple[str, ...] = eqx.field(static=True)
+    step: float | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -45,7 +50,11 @@ class SparseODE(eqx.Module):
         *,
         names: Names | None = None,
         inputs: Inputs | None = None,
+        step: Scalar | None = None,
     ) -> None:
+        if step is not None and not (np.ndim(step) == 0 and as_numbers("step", step) > 0):
+            raise ValueError(f"step must be a positive length of time, not {step!r}.")
+        self.step = None if step is None else float(step)
         self.coefficients = as_float(coefficients)
         self.inputs = None if inputs is None else as_inputs(inputs, None)
         if self.coefficients.ndim != 2:
@@ -68,7 +77,7 @@ class SparseODE(eqx.Module):
             )
 
     def __call__(self, t: Scalar, x: Vector, args: PyTree = None) -> Float[Array, " state"]:
-        """The derivative of the state `x` at time `t`."""
+        """The derivative of the state `x` at time `t`, or a map's next state."""
         x = as_float(x)
         if x.shape != (len(self.names),):
             raise ValueError(
@@ -92,14 +101,14 @@ class SparseODE(eqx.Module):
 
     def equations(self, precision: int = 4) -> list[str]:
         """One line per state, such as `x' = 2 x - 0.5 x y`, to `precision` significant digits."""
-        return text_equations(*self._used(), self.variables, precision)
+        return text_equations(*self._used(), *self._sides(), precision)
 
     def to_latex(self, precision: int = 4) -> str:
         """The equations as an `aligned` environment, to be placed in maths mode."""
-        return latex_equations(*self._used(), self.variables, precision)
+        return latex_equations(*self._used(), *self._sides(), precision)
 
     def to_sympy(self) -> "dict[sympy.Symbol, sympy.Expr]":
-        """A dictionary from each state's `sympy.Symbol` to its derivative.
+        """A dictionary from each state's `sympy.Symbol` to its derivative, or its next value.
 
         Inputs are symbols too, and a custom term is an undefined function of all the variables.
         A parameter that differs by run is a symbol, and a lagged input is a function of `t`.
@@ -110,7 +119,7 @@ class SparseODE(eqx.Module):
         """The coefficients as a pandas DataFrame, with a row per state and a column per term."""
         import pandas as pd
 
-        index = pd.Index([f"{name}'" for name in self.names])
+        index = pd.Index(self._sides()[0])
         return pd.DataFrame(self._known(), index=index, columns=pd.Index(self.terms))
 
     def to_numpy(self) -> NumpyVectorField:
@@ -132,6 +141,11 @@ class SparseODE(eqx.Module):
         model = copy.copy(self)
         vars(model)["names"] = ("",) * len(self.names)
         return model
+
+    def _sides(self) -> tuple[list[str], list[str]]:
+        """The left side of each equation, and how the variables are written on the right."""
+        left, right = ("'", "") if self.step is None else ("[k+1]", "[k]")
+        return [name + left for name in self.names], [name + right for name in self.variables]
 
     def _is_readable(self) -> bool:
         return is_concrete((self.coefficients, self.library)) and np.ndim(self.coefficients) == 2

@@ -15,6 +15,7 @@ from .._compile.devices import on_cpu
 from .._compile.programs import call_compiled, compiled
 from .._compile.sizes import pad, padded_size
 from .initial_value import InitialValueProblem, pose
+from .iteration import iterate, step_of
 from .ode import SparseODE
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ class Simulation(eqx.Module):
     """
 
     ts: Float[Array, " time"]
-    ys: Float[Array, "time state"]
+    ys: Float[Array, "time *state"]
     status: Int[Array, ""]
     stop_time: Float[Array, ""]
 
@@ -72,7 +73,8 @@ def simulate(
     """Solve an initial value problem. Works under `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
-        model: A `SparseODE`, or any vector field `f(t, x, args)`.
+        model: A `SparseODE`, or any vector field `f(t, x, args)`. A map is iterated, and takes
+            none of the solver's options but `max_steps`.
         initial_condition: The state at `t0`.
         t: Times at which to report the state, leading away from `t0`, forward or backward.
         t0: The initial time, by default `t[0]`.
@@ -91,7 +93,8 @@ def simulate(
     posed = pose(model, initial_condition, t, t0, inputs, solver, adjoint, **options)
     if not is_concrete(posed):
         return Simulation(posed.t, *call_compiled(_solve, posed))
-    ys, status, stop_time = _Solver(_solve, automatic=solver is None)(posed.padded())
+    automatic = solver is None and not step_of(model)
+    ys, status, stop_time = _Solver(_solve, automatic)(posed.padded())
     return Simulation(posed.t, *map(to_device, (ys[: len(posed.t)], status, stop_time)))
 
 
@@ -168,6 +171,8 @@ class _Solver:
 def _solve(posed: InitialValueProblem) -> tuple[Array, Array, Array]:
     from .solve import solve
 
+    if step := step_of(posed.field):
+        return iterate(posed.field, step, posed.x0, posed.t0, posed.t, posed.settings.max_steps)
     return solve(*posed)
 
 

@@ -35,41 +35,57 @@ _SPECIAL = {
     "`": "{}'",
 }
 
+# From the terms' labels to what is written for them, such as their derivatives.
+Spelling = Callable[[list[str]], list[str]]
+
 
 def text_equations(
-    coefficients: np.ndarray, terms: Sequence[Term], names: Sequence[str], precision: int
+    coefficients: np.ndarray,
+    terms: Sequence[Term],
+    left: Sequence[str],
+    names: Sequence[str],
+    precision: int,
+    spelt: Spelling | None = None,
 ) -> list[str]:
-    """One line per state. `names` are those of the states followed by the inputs."""
+    """One line for each `left` side. `names` are those of the states followed by the inputs."""
     coefficients, terms = _filled(coefficients, terms, precision)
     labels = [_bracket_sum(term, term.factors_text(names, precision), "({})") for term in terms]
+    labels = labels if spelt is None else spelt(labels)
     return [
         printable(
-            f"{name}' = " + _sum(row, terms, labels, lambda c: f"{c:.{precision}g}", Term.times)
+            f"{side} = " + _sum(row, terms, labels, lambda c: f"{c:.{precision}g}", Term.times)
         )
-        for name, row in zip(names, coefficients, strict=False)
+        for side, row in zip(left, coefficients, strict=True)
     ]
 
 
 def latex_equations(
-    coefficients: np.ndarray, terms: Sequence[Term], names: Sequence[str], precision: int
+    coefficients: np.ndarray,
+    terms: Sequence[Term],
+    left: Sequence[str],
+    names: Sequence[str],
+    precision: int,
+    spelt: Spelling | None = None,
 ) -> str:
-    """An `aligned` environment with one line per state, to be placed in maths mode."""
+    """An `aligned` environment, to be placed in maths mode. With `spelt`, `left` is LaTeX."""
     coefficients, terms = _filled(coefficients, terms, precision)
     labels = [
         _bracket_sum(term, _latex_term(term, names, precision), r"\left({}\right)")
         for term in terms
     ]
+    labels, left = (labels, list(map(latex_name, left))) if spelt is None else (spelt(labels), left)
     lines = [
-        latex_name(name + "'")
-        + " &= "
+        f"{side} &= "
         + _sum(row, terms, labels, lambda c: _latex_number(f"{c:.{precision}g}"), _latex_times)
-        for name, row in zip(names, coefficients, strict=False)
+        for side, row in zip(left, coefficients, strict=True)
     ]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
 
 def latex_name(name: str) -> str:
     """A variable in maths mode: `x0` and `theta` become symbols, anything else stays text."""
+    if indexed := re.fullmatch(r"(.+)(\[k(\+1)?\])", name):
+        return latex_name(indexed[1]) + indexed[2]
     stem = name.rstrip("'")
     primes = "'" * (len(name) - len(stem))
     match = re.fullmatch(r"([A-Za-z]+)_?([0-9]*)", stem)

@@ -87,7 +87,7 @@ def simulate_own(model: SparseODE, estimate: Estimate, problem: Problem) -> OwnS
     """Simulate the record from the estimated initial conditions, and as far again beyond it."""
     states, starts = np.asarray(estimate.states), np.asarray(estimate.initial_conditions)
     record = Resimulator(model, problem, states, FAR)
-    whole = _compare(record, record.paths(record.run_firsts, starts))
+    whole = _compare(record, record.paths(record.run_firsts, starts), estimate)
     blow_up = _blow_up(record, whole.paths) if whole.finished else None
     if not whole.misses(SLIGHT):
         return OwnSimulation(whole, blow_up=blow_up)
@@ -96,7 +96,7 @@ def simulate_own(model: SparseODE, estimate: Estimate, problem: Problem) -> OwnS
 
     def in_pieces(horizons: np.ndarray) -> Agreement:
         firsts = np.union1d(restarts, record.segments(horizons))
-        return _compare(record, record.paths(firsts, states[firsts]))
+        return _compare(record, record.paths(firsts, states[firsts]), estimate)
 
     horizons = np.full(len(starts), math.inf)
     if whole.finished and _may_be_chaotic(model):
@@ -129,13 +129,17 @@ def successive(values: np.ndarray, problem: Problem) -> tuple[np.ndarray, np.nda
     return values[seen[:-1][follows]], values[seen[1:][follows]]
 
 
-def _compare(record: Resimulator, paths: Paths) -> Agreement:
+def _compare(record: Resimulator, paths: Paths, estimate: Estimate) -> Agreement:
     simulated = record.observe(paths.states)
     reached = np.isfinite(record.y - simulated).sum(axis=0) / np.isfinite(record.y).sum(axis=0)
     # A sample that was not reached adds no error, and the mean is taken over the others.
     figures = unexplained(record.y, np.where(np.isnan(simulated), record.y, simulated))
     error, left = figures / np.where(reached < 0.1, np.nan, reached)
     lasting = [_lasting(column, record.problem) for column in (record.y - simulated).T]
+    if record.problem.step:  # A map's own errors need not carry over, so only their size tells.
+        chance = 1 + _CHANCE * np.sqrt(2 / np.isfinite(record.y).sum(axis=0))
+        noise = chance * np.asarray(estimate.noise_std) ** 2
+        lasting = 1 - np.divide(noise, error, out=np.ones_like(error), where=error > noise)
     missed = np.nan_to_num(left, posinf=0) * lasting
     return Agreement(paths, np.sqrt(error), 1 - left, missed, record.spans(paths.firsts).max())
 
@@ -152,7 +156,7 @@ def _lasting(errors: np.ndarray, problem: Problem) -> float:
 def _may_be_chaotic(model: SparseODE) -> bool:
     """Any other model whose errors grow is merely unstable."""
     dimensions = len(model.names) + (model.inputs is not None)
-    return dimensions >= _LEAST_FOR_CHAOS and is_nonlinear(model)
+    return (dimensions >= _LEAST_FOR_CHAOS or bool(model.step)) and is_nonlinear(model)
 
 
 def is_nonlinear(model: SparseODE) -> bool:

@@ -21,6 +21,7 @@ from .._compile.devices import batch_of, on_cpu, setting
 from .._compile.programs import compiled
 from .._data.clock import Clock
 from .._methods.base import AbstractMethod, Estimate
+from .._methods.baselines import holds_derivatives
 from .._methods.problem import Problem
 from .._methods.run import as_last_tried, fitter, run_method
 from .._model.ode import SparseODE
@@ -193,6 +194,11 @@ def bootstrap(
     key, draws = as_key(key), as_count("draws", draws, least=2)
     if has_failed(estimate.status):
         raise ValueError(f"There is no estimate to resample. {Status.INVALID_DATA.messages[0]}")
+    if holds_derivatives(method):
+        raise ValueError(
+            "The bootstrap resamples the states, and the derivatives that were given would stay as "
+            "they are. Fit without them, or resample the rows yourself."
+        )
     resampler = Resampler.of(*separate(method, estimate, problem), problem)
     kind = str(jax.random.key_impl(key))
     # Only JAX's default generator begins a longer sequence with the same numbers.

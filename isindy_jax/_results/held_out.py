@@ -31,6 +31,9 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 def first_guess(problem: Problem, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The states as a spline sees them, and those that it cannot see, which stay at `start`."""
+    if problem.step:
+        y = np.asarray(problem.y)
+        return np.where(np.isnan(y), np.nanmean(y, axis=0), y), np.zeros(len(start), bool)
     data = Problem(problem.t, problem.y, Polynomial(0), problem.run_lengths, order=problem.order)
     smoothed, states = smoothed_data(data)[0], np.tile(start, (len(problem.t), 1))
     places = np.arange(smoothed.shape[1]) if problem.law is None else problem.measured

@@ -109,7 +109,8 @@ class Integrator:
         room = padded_size(len(problem.runs), ROOMY)
         if self._inputs and (pooled := pool(self._inputs, self._size, room)) is not None:
             self._model, self._inputs = with_inputs(self._model, pooled), (pooled,)
-        self._rules, self._programs = list(_RULES), dict[bool, Callable]()
+        self._rules = list(_RULES[: 1 if model.step else None])
+        self._programs: dict[bool, Callable] = {}
 
     def __call__(
         self, firsts: np.ndarray, starts: np.ndarray, far: float = FAR, delays: Any = 0.0
@@ -249,6 +250,10 @@ def _advance(
     field: SparseODE, now: _Progress, row: _Row, limits: _Limits, stiff: bool
 ) -> _Progress:
     """Try one step, and choose the next one's length."""
+    if field.step:
+        time = now.time + field.step
+        time = jnp.where(time > row.elapsed - field.step / 2, row.elapsed, time)
+        return now._replace(time=time, x=field(row.origin + now.time, now.x), steps=now.steps + 1)
     end = jnp.minimum(now.time + now.proposed, row.limit)
     length = end - now.time
     curve, error, order = step(field, row.origin + now.time, now.x, length, stiff)

@@ -11,6 +11,7 @@ from .._base.arrays import is_concrete, to_device
 from .._methods.base import Estimate, Uncertainty
 from .._methods.problem import Problem
 from .._model.ode import SparseODE
+from .._model.pde import SparsePDE
 from .parameters import by_name
 
 
@@ -88,7 +89,7 @@ def parameter_ends(intervals: Intervals) -> dict[str, dict[str, Any]]:
     }
 
 
-def by_term(model: SparseODE, shown: np.ndarray, columns: Mapping[str, Any]) -> Any:
+def by_term(model: SparseODE | SparsePDE, shown: np.ndarray, columns: Mapping[str, Any]) -> Any:
     """A DataFrame of `(state, term)` arrays, with a row wherever `shown` holds."""
     import pandas as pd
 

@@ -30,8 +30,7 @@ def details(
     own: OwnSimulation | None = None,
 ) -> list[str]:
     """The parameters, the starts, the noise, how well the simulation does and the unit of time."""
-    inputs = problem.inputs[0] if problem.inputs else None
-    model = SparseODE(problem.library, estimate.coefficients, names=names, inputs=inputs)
+    model = problem.model(estimate.coefficients, names)
     own, found = own or simulate_own(model, estimate, problem), Estimates(model, estimate, problem)
     channels = problem.channels(names)
     lines = [*found.lines(), *_initial_conditions(names, estimate, problem, found)]
@@ -43,10 +42,15 @@ def details(
             f"The record {cause}: the equations hold from step to step only, and the noise level "
             "is the measurement's part alone"
         )
+        if problem.step:
+            lines.append(
+                "The coefficients depend on how the noise is split between the two, and their "
+                "standard errors leave that out"
+            )
     lines.append(f"Simulation {_explains(channels, own.whole)}")
     if (later := later_restarts(estimate, problem)).size:
         more = f" and {len(later) - MAX_RUNS_SHOWN} more" * (len(later) > MAX_RUNS_SHOWN)
-        causes = "a gap or a step in an input" if problem.inputs else "a gap"
+        causes = "a gap" + " or a step in an input" * (bool(problem.inputs) and not problem.step)
         t = np.asarray(problem.t)
         times = t[later[:MAX_RUNS_SHOWN]]
         lines.append(
@@ -61,6 +65,8 @@ def details(
                 f"of up to {own.pieces.horizon:.3g}"
             )
         lines.append(f"{how}, the simulation {_explains(channels, own.pieces)}")
+    if problem.step not in (None, 1):
+        lines.append(f"One step of the map takes a time of {problem.step:.6g}")
     if clock is not None:
         lines.append(f"Time is in {clock}")
     return [printable(line) for line in lines]
@@ -72,7 +78,7 @@ def named_law(model: SparseODE, problem: Problem) -> list[str]:
         return []
     terms: Any = model.library
     nodes = [written_term(node, model.variables, {}) for node in terms.nodes]
-    equations = text_equations(np.asarray(model.coefficients), nodes, model.variables, 4)
+    equations = text_equations(np.asarray(model.coefficients), nodes, *model._sides(), 4)
     lines = ["By name: " + "; ".join(equations[row] for row in problem.dynamic)]
     lines *= equations != model.equations()
     for row in problem.dynamic[len(problem.law.channels) :]:

@@ -17,6 +17,10 @@ _RICHER = (
     "The library may lack a term: ij.discover tries higher degrees and other kinds of law. Or add "
     "an input or a state that is not yet in the model, with hidden= if it was not measured."
 )
+_FOR_A_MAP = (
+    "The library may lack a term, or the next state may depend on an input or on earlier states: "
+    "give those as more columns."
+)
 # A change between two samples is a jump if it is this many times the nearby ones, and this share
 # of the state's range.
 _JUMP_RATIO, _JUMP_SHARE = 10.0, 0.25
@@ -26,6 +30,8 @@ _CHANCE = 16.3
 
 def remedy(model: SparseODE, problem: Problem, thresholded: bool, unstable: bool) -> str:
     """What to try first. `unstable` says that the model runs away from the data."""
+    if problem.step:
+        return _FOR_A_MAP
     if jump := _for_jump(problem):
         return jump
     if problem.law is not None:

@@ -25,6 +25,8 @@ _DRIFT = 4.0
 _BOUNDED = 2.0
 # In a shorter segment, fitting the start would absorb much of the error.
 _MIN_SAMPLES = 10
+# But a chaotic map can double an error in every step.
+_MIN_STEPS = 3
 # From a smoothed start, Gauss-Newton has converged to well within the noise by then.
 _ROUNDS = 6
 # It ends sooner once no segment has this share of its sum of squares left to gain.
@@ -94,7 +96,8 @@ class Resimulator:
     def segments(self, horizons: np.ndarray) -> np.ndarray:
         """The first samples of equal segments, which in each run last about its horizon."""
         counts = np.ceil(self.spans(self.run_firsts) / np.where(horizons > 0, horizons, math.inf))
-        counts = np.minimum(counts, np.array(self.problem.run_lengths) // _MIN_SAMPLES).clip(1)
+        least = _MIN_STEPS if self.problem.step else _MIN_SAMPLES
+        counts = np.minimum(counts, np.array(self.problem.run_lengths) // least).clip(1)
         firsts = [
             np.linspace(run.start, run.stop, int(count), endpoint=False)
             for run, count in zip(self.problem.runs, counts, strict=True)

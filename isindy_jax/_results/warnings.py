@@ -192,11 +192,11 @@ class _Examination:
         named = self._equations(rows[channels])
         text = "The model is empty" if bare.all() else f"The equation of {named} is empty"
         y = np.asarray(self.problem.y)
-        if any(is_map(y[:, channel], self.problem) for channel in channels):
+        if not self.problem.step and any(is_map(y[:, k], self.problem) for k in channels):
             return _Finding(
                 f"{text}, though the data are not noise: each sample tells the next, but lies far "
-                "from it. Sample more densely, unless this is a map in discrete time, which no "
-                "differential equation describes."
+                "from it. Sample more densely, unless this is a map in discrete time: fit that "
+                "with discrete=True."
             )
         # Structure that the method has found needs no margin against chance.
         if (self.own.whole.missed[channels] > POOR * (Status.MISFIT not in self.status)).any():
@@ -206,6 +206,7 @@ class _Examination:
         if np.isnan(self.own.whole.rmse[channels]).any():
             return None  # The simulation stopped before it could tell noise from signal.
         steady = ("a constant", "a straight line", "a parabola", "a cubic")[order - 1]
+        steady = "zero" if self.problem.step else steady
         require = ", or require its terms" * (not self.discovered)
         return _Finding(
             f"{text}: the data cannot be told from noise about {steady}. If a change is expected, "
@@ -271,7 +272,7 @@ class _Examination:
         return None
 
     def _stand_in(self) -> _Finding | None:
-        if self.known:
+        if self.known or self.problem.step:
             return None
         model, fairest = self.model, self.own.fairest
         arguments = model, self.estimate, self.problem, fairest.paths
@@ -308,7 +309,8 @@ class _Examination:
             return None
         replayed = any(inputs.records for inputs in self.problem.inputs)
         advice = "The data grow faster than any exponential, so this may be real."
-        otherwise = "Do not forecast that far with these values." if self.known else LOWER_DEGREE
+        fixed = self.known or self.problem.step
+        otherwise = "Do not forecast that far with these values." if fixed else LOWER_DEGREE
         otherwise = (
             f"Do not forecast that far. {OTHER_CANDIDATES}" if self.discovered else otherwise
         )
@@ -332,15 +334,9 @@ class _Examination:
             [] if others is None else np.asarray(others.coefficients)[np.asarray(others.rivals)]
         )
         for rival in rivals:
-            changes = []
-            for name, ours, theirs in zip(self.model.names, selected, rival != 0, strict=True):
-                gained = self._terms(np.flatnonzero(theirs & ~ours))
-                lost = self._terms(np.flatnonzero(ours & ~theirs))
-                if gained and lost:
-                    changes.append(f"{name}' with [{gained}] in place of [{lost}]")
-                elif gained or lost:
-                    changes.append(f"{name}' with{'out' if lost else ''} [{gained or lost}]")
-            descriptions.append(" and ".join(changes))
+            rows = zip(self.model._sides()[0], selected, rival != 0, strict=True)
+            changes = (rival_terms(left, self.model.terms, *pair) for left, *pair in rows)
+            descriptions.append(" and ".join(filter(None, changes)))
         if named := "; ".join(dict.fromkeys(filter(None, descriptions))):
             mixed = (
                 " A rival may be the same model with a measured state mixed into the hidden one, "
@@ -405,7 +401,7 @@ class _Examination:
         return bool(misfit_states(self.model, self.estimate, self.problem).size)
 
     def _equations(self, rows: Sequence[int] | np.ndarray) -> str:
-        return ", ".join(f"{self.model.names[row]}'" for row in rows)
+        return ", ".join(self.model._sides()[0][row] for row in rows)
 
     def _terms(self, columns: Sequence[int] | np.ndarray) -> str:
         terms = self.model.terms
@@ -418,6 +414,14 @@ class _Examination:
         more = f" (and in {count - 1} more)" * (count > 1)
         digits = max(4, len(str(len(t))) + 1)
         return f"at t = {moment(time, t, digits)}" + f" in run {run}{more}" * (len(runs) > 1)
+
+
+def rival_terms(left: str, terms: Sequence[str], ours: np.ndarray, theirs: np.ndarray) -> str:
+    """How a rival's terms in one equation differ from those selected, if they do."""
+    gained, lost = (", ".join(np.array(terms)[mask]) for mask in (theirs & ~ours, ours & ~theirs))
+    if gained and lost:
+        return f"{left} with [{gained}] in place of [{lost}]"
+    return f"{left} with{'out' if lost else ''} [{gained or lost}]" if gained or lost else ""
 
 
 def _some(entries: list[str]) -> str:

@@ -11,14 +11,16 @@ import jax
 import numpy as np
 
 from .._data.checks import check_count, check_library_size
-from .._data.problem import as_library, with_library
+from .._data.problem import as_library, as_map, with_library
 from .._libraries import AbstractLibrary, bind
 from .._methods.base import AbstractMethod
+from .._methods.baselines import holds_derivatives
 from .._methods.external import External
 from .._methods.guesses import sought
 from .._methods.likelihood import MaximumLikelihood
 from .._methods.problem import MIN_SAMPLES, Problem
 from .._methods.thresholded import AbstractThresholded
+from .._model.iteration import step_of
 from .._model.ode import SparseODE
 from .._systems.system import System
 from .._systems.truth import true_coefficients
@@ -123,6 +125,8 @@ def _as_method(method: Any) -> AbstractMethod:
             "method must be a method such as ISINDy(0.1), MaximumLikelihood() or "
             f"External(function), or a list or dict of them, not {method!r}."
         )
+    if holds_derivatives(method):
+        raise ValueError("Each trial has its own data, so a sweep takes no SINDy(derivatives=...).")
     return MaximumLikelihood() if method is None else method
 
 
@@ -162,6 +166,8 @@ def _with_other_axes(
 
 
 def _layout(system: System, library: Any, protocol: Protocol) -> Layout:
+    if step_of(system.model) and (protocol.law is not None or protocol.random_times):
+        raise ValueError("A map is sampled at whole steps, and takes no random_times and no law.")
     if protocol.law is not None:
         if library is not None or protocol.order != 1:
             raise ValueError("A law has its own terms and order, so leave library and order out.")
@@ -231,6 +237,8 @@ def _pose(
     signals = () if inputs is None else (inputs,) * len(runs)
     data = Problem(t, y, bound, (len(system.t),) * len(runs), signals, hidden=layout.hidden)
     problem = with_library(data, layout.names, bound, layout.order)
+    if step := step_of(system.model):
+        problem = as_map(problem, step)
     return problem if problem.unknowns is None else sought(problem)
 
 
@@ -238,6 +246,8 @@ def _forecast(system: System, horizon: float) -> Forecast:
     """The true trajectory over the record and `horizon` beyond it, at the record's mean step."""
     t = system.t
     end, step = float(t[-1]), float(np.diff(t).mean())
+    if own := step_of(system.model):
+        step, horizon = own, own * np.ceil(horizon / own)
     if horizon > 0:
         beyond = even_times(end, end + horizon, min(step, horizon))[1:]
         _inputs(system, float(beyond[-1]))

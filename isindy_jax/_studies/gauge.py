@@ -73,7 +73,7 @@ def gauge_of(truth: np.ndarray, terms: Sequence[Term], n_hidden: int) -> Gauge |
     held = np.array([[dict(term.powers).get(Variable(i), 0) for term in terms] for i in hidden])
     powers = np.eye(size)[hidden.start :, :, None] - held[:, None]
     forms, mixes, offsets, back, moved = map(np.array, zip(*found, strict=True))
-    return Gauge(forms, mixes, offsets, back, moved, slopes.imag / _EXACT, powers)
+    return Gauge(forms, mixes, offsets, back, moved, np.imag(slopes) / _EXACT, powers)
 
 
 def _inside(factor: Factor, hidden: range) -> bool:
@@ -103,7 +103,9 @@ def _moves(truth: np.ndarray, terms: Sequence[Term], state: int) -> list[np.ndar
     for other in set(range(len(same))) - {state}:
         change, undone = same.astype(object), same.astype(object)
         change[state, other], undone[state, other] = amount, -amount
-        form = undone[:-1, :-1] @ truth[:, used] @ _substitution([terms[i] for i in used], change)
+        form = (
+            undone[:-1, :-1] @ truth[:, used] @ _substitution([terms[int(i)] for i in used], change)
+        )
         amounts = [0.0]
         for root in (root for entry in form.flat for root in (entry + 0 * amount).roots()):
             if not root.imag and not np.isclose(root.real, amounts, _CANCELLED, 0).any():

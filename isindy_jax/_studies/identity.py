@@ -42,6 +42,7 @@ def described(cases: Sequence[Case], levels: Sequence[float]) -> dict[str, Any]:
         "random times": first.random_times,
         "measured": first.columns != tuple(range(first.states.shape[-1])) and list(first.columns),
         "order": problem.order > 1 and problem.order,
+        "step of the map": problem.step,
         "law": problem.law and _law(problem.law),
     }
     return {name: value for name, value in settings.items() if value}

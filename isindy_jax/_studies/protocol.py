@@ -94,8 +94,6 @@ def experiment_of(
     check_data_size(runs * len(system.t), n_states)
     if protocol.random_times not in (True, False):
         raise ValueError(f"random_times must be True or False, not {protocol.random_times!r}.")
-    if len(words) != 2 and not isinstance(noise, White):
-        raise ValueError("With a noise_model, key must be of JAX's default kind, threefry2x32.")
     if (starts := read_runs(protocol.runs, n_states)[1]) is None:
         states = np.broadcast_to(system.states, (runs, *system.states.shape))
     else:
@@ -115,14 +113,21 @@ def experiment_of(
         dynamics=Dynamics.of(system) if varies else None,
         forecast_times=None if rule is None else forecast_times,
     )
-    own_code = has_functions(noise) or isinstance(rule, Function)
+    check_draws(experiment, key)
+    return experiment
+
+
+def check_draws(experiment: Experiment, key: Array) -> None:
+    """Refuse what would not draw each trial from its own part of `key`."""
+    if jax.random.key_data(key).size != 2 and not isinstance(experiment.noise, White):
+        raise ValueError("With a noise_model, key must be of JAX's default kind, threefry2x32.")
+    own_code = has_functions(experiment.noise) or isinstance(experiment.random_starts, Function)
     if own_code and key_of(experiment).text != key_of(experiment).text:
         raise ValueError(
             "The function in noise_model or random_starts computes something else each time that "
             "it is traced, as with np.random. It is compiled once, so every trial would get the "
             "same draw. Draw from its key, with jax.random."
         )
-    return experiment
 
 
 def _random_starts(given: Any, starts: np.ndarray, *, listed: bool) -> np.ndarray | Function | None:

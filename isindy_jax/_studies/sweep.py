@@ -15,10 +15,12 @@ from .._libraries import AbstractLibrary
 from .._libraries.written import Limits
 from .._methods.base import AbstractMethod
 from .._methods.external import External
+from .._systems.fields import FieldSystem
 from .._systems.noise_models.base import NoiseFunction
 from .._systems.system import System
 from .axes import read_axes
 from .design import MAX_TRIALS, check_system, design
+from .fields import design_fields
 from .keeping.functions import still_themselves
 from .keeping.records import MemoryRecords
 from .keeping.settings import settings_of
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
 
 
 def sweep(
-    system: System,
+    system: System | FieldSystem,
     noise: Vector,
     trials: Integer,
     key: Key,
@@ -69,7 +71,8 @@ def sweep(
     draws. `draw` gives any trial's data again.
 
     Args:
-        system: A `systems.System`.
+        system: A `systems.System`. Or a `systems.FieldSystem`, which `fit_pde` fits. That takes
+            only `library` and `noise_model` of the arguments up to `horizon`.
         noise: Noise levels, relative to each state's standard deviation: 0.1 for 10%.
         trials: Trials in each cell.
         key: A JAX random key.
@@ -100,7 +103,8 @@ def sweep(
         chunk_size: Trials per unit of work, and per file of a store. It changes no result.
         progress: Whether to show a progress bar. By default, in terminals and notebooks.
     """
-    check_system(system)
+    if not isinstance(system, FieldSystem):
+        check_system(system)
     if as_count("trials", trials) > MAX_TRIALS:
         raise ValueError(f"trials must be at most {MAX_TRIALS:,}. Run sweeps with several keys.")
     chunk_size = None if chunk_size is None else as_count("chunk_size", chunk_size)
@@ -123,9 +127,20 @@ def sweep(
         noise_model, runs, random_starts, random_times, measured, order, law, law_options
     )
     length = _horizon(simulate, horizon)
-    outline, cases = design(
-        system, library, method, axes, int(trials), as_key(key), length, protocol
-    )
+    draws = int(trials), as_key(key)
+    if isinstance(system, FieldSystem):
+        given = {
+            name: value is not usual
+            for name, value, usual in zip(protocol._fields, protocol, Protocol(), strict=True)
+            if name != "noise_model"
+        }
+        given |= {name: name != "noise" for name in axes} | {
+            "method": method is not None,
+            "simulate": simulate,
+        }
+        outline, cases = design_fields(system, library, noise_model, axes["noise"], *draws, given)
+    else:
+        outline, cases = design(system, library, method, axes, *draws, length, protocol)
     if store is None:
         records = MemoryRecords(outline)
     else:

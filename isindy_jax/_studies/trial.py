@@ -15,7 +15,6 @@ from .._methods.external import External
 from .._methods.problem import Problem
 from .._methods.run import run_method
 from .._methods.thresholded import library_columns
-from .._model.ode import SparseODE
 from .._model.simulation import simulate
 from .experiment import Draw, Experiment
 from .gauge import Gauge, aligned
@@ -181,8 +180,7 @@ def _resimulate(case: Case, forecast: Forecast, estimate: Estimate) -> dict[str,
         jnp.asarray(forecast.states),
         problem.run_lengths[0],
     )
-    inputs = problem.inputs[0] if problem.inputs else None
-    model = SparseODE(problem.library, estimate.coefficients, inputs=inputs)
+    model = problem.model(estimate.coefficients)
     steps = _SPARE_STEPS + _STEPS_PER_SAMPLE * len(t)
     simulation = simulate(model, estimate.initial_conditions[0], t, max_steps=steps)
     distance = _distance(simulation.ys, states, states[:samples], _known(case))

@@ -64,6 +64,19 @@ def lorenz96(n_states: int = 10) -> System:
     return System(model, 0.01 * np.arange(2000), start, name="lorenz96")
 
 
+def logistic_map() -> System:
+    """The chaotic `x[k+1] = 3.9 x[k] (1 - x[k])`, from 0.3, for 400 steps."""
+    model = polynomial_model({"x0": {"x0": 3.9, "x0^2": -3.9}}, step=1.0)
+    return System(model, np.arange(400), [0.3], name="logistic_map")
+
+
+def henon() -> System:
+    """Hénon's map with `a = 1.4` and `b = 0.3`, from (0.6, 0.2), for 400 steps."""
+    model = polynomial_model({"x0": {"1": 1, "x1": 1, "x0^2": -1.4}, "x1": {"x0": 0.3}}, step=1.0)
+    return System(model, np.arange(400), [0.6, 0.2], name="henon")
+
+
+_MAPS = {build.__name__: build for build in (logistic_map, henon)}
 _BUILDERS = {build.__name__: build for build in (logistic, lotka_volterra, lorenz, sine, lorenz96)}
 
 
@@ -78,15 +91,15 @@ def laws() -> tuple[str, ...]:
 
 
 def names() -> tuple[str, ...]:
-    """Every name that `get` takes, besides those of `laws`."""
+    """Every name that `get` takes, besides those of `laws` and of the two maps."""
     return (*_BUILDERS, *TEXTBOOK)
 
 
 def get(name: str) -> System:
     """The system or law called `name`. Letter case is ignored, and `-` stands for `_`."""
-    spelt = _spelt(name, (*names(), *LAWS), "system")
-    if spelt in _BUILDERS:
-        return _BUILDERS[spelt]()
+    spelt = _spelt(name, (*names(), *_MAPS, *LAWS), "system")
+    if build := (_BUILDERS | _MAPS).get(spelt):
+        return build()
     if spelt in LAWS:
         return LAWS[spelt].system()
     end, start, equations = TEXTBOOK[spelt]

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._compile.programs import call_compiled
 from .._compile.user_code import Function
 from .._model.given_field import GivenField
+from .._model.iteration import step_of
 from .._model.ode import SparseODE
 from .._results.runge_kutta import step
 from .system import System
@@ -39,7 +40,7 @@ class Dynamics(eqx.Module):
         """With the first rule that gets through the system's own trajectory."""
         model, sizes = system.model, np.abs(system.states).max(axis=0)
         if not isinstance(model, SparseODE):
-            model = GivenField(Function(model), len(sizes))
+            model = GivenField(Function(model), len(sizes), step_of(model))
         explicit = Dynamics(model, np.where(sizes > 0, sizes, sizes.max() or 1.0), stiff=False)
         for each in (explicit, dataclasses.replace(explicit, stiff=True)):
             found = call_compiled(path, each, system.t, system.initial_condition, brief=True)
@@ -91,7 +92,14 @@ def path(
                 left - 1,
             )
 
-        elapsed, x, length, left = jax.lax.while_loop(going, attempt, (0 * span, *carry))
+        def iterate(now: tuple) -> tuple:
+            (elapsed, x, _, left), size = now, dynamics.field.step or 1
+            after = dynamics.field(origin + elapsed, x).astype(x.dtype)
+            elapsed = jnp.where(elapsed + 1.5 * size > span, span, elapsed + size)
+            return elapsed, jnp.where(jnp.isfinite(after), after, jnp.nan), now[2], left - 1
+
+        advance = iterate if dynamics.field.step else attempt
+        elapsed, x, length, left = jax.lax.while_loop(going, advance, (0 * span, *carry))
         x = jnp.where(elapsed >= span, x if kick is None else x + kick, jnp.nan)
         return (x, length, left), x
 

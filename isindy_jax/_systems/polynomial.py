@@ -26,7 +26,7 @@ def exponents(library: AbstractLibrary, n_states: int) -> Int[np.ndarray, "term 
     return np.array([_powers(term, names) for term in library.terms(names)])
 
 
-def polynomial_model(equations: Equations) -> SparseODE:
+def polynomial_model(equations: Equations, step: float | None = None) -> SparseODE:
     """`equations` in the default library, so that they compare directly with a default fit."""
     names = tuple(equations)
     library = default_library(len(names))
@@ -35,7 +35,7 @@ def polynomial_model(equations: Equations) -> SparseODE:
     for row, terms in zip(coefficients, equations.values(), strict=True):
         for term, value in terms.items():
             row[columns[_powers(term, names)]] += value
-    return SparseODE(library, coefficients, names=names)
+    return SparseODE(library, coefficients, names=names, step=step)
 
 
 def polynomial_field(

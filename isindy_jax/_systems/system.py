@@ -16,40 +16,44 @@ from .._base.types import Inputs, Key, Numbers, Scalar, Vector, VectorField
 from .._compile.keys import key_of
 from .._libraries import AbstractLibrary, bind, default_library, default_names
 from .._model.given_field import GivenField
+from .._model.iteration import AbstractStepped, check_steps, find_step, step_of
 from .._model.labels import state_in_order
 from .._model.ode import SparseODE
 from .noise import add_noise
 from .trajectory import reference_states
 from .truth import true_coefficients
-from .written import written_inputs, written_model
+from .written import without_indices, written_inputs, written_model
 
 
 @final
-class _PlainField(eqx.Module):
+class _PlainField(AbstractStepped):
     """A user's `f(t, x)` or `f(t, x, args)`, called as a `SparseODE` is."""
 
     function: Any
     takes_args: bool = eqx.field(static=True)
+    step: float | None = eqx.field(static=True)
 
     def __call__(self, t: Any, x: Any, args: PyTree = None) -> Float[Array, "..."]:
         slope = self.function(t, x, args) if self.takes_args else self.function(t, x)
         return jnp.atleast_1d(jnp.asarray(slope, float))
 
 
-def _as_field(model: Any, n_states: int) -> Any:
+def _as_field(model: Any, n_states: int, step: float | None) -> Any:
     if isinstance(model, SparseODE):
         if len(model.names) != n_states:
             raise ValueError(
                 f"The model has {len(model.names)} states, but initial_condition has {n_states}. "
                 f"The states are {list(model.names)}."
             )
+        if step and not model.step:
+            raise ValueError("That model is a differential equation. For a map, give it step=.")
         return model
     for count in (2, 3):
         try:
             inspect.signature(model).bind(*[None] * count)
         except (TypeError, ValueError):
             continue
-        field = _PlainField(model, takes_args=count == 3)
+        field = _PlainField(model, takes_args=count == 3, step=step_of(model) or step)
         try:
             shape = jax.eval_shape(lambda t, x: field(t, x), 0.0, np.zeros(n_states)).shape  # noqa: B023
         except jax.errors.JAXTypeError as error:
@@ -104,17 +108,27 @@ class System:
         inputs: Inputs | None = None,
         name: str = "system",
         names: Sequence[str] | None = None,
+        discrete: bool = False,
     ) -> None:
         """`model` is text, a `SparseODE`, or `f(t, x)` or `f(t, x, args)` in `jax.numpy`.
 
         Text is equations such as `"S' = -b*S*I; I' = b*S*I - g*I"`, in which `t` is time and
         `parameters` gives every other name its value, unless `inputs` does: with a function of
         time, samples at `t`, or text such as `"sin(2*t)"`. `initial_condition` may go by name.
+
+        A map is written as `"x[k+1] = r*x[k]*(1 - x[k])"`, or is a function that gives the next
+        state, with `discrete=True`. Its step is the shortest interval of `t`.
         """
         t = as_times(t)
         if isinstance(model, str):
+            model, is_map = without_indices(model)
+            if discrete and not is_map:
+                raise ValueError("Write a map's equations as x[k+1] = ..., in terms of x[k].")
+            discrete = is_map
+        step = find_step([t]) if discrete else None
+        if isinstance(model, str):
             signals = None if inputs is None else written_inputs(inputs, t)
-            model = written_model(model, parameters, signals)
+            model = written_model(model, parameters, signals, step)
         elif inputs is not None:
             raise ValueError("inputs= is for a model that is text. A SparseODE takes its own.")
         elif parameters is not None:
@@ -131,7 +145,9 @@ class System:
         state = np.atleast_1d(as_numbers("initial_condition", initial_condition))
         if state.ndim != 1 or state.size == 0:
             raise ValueError(f"initial_condition must be a vector, not shape {state.shape}.")
-        model = _as_field(model, state.size)
+        model = _as_field(model, state.size, step)
+        if step := step_of(model):
+            check_steps(t, t[0], step, "Number the steps 0, 1, 2, ...")
         if names is None:
             names = model.names if isinstance(model, SparseODE) else default_names(state.size)
         if isinstance(names, str) or not len(set(names)) == len(names) == state.size:
@@ -192,6 +208,7 @@ class System:
             )
         if time == start:
             return self.initial_condition
+        step = step_of(self.model) or step
         return reference_states(
             self.model, start, self.initial_condition, np.array([time, time + step])
         )[0]

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._compile.devices import double_precision
 from .._compile.fingerprint import afresh
 from .._libraries import Polynomial
+from .._model.iteration import check_steps, counted, step_of
 from .._model.ode import SparseODE
 from .polynomial import exponents, polynomial_field
 
@@ -51,6 +52,8 @@ def reference_states(
     if isinstance(model, SparseODE) and model.inputs is not None:
         model.inputs.check_covers(start, float(t[-1]))
     field, tolerance = _numpy_field(model)
+    if step := step_of(model):
+        return _iterated(field, step, start, state, t)
     # Counting time from the start keeps a late origin from limiting the smallest step.
     elapsed = t - start
     samples = elapsed[-1] / (t[-1] - t[0]) * len(t)
@@ -82,6 +85,18 @@ def reference_states(
         "not finite, or moves far faster than its sampling. Shorten t, sample more densely or "
         "change the initial condition."
     )
+
+
+def _iterated(
+    field: Field, step: float, start: float, state: np.ndarray, t: np.ndarray
+) -> Float[np.ndarray, "time state"]:
+    states = [state]
+    with np.errstate(all="ignore"):
+        for k in range(check_steps(t, start, step, "Sample it at whole steps.")):
+            states.append(field(start + k * step, states[-1]))
+            if not np.isfinite(states[-1]).all():
+                raise ValueError(f"The map diverges after {k} steps. Change the initial condition.")
+    return np.array(states)[counted(t - start, step)[0].astype(int)]
 
 
 def sample(

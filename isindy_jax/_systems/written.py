@@ -3,6 +3,7 @@
 import itertools
 import math
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -34,7 +35,10 @@ Values = dict[str, float]
 
 
 def written_model(
-    text: str, parameters: Mapping[str, Any] | None, inputs: AbstractInputs | None = None
+    text: str,
+    parameters: Mapping[str, Any] | None,
+    inputs: AbstractInputs | None = None,
+    step: float | None = None,
 ) -> SparseODE:
     """The law in `text`, with the numbers in `parameters` written in. `t` in it is time."""
     if not isinstance(parameters, Mapping | None):
@@ -61,7 +65,15 @@ def written_model(
         inputs = with_time(inputs)
     variables = law.states + (() if inputs is None else inputs.names)
     library = Terms.of(law.terms, variables, len(law.states), {})
-    return SparseODE(library, law.coefficients, names=law.states, inputs=inputs)
+    return SparseODE(library, law.coefficients, names=law.states, inputs=inputs, step=step)
+
+
+def without_indices(text: str) -> tuple[str, bool]:
+    """A map's text as the parser takes it, with `x'` for `x[k+1]`; and whether it is a map's."""
+    plain, count = re.subn(r"\[\s*k\s*\+\s*1\s*\](?=\s*=)", "'", text)
+    if count and "'" in text:
+        raise ValueError("The equations mix steps, x[k+1], with derivatives, x'. Use one kind.")
+    return (re.sub(r"\[\s*k\s*\]", "", plain), True) if count else (text, False)
 
 
 def written_inputs(inputs: Any, t: np.ndarray) -> AbstractInputs:

@@ -32,7 +32,7 @@ def coefficients(
     lost = Estimates(fit.model, fit.estimate, fit.problem).lost_rows()
     lost = np.concatenate([np.zeros(len(table) - len(lost), bool), lost])
     values = np.where(lost, np.nan, values)
-    ax = _rows(ax, table)
+    ax = _rows(ax, table, "[k+1]" if fit.model.step else "'")
     ax.axvline(0, color=style.GREY, linewidth=0.8)
     rows = np.arange(len(table))
     ax.plot(values, rows, "o", color=style.BLUE, markersize=4)
@@ -63,7 +63,7 @@ def inclusion(bootstrap: Bootstrap, *, ax: Axes | None = None) -> Axes:
         raise ValueError("A known law has no terms to select. Plot its coefficients instead.")
     table = table.iloc[: len(table) - len(bootstrap.parameters)]
     selected = table["coefficient"].to_numpy() != 0
-    ax = _rows(ax, table)
+    ax = _rows(ax, table, "[k+1]" if bootstrap._model.step else "'")
     looks: dict[str, dict[str, Any]] = {
         "in the fit": {"facecolor": style.BLUE},
         "not in the fit": {"facecolor": "white", "edgecolor": style.VERMILION, "hatch": "////"},
@@ -107,11 +107,14 @@ def gcv(spline: Spline, *, names: Names | None = None, ax: Axes | None = None) -
     return ax
 
 
-def _rows(ax: Any, table: Any) -> Axes:
-    """Axes with a labelled row for each term of `table`, the first on top."""
+def _rows(ax: Any, table: Any, mark: str) -> Axes:
+    """Axes with a labelled row for each term of `table`, the first on top.
+
+    `mark` turns a state's name into the left side of its equation.
+    """
     ax = style.one_axes(ax, height=1.4 + _ROW_HEIGHT * len(table))
     labels = [
-        row if isinstance(row, str) else row[1] if row[0] == "parameter" else "':  ".join(row)
+        row if isinstance(row, str) else row[1] if row[0] == "parameter" else f"{mark}:  ".join(row)
         for row in table.index
     ]
     style.label_ticks(ax.yaxis, labels)

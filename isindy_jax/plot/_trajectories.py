@@ -31,7 +31,8 @@ _LINE: dict[str, Any] = {"color": style.BLUE, "linewidth": 1.4}
 # Pale and wide, so that a simulation that coincides with it shows on top.
 _DENOISED: dict[str, Any] = {"color": style.SKY, "linewidth": 2.6}
 _SIMULATED: dict[str, Any] = {"color": style.VERMILION, "linewidth": 1.2, "linestyle": "--"}
-
+# Nothing lies between a map's states.
+_POINTS: dict[str, Any] = {"linestyle": "none", "marker": ".", "markersize": 3}
 
 # The columns share their ticks, which must fit under the narrower one.
 _TIME_TICKS = 6
@@ -51,6 +52,7 @@ class Run:
     observed: np.ndarray
     states: np.ndarray
     restarts: np.ndarray
+    step: float | None
 
     @staticmethod
     def of(fit: Fit, run: Any) -> "Run":
@@ -64,7 +66,8 @@ class Run:
         observed[:, measured] = np.asarray(fit.problem.y)[rows]
         restarts = later_restarts(fit.estimate, fit.problem)
         restarts = restarts[(rows.start < restarts) & (restarts < rows.stop)] - rows.start
-        return Run(names, measured, np.asarray(fit.problem.t)[rows], observed, states, restarts)
+        t = np.asarray(fit.problem.t)[rows]
+        return Run(names, measured, t, observed, states, restarts, fit.problem.step)
 
     def curve(self, *coordinates: np.ndarray) -> list[np.ndarray]:
         """A line through the samples, broken where the fit starts afresh."""
@@ -73,6 +76,8 @@ class Run:
     def fine_times(self) -> np.ndarray:
         """Times as dense as the samples, which may be log-spaced, and even times in any gap."""
         t = np.unique(self.t)
+        if self.step:
+            return np.linspace(t[0], t[-1], round((t[-1] - t[0]) / self.step) + 1)
         count = np.clip(len(t), MIN_CURVE_POINTS, style.MAX_POINTS)
         dense = np.interp(np.linspace(0, len(t) - 1, count), np.arange(len(t)), t)
         even, step = np.linspace(t[0], t[-1], count, retstep=True)
@@ -189,8 +194,13 @@ def residuals(fit: Fit, *, run: Integer = 0, ax: Panels | None = None) -> np.nda
 def phase(
     fit: Fit, states: Sequence[str] | None = None, *, run: Integer = 0, ax: Axes | None = None
 ) -> Axes:
-    """The phase portrait of two or three states, by default the first ones."""
+    """The phase portrait of two or three states, by default the first ones.
+
+    For a map of one state it is the next value against the present one.
+    """
     data = Run.of(fit, run)
+    if data.step and len(fit.names) == 1 and states is None:
+        return _return_map(fit, data, run, style.one_axes(ax, height=4.8))
     if states is None:
         states = fit.names[: 2 if ax is not None and ax.name != "3d" else 3]
     chosen = [position(name, fit.names, "state") for name in states]
@@ -207,9 +217,26 @@ def phase(
     entries = {}
     if np.isfinite(data.observed[:, chosen]).all(axis=1).any():
         entries["data"] = style.dots(ax, *data.observed[:, chosen].T)
-    entries["denoised"] = ax.plot(*data.curve(*data.states[:, chosen].T), **_DENOISED)[0]
-    entries["simulated"] = ax.plot(*path.T, **_SIMULATED)[0]
+    look = _POINTS if data.step else {}
+    entries["denoised"] = ax.plot(*data.curve(*data.states[:, chosen].T), **_DENOISED | look)[0]
+    entries["simulated"] = ax.plot(*path.T, **_SIMULATED | look)[0]
     style.label(ax, **dict(zip(("xlabel", "ylabel", "zlabel"), states, strict=False)))
+    style.legend(ax, entries, above=True)
+    return ax
+
+
+def _return_map(fit: Fit, data: Run, run: Any, ax: Axes) -> Axes:
+    rows = np.flatnonzero(np.round(np.diff(data.t) / (data.step or 1)) == 1)
+    rows = style.thin(rows[np.argsort(data.states[rows, 0])])
+    field = fit.to_numpy(run)
+    following = [field(data.t[row], data.states[row]) for row in rows]
+    look: dict[str, Any] = _SIMULATED | (_POINTS if fit.problem.inputs else {"linestyle": "-"})
+    entries = {
+        "data": style.dots(ax, data.observed[rows, 0], data.observed[rows + 1, 0]),
+        "model": ax.plot(data.states[rows, 0], following, **look)[0],
+    }
+    left, right = fit.model._sides()
+    style.label(ax, xlabel=right[0], ylabel=left[0])
     style.legend(ax, entries, above=True)
     return ax
 
@@ -236,6 +263,8 @@ def simulation(
 
 
 def time_label(fit: Fit) -> str:
+    if fit.clock is None and fit.problem.step == 1:
+        return "step"
     return "time" if fit.clock is None else f"time ({fit.clock})"
 
 

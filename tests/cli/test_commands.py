@@ -87,6 +87,16 @@ def test_yeast_gives_the_logistic_law_and_says_what_was_used(yeast):
     assert_allclose(answer["initial_condition"], [9.1], rtol=0.1)
 
 
+def test_a_map_is_fitted_saved_and_iterated(tmp_path):
+    system = ij.systems.logistic_map()
+    table = pd.DataFrame({"generation": system.t.astype(int), "x": system.states[:, 0]})
+    table.to_csv(data := tmp_path / "map.csv", index=False)
+    result = isindy("fit", data, "--discrete", "--save", saved := tmp_path / "map.json")
+    assert result.stdout.startswith("x[k+1] = 3.9 x[k] - 3.9 x[k]^2"), result.output
+    later = strict_json(isindy("simulate", saved, "--end", 5, "--json"))
+    assert_allclose(later["y"], system.states[:6], rtol=1e-4)
+
+
 def test_dates_keep_their_unit_in_the_saved_fit(tmp_path):
     table = ij.read(YEAST)
     table.index = pd.Timestamp("2024-02-28 20:00") + pd.to_timedelta(table.index, "h")

@@ -21,6 +21,7 @@ FORMAT_1 = Path(__file__).with_name("fit-format-1.json")
 FORMAT_2 = FORMAT_1.with_name("fit-format-2.json")
 FORMAT_3 = FORMAT_1.with_name("fit-format-3.json")
 FORMAT_4 = FORMAT_1.with_name("fit-format-4.json")
+FORMAT_5 = FORMAT_1.with_name("fit-format-5.json")
 T = np.linspace(0, 2, 9)
 Y = np.column_stack([np.exp(-T), np.cos(T)])
 
@@ -176,7 +177,7 @@ def test_damaged_foreign_and_newer_files(plain, path):
     for content, message in [
         (text[: len(text) // 2], "cut short"),
         (text.replace("0.25", "0.26"), "checksum"),
-        (text.replace('"version": 4', '"version": 5'), "newer.*Upgrade"),
+        (text.replace('"version": 5', '"version": 6'), "newer.*Upgrade"),
         ("", "not a saved fit"),
         ("[1]", "not a saved fit"),
         ("[" * 100_000, "damaged"),
@@ -189,7 +190,7 @@ def test_damaged_foreign_and_newer_files(plain, path):
 
 
 @pytest.mark.parametrize(
-    "source", [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4], ids=["1", "2", "3", "4"]
+    "source", [FORMAT_1, FORMAT_2, FORMAT_3, FORMAT_4, FORMAT_5], ids=["1", "2", "3", "4", "5"]
 )
 def test_without_a_checksum_any_wrong_entry_is_still_reported(source, path):
     def broken(node):
@@ -280,6 +281,15 @@ def test_a_discovered_fit_is_kept_whole_with_its_data_once(path):
     assert path.read_text().count(repr(float(np.asarray(fit.problem.y)[3, 0]))) == 1
     fit.candidates[1].save(path)
     assert_identical(ij.load(path), fits[1])
+
+
+def test_format_5_opens():
+    """A map, labelled with a method that has all the other new entries."""
+    fit = ij.load(FORMAT_5)
+    assert fit.equations(2) == ["x[k+1] = 0.5 x[k]"]
+    assert_allclose(fit.simulate([0, 4]).ys[:, 0], [1, 0.25], rtol=1e-3)
+    assert (type(fit.method.regression), fit.method.regression.relaxation) == (ij.SR3, 2)
+    assert_array_equal(fit.method.derivatives, np.ones((9, 1)))
 
 
 def test_format_4_opens():

@@ -32,7 +32,7 @@ def read_table(source: Any, options: ReadOptions) -> Table:
     """The table in a path, in standard input ("-") or in an open file."""
     remarks = Remarks()
     try:
-        return build_table(read_sheet(_content(source), options, remarks), options, remarks)
+        return build_table(read_sheet(content_of(source), options, remarks), options, remarks)
     except ValueError as error:
         raise ValueError(f"{source_name(source)}: {error}") from None
 
@@ -43,7 +43,7 @@ def source_name(source: Any) -> str:
     return "standard input" if source == STANDARD_INPUT else os.fspath(source)
 
 
-def _content(source: Any) -> bytes:
+def content_of(source: Any) -> bytes:
     if hasattr(source, "read"):
         data = source.read(MAX_BYTES + 1)
     elif source == STANDARD_INPUT:

@@ -48,7 +48,7 @@ _MOST_CUT = 0.1
 _HOPELESS_STEPS = 4 * _MOST_STEPS
 
 # A flow that ends this many times as far out as any state may stray has blown up.
-_ESCAPE = 100.0
+ESCAPE = 100.0
 
 # Beyond this, a matrix routine is quicker than a written-out product, to run and to compile.
 _WRITTEN_OUT_STATES = 12
@@ -111,7 +111,7 @@ class Flow(NamedTuple):
     def _over_nodes(self, total: Callable[[int], Array]) -> Array:
         """`total(nodes)`, leaving out the spare nodes when there is one panel."""
         most = len(self.carry)
-        if most == _PANEL_NODES:
+        if most <= _PANEL_NODES:
             return total(most)
         several = in_any_member(self.pieces >= _PANEL_NODES)
         return jax.lax.cond(several, lambda: total(most), lambda: total(_PANEL_NODES))
@@ -262,7 +262,7 @@ def flow(
 
     def cross(number: ArrayLike) -> tuple:
         intervals, masks = blocks.cut(number, whole)
-        local = Resolution(*resolution[:2], *masks, *resolution[6:])
+        local = Resolution._make((*resolution[:2], *masks, *resolution[6:]))
         return _cross(problem, coefficients, record, intervals, local, reversible)[1:]
 
     return Flow(resolution.pieces, *blocks.joined(cross, TIME_AXES))
@@ -311,7 +311,7 @@ def _cross(
     numbers = jnp.arange(most + 1)
     end, (nodes, moves) = scan(pieces, forward, states.T, numbers)
     # A poor model can blow up within an interval, or leave the domain of a term.
-    linked &= (jnp.abs(end.T - record.centre) < _ESCAPE * record.reach).all(axis=1)
+    linked &= (jnp.abs(end.T - record.centre) < ESCAPE * record.reach).all(axis=1)
     # A path that foresaw the next random kick would find no drift (Stratonovich's, not Itô's).
     defects = jnp.where(resolution.driven, 0, end - intervals.following.T)
 

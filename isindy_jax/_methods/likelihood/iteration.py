@@ -15,6 +15,7 @@ from .flow import Flow, Resolution, flow, resolve
 from .gauss_newton import Candidate, Choices, Point, Round, Setting, Step, begin_round
 from .heats import Heats, Leg, after_leg, next_leg, no_heats, sign_fees
 from .joint import Joint
+from .maps import likeliest_slack, mapped, whole_steps
 from .outcome import Outcome, better_of, restated
 from .plan import SETTLED_STEP, Phase, Plan, Standing, first_plan, is_exact, where
 from .pool import ALL, Pool
@@ -112,7 +113,8 @@ def _rounds(
         if before.screen is not None:
             before = before._replace(screen=screened(setting, plan, before.screen))
         crossed, resolution, stiff = _integrate(setting, plan, before.resolution)
-        crossed = rarely(stiff, _with_stiff, crossed, setting, at, resolution)
+        if not setting.problem.step:
+            crossed = rarely(stiff, _with_stiff, crossed, setting, at, resolution)
         this, effort = _linearise(setting, plan, before.leg, resolution, crossed, before.pool)
         ranking, own_score = _search(this.selection, this.joint, plan.current.support, effort)
         step, after, trial = _advance(setting, before, resolution, this, ranking, own_score)
@@ -182,14 +184,18 @@ def _integrate(setting: Setting, plan: Plan, last: Resolution) -> tuple[Flow, Re
     problem, record = setting.at(plan.current.point), setting.record
     states, coefficients, noise, _ = plan.current.point
     horizon, driven = record.sampling.horizon(-plan.total), plan.current.slack > 1
-    least_noise = setting.noise.relative(record, states, noise).min()
+    given = problem, record, coefficients, states
+
+    def anew() -> Resolution:
+        if problem.step:
+            errors = setting.noise.relative_errors(record, states, noise) * record.spread
+            return whole_steps(*given, errors, driven)
+        return resolve(*given, setting.noise.relative(record, states, noise).min(), horizon, driven)
+
     # Polishing keeps its first resolution, or a change of it could keep the fit from converging.
-    resolution = jax.lax.cond(
-        (plan.phase == Phase.POLISH) & (plan.rounds > 0),
-        lambda: last,
-        lambda: resolve(problem, record, coefficients, states, least_noise, horizon, driven),
-    )
-    crossed = flow(problem, coefficients, states, record, resolution, reversible=False)
+    resolution = jax.lax.cond((plan.phase == Phase.POLISH) & (plan.rounds > 0), lambda: last, anew)
+    place = problem, coefficients, states, record, resolution
+    crossed = mapped(*place) if problem.step else flow(*place, reversible=False)
     return crossed, resolution, in_any_member(resolution.stiff.any())
 
 
@@ -310,6 +316,9 @@ def _examine(
     setting: Setting, plan: Plan, this: Round, step: Step, resolution: Resolution, trial: _Trial
 ) -> tuple[Array, Standing]:
     verdict = examine(setting, this, step, resolution, trial.correlation)
+    if setting.problem.step:
+        slack = likeliest_slack(setting, trial.candidate, ~verdict.structure.found)
+        verdict = verdict._replace(slack=slack)
     verdict = where(plan.phase == Phase.SHORTEN, plan.standing.verdict, verdict)
     return leading(setting, plan, Standing(trial.candidate, verdict, trial.entrants))
 

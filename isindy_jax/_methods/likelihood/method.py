@@ -24,6 +24,7 @@ from .derivative import converged
 from .gauss_newton import Point, Setting
 from .iteration import Outcome, iterate
 from .layout import depths
+from .maps import as_measured
 from .noise import NoiseModel
 from .pool import MOST_COLUMNS
 from .record import as_record
@@ -84,7 +85,8 @@ class MaximumLikelihood(AbstractMethod):
             raise ValueError(
                 f"The library is too large for memory: {problem.n_terms:,} terms in each of "
                 f"{problem.n_states} equations. With hidden states or parameters inside the terms, "
-                f"the limit is {MOST_COLUMNS:,} coefficients. Use fewer terms or states."
+                f"and for a map, the limit is {MOST_COLUMNS:,} coefficients. Use fewer terms or "
+                "states."
             )
         if problem.hidden:
             hidden.check_anchors(problem)
@@ -94,6 +96,7 @@ class MaximumLikelihood(AbstractMethod):
 
     def prepare(self, problem: Problem) -> PyTree:
         shared = problem.complete and len(problem.runs) == 1 and problem.law is None
+        shared &= problem.step is None
         return PenalizedSpline().prepare(even_times(problem)[0]) if shared else None
 
     def estimate(self, problem: Problem, prepared: PyTree = None) -> Estimate:
@@ -102,7 +105,12 @@ class MaximumLikelihood(AbstractMethod):
         t, sampling = even_times(problem)
         fixed = held_fixed(dataclasses.replace(problem, t=t))
         # A hidden state starts from a slope, so it takes one more derivative.
-        spline = smoothed(PenalizedSpline(), fixed, prepared, problem.order + (problem.hidden > 0))
+        depth = problem.order + (problem.hidden > 0)
+        spline = (
+            as_measured(fixed)
+            if problem.step
+            else smoothed(PenalizedSpline(), fixed, prepared, depth)
+        )
         if problem.n_states > problem.y.shape[-1]:
             spline = one_at_a_time(_first_guess, spline, fixed, sampling)
         given = self, problem, spline, sampling

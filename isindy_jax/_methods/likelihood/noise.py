@@ -179,7 +179,10 @@ class NoiseModel(eqx.Module):
             sizes = jnp.where(observed, jnp.abs(self._residuals(record, states, growth)), jnp.nan)
             typical = (jnp.nanmedian(sizes, axis=0) / _NORMAL_MEDIAN) ** 2
         like = Noise(std, growth, jnp.asarray(noise_floor(std.dtype), std.dtype))
-        return self.estimate(record, states, typical * ratio(std**2, squares) ** 2, like)
+        # States that are the readings themselves leave no residuals to go by.
+        unsmoothed = (std / self.typical(record, states, like._replace(level=1 + 0 * std))) ** 2
+        variance = jnp.where(squares > 0, typical * ratio(std**2, squares) ** 2, unsmoothed)
+        return self.estimate(record, states, variance, like)
 
     def reshaped(
         self,

@@ -161,7 +161,7 @@ def first_plan(setting: Setting, point: Point) -> Plan:
     one, zero, no = jnp.ones(()), jnp.zeros((), int), jnp.zeros((), bool)
     first = Candidate(point, setting.restrictions.required.ravel(), one, *[one * jnp.inf] * 2)
     ones = jnp.ones_like(point.noise.level)
-    nobody = Standing(first, Verdict.none(point), Entrants.none(point.coefficients))
+    nobody = Standing(first, Verdict.none(setting, point), Entrants.none(point.coefficients))
     start = -setting.record.sampling.extensions
     return Plan(
         phase=zero,

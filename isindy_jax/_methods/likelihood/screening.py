@@ -37,6 +37,8 @@ def best_draws(
     ends = states[rows].T, jnp.roll(states, -1, axis=0)[rows].T
     middle = problem.t[rows] + steps / 2, (ends[0] + ends[1]) / 2, run[rows]
     slopes = ratio(ends[1] - ends[0], steps) * weights
+    if problem.step:
+        middle, slopes = (problem.t[rows], ends[0], run[rows]), ends[1] * weights
     ridge = _RIDGE_ROUNDINGS * jnp.finfo(states.dtype).eps
     identity = jnp.eye(used.shape[1], dtype=states.dtype)
 

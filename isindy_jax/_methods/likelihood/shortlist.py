@@ -70,7 +70,7 @@ class Screen(NamedTuple):
 
 def columns_of(problem: Problem) -> int | None:
     """The size of the problem's pool, if it has one."""
-    if problem.hidden or problem.unknowns is not None or problem.law is not None:
+    if problem.hidden or problem.step or problem.unknowns is not None or problem.law is not None:
         return None
     return pool_size(problem.n_states, problem.n_terms, problem.room)
 

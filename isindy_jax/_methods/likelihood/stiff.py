@@ -16,6 +16,7 @@ from ..breaks import within
 from ..problem import MOST_OF_A_FIT, Problem
 from .field import parameter_slopes, vector_field
 from .flow import TIME_AXES, Flow, Intervals, Resolution, compose, flow, pushed
+from .maps import mapped
 from .record import Record
 
 _NODES = np.array([(4 - 6**0.5) / 10, (4 + 6**0.5) / 10, 1])
@@ -88,7 +89,7 @@ def _collocate(
 
         first = line, line, jnp.zeros((size, len(_NODES), size, time), h.dtype)
         (ends, nodes, last), _ = jax.lax.scan(newton, first, length=_NEWTON_STEPS)
-        variables = jax.lax.map(lambda at: problem.variables(*at, *place), (times, nodes))
+        variables = jax.lax.map(lambda at: problem.variables(at[0], at[1], *place), (times, nodes))
         valued = jax.lax.map(lambda at: jnp.isfinite(problem.library.columns(at)).all(0), variables)
         slopes = jax.lax.map(
             lambda at: parameter_slopes(problem, coefficients, *at, *place), (times, nodes)
@@ -132,6 +133,8 @@ def reversible_flow(
 ) -> Flow:
     """Across every interval, stiff or not, in the form that has a reverse derivative."""
     place = problem, coefficients, states, record
+    if problem.step:
+        return mapped(*place, resolution)
     explicit = flow(*place, resolution, reversible=True)
     return jax.lax.cond(
         resolution.stiff.any(),

@@ -37,7 +37,7 @@ class Reasons(NamedTuple):
             and plain least squares follows the data best.
         trapped: A high power was hard to settle. It can hold the states in a basin of its own,
             which no linearisation sees out of.
-        tight: Even the first slack is too little.
+        tight: Even the first slack is too little, or a map's is.
         retreats: The fit did not settle, or annealing saw a better one with slack.
     """
 
@@ -60,6 +60,7 @@ def reasons(setting: Setting, plan: Plan, better: Array, over: Array) -> Reasons
     beaten = fallback.score + _needed(setting, best) * ~structure.found < best.score
     beaten &= is_exact(setting, best) & ~is_exact(setting, fallback)
     tight = (best.slack == 1) & (structure.inflation.max() > _TOO_TIGHT) & ~setting.precise
+    tight = tight if verdict.slack is None else (verdict.slack > best.slack) & ~setting.precise
     return Reasons(
         opening & better & (plan.reshapings > 0) & (verdict.noise.growth != growth).any(),
         ends & (setting.noise.form == "auto") & growth.any() & structure.found,
@@ -110,9 +111,9 @@ def _lower_degree(setting: Setting, plan: Plan) -> Plan:
 
 
 def _retreat(setting: Setting, plan: Plan, why: Reasons) -> Plan:
-    best, fallback = plan.standing.incumbent, plan.fallback
+    (best, verdict, _), fallback = plan.standing, plan.fallback
     slack = jnp.minimum(jnp.maximum(fallback.slack, best.slack * _RETREAT), 1)
-    looser = best._replace(slack=_RETREAT * best.slack)
+    looser = best._replace(slack=_RETREAT * best.slack if verdict.slack is None else verdict.slack)
     start = loosened(setting, where(why.tight, looser, fallback._replace(slack=slack)))
     sound = is_exact(setting, best) & (best.step < SETTLED_STEP)
     return plan.enter(Phase.SETTLE, start)._replace(

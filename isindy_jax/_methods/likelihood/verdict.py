@@ -36,6 +36,7 @@ class Verdict(NamedTuple):
         steered: Whether slack, however small, or a cut is what keeps it on the data, as in chaos.
         signal: What its terms take off χ².
         misfit: The χ² that they leave.
+        slack: For a map, what suits it best.
     """
 
     structure: Structure
@@ -44,12 +45,14 @@ class Verdict(NamedTuple):
     signal: Float[Array, ""]
     misfit: Float[Array, ""]
     coefficients: Float[Array, "state term"]
+    slack: Float[Array, ""] | None = None
 
     @staticmethod
-    def none(point: Point) -> "Verdict":
+    def none(setting: Setting, point: Point) -> "Verdict":
         no, one = jnp.zeros((), bool), jnp.ones_like(point.noise.floor)
         white = Structure(no, jnp.ones_like(point.noise.level))
-        return Verdict(white, point.noise, no, one, one, point.coefficients)
+        slack = one if setting.problem.step else None
+        return Verdict(white, point.noise, no, one, one, point.coefficients, slack)
 
 
 def examine(

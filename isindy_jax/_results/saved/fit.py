@@ -1,33 +1,23 @@
-"""A saved fit's entries, and the file around them: its format, version and checksum."""
+"""A saved fit's entries."""
 
-import hashlib
-import json
 import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._base.arrays import to_device
-from ..._base.files import atomic_write
 from ..._data.clock import UNIT_NAMES, Clock
 from ..._methods.base import AbstractMethod, Alternatives, Estimate, Uncertainty
 from ..._methods.problem import HIGHEST_ORDER, Problem, Restrictions
 from ..._model.ode import SparseODE
 from ..candidates import STOPS, Shortlist, Standing
 from . import inputs
+from .document import FIT, opened, write_document
 from .libraries import read_library, write_library
 from .methods import read_method, write_method
 from .search import read_standing, with_data, without_data, write_standing
 from .unknowns import read_law, read_parameters, write_law, write_parameters
 from .values import Damaged, Entry, encode, probe_rows
-
-FORMAT = "isindy-jax fit"
-# Raise this with any change that an earlier release would misread, and keep reading the old one.
-# Version 2 adds the form of the noise, and allows repeated times and runs of one sample.
-# Version 3 adds hidden states, orders 3 and 4, known laws, parameters and bounds.
-# Version 4 adds the standing and the candidates of a discovered fit.
-VERSION = 4
 
 
 class Parts(NamedTuple):
@@ -44,31 +34,26 @@ class Parts(NamedTuple):
 
 def save(fit: Parts, path: str | os.PathLike[str]) -> None:
     """Write `fit` to `path`, atomically."""
-    content = {"format": FORMAT, "version": VERSION, **write_fit(fit)}
+    content = write_fit(fit)
     content["candidates"] = fit.shortlist and {
         "tried": int(fit.shortlist.tried),
         "stopped": fit.shortlist.stopped,
         "runners_up": [without_data(write_fit(each), content) for each in fit.shortlist.runners_up],
     }
-    content["checksum"] = _checksum(content)
-    # An entry to a line keeps the equations readable above the data.
-    lines = (f'"{key}": {json.dumps(value, allow_nan=False)}' for key, value in content.items())
-    with atomic_write(path) as file:
-        file.write(("{\n" + ",\n".join(lines) + "\n}\n").encode())
+    write_document(path, FIT, content)
 
 
-def load_fit(path: str | os.PathLike[str], library: Any = None, inputs: Any = None) -> Parts:
-    """The fit that `save` wrote."""
-    data = Path(path).expanduser().read_bytes()
-    try:
-        entry = _open(data)
-        return read_fit(entry, library, inputs)._replace(shortlist=_shortlist(entry, inputs))
-    except (Damaged, RecursionError) as error:
-        raise ValueError(
-            f"{os.fspath(path)} is damaged: {error}. Restore it from a copy, or fit and save again."
-        ) from None
-    except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {error}") from None
+def load_fit(path: str | os.PathLike[str]) -> Parts:
+    """The fit that `save` wrote, if it needs none of the user's functions."""
+    with opened(path) as entry:
+        if entry.get("format") != FIT:
+            raise ValueError("this is a fit of fields. Open it in Python, with ij.load.")
+        return read_whole(entry, None, None)
+
+
+def read_whole(entry: Entry, library: Any, functions: Any) -> Parts:
+    """`read_fit`, with any other candidates."""
+    return read_fit(entry, library, functions)._replace(shortlist=_shortlist(entry, functions))
 
 
 def _shortlist(entry: Entry, functions: Any) -> Shortlist | None:
@@ -83,41 +68,6 @@ def _shortlist(entry: Entry, functions: Any) -> Shortlist | None:
     if (stopped := search.get("stopped", str)) not in STOPS:
         raise Damaged("the reason why its search stopped is not known")
     return Shortlist(others, search.get("tried", int), stopped)
-
-
-def _open(data: bytes) -> Entry:
-    try:
-        content = json.loads(data)
-    except ValueError as error:
-        if FORMAT.encode() in data[:200]:
-            raise Damaged(f"it is cut short or is not valid JSON ({error})") from None
-        content = None
-    if not isinstance(content, dict) or content.get("format") != FORMAT:
-        raise ValueError(
-            "this is not a saved fit, or it is damaged from the start. A fit is saved by "
-            "fit.save(path) or `isindy fit FILE --save PATH`."
-        )
-    entry = Entry(content)
-    version = entry.get("version", int)
-    if version > VERSION:
-        raise ValueError(
-            f"it was saved by a newer isindy-jax, in format version {version}, and this release "
-            f"reads up to version {VERSION}. Upgrade isindy-jax."
-        )
-    if version < 1:
-        raise Damaged(f"there is no format version {version}")
-    if "checksum" in content and content.pop("checksum") != _checksum(content):
-        raise Damaged(
-            "its content does not match its checksum (if it was edited on purpose, remove the "
-            "'checksum' entry)"
-        )
-    return entry
-
-
-def _checksum(content: dict[str, Any]) -> str:
-    """Of the values, so that indenting the file or changing its line ends does no harm."""
-    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"))
-    return hashlib.sha256(canonical.encode()).hexdigest()
 
 
 def write_fit(fit: Parts) -> dict[str, Any]:
@@ -140,6 +90,7 @@ def write_fit(fit: Parts) -> dict[str, Any]:
         "score": _scalar(estimate.score),
         "order": problem.order,
         "hidden": problem.hidden,
+        "step": problem.step,
         "standing": write_standing(fit.standing),
         "law": write_law(problem.law),
         "time": fit.clock and {"unit": fit.clock.unit, "origin": fit.clock.origin},
@@ -204,6 +155,9 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
     order, runs = entry.get("order", int), entry.entries("runs")
     version = entry.get("version", int)
     hidden = entry.get("hidden", int) if version > 2 else 0
+    step = entry.get("step", float, int, None) if version > 4 else None
+    if step is not None and not (0 < step < np.inf and (order, hidden) == (1, 0)):
+        raise Damaged("its step is not that of a map")
     known, estimates = (
         entry.entry(key) if version > 2 and entry.has(key) else None
         for key in ("law", "parameters")
@@ -240,6 +194,7 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
             entry.array("coefficients", shape),
             names=names,
             inputs=signals[0] if signals else None,
+            step=step,
         )
     except ValueError:
         raise Damaged("its library does not fit its coefficients") from None
@@ -258,6 +213,7 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
         complete=entry.get("complete", bool) and not np.isnan(np.asarray(y)).any(),
         hidden=hidden,
         law=law,
+        step=model.step,
     )
     problem, parameters = read_parameters(estimates, problem)
     starts = (len(runs), len(names))
@@ -280,7 +236,7 @@ def read_fit(entry: Entry, library: Any, functions: Any) -> Parts:
     )
     discovered = version > 3 and entry.has("standing")
     standing = read_standing(entry.entry("standing")) if discovered else None
-    method = read_method(entry.entry("method"))
+    method = read_method(entry.entry("method"), version)
     return Parts(model, estimate, problem, method, _clock(entry), standing)
 
 

@@ -102,11 +102,23 @@ def _unsort(ordered: Array, order: Array) -> Array:
 
 
 class Reduced(NamedTuple):
-    """A regression shrunk to as many rows as it has terms, which are scaled to length one."""
+    """A regression shrunk to as many rows as it has terms, which are scaled to length one.
+
+    Before, it had so many `rows` that were not padding, and the targets had `totals` as their sums
+    of squares.
+    """
 
     features: Array
     targets: Array
     scale: Array
+    totals: Array
+    rows: Array
+
+    def ridged(self, ridge: Float[Array, ""]) -> "Reduced":
+        """With `ridge` times the coefficients' sum of squares added to the residuals'."""
+        features = jnp.hstack([self.features, jnp.diag(jnp.sqrt(ridge) * self.scale)])
+        targets = jnp.pad(self.targets, ((0, 0), (0, len(self.scale))))
+        return self._replace(features=features, targets=targets)
 
 
 def reduce(
@@ -117,8 +129,10 @@ def reduce(
     """The one step whose cost grows with the number of samples."""
     size = features.shape[0]
     columns = triangle(jnp.concatenate([features, targets]))[:size].T
-    scale = ratio(1.0, lengths)
-    return Reduced(columns[:size] * scale[:, None], columns[size:], scale)
+    scale, rows = ratio(1.0, lengths), jnp.sum(jnp.any(targets != 0, axis=0))
+    return Reduced(
+        columns[:size] * scale[:, None], columns[size:], scale, jnp.sum(targets**2, axis=1), rows
+    )
 
 
 def preferred(active: Bool[Array, "*state term"], needed: Bool[Array, "*state term"]) -> Array:

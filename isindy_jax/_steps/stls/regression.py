@@ -1,6 +1,6 @@
-"""`STLS`, and the sparse regression behind it: selected, differentiable and classified."""
+"""`STLS`, and any sparse regression: selected, differentiable and classified."""
 
-import functools
+import abc
 from typing import Any, final
 
 import equinox as eqx
@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._base.arguments import as_numbers
 from ..._base.arrays import is_concrete
 from ..._base.status import Status, flag
-from ..._base.types import Numbers, Vector
+from ..._base.types import Numbers, Scalar, Vector
 from ..._linalg.least_squares import WIDE
 from . import orthogonal, wide
-from .orthogonal import Rules
+from .orthogonal import Reduced, Rules
 
 
 @final
 class Regression(eqx.Module):
-    """The result of `STLS`. For one-dimensional targets the state axis is absent.
+    """The result of a sparse regression. For one-dimensional targets the state axis is absent.
 
     Attributes:
         coefficients: Exact zeros off the support.
@@ -40,6 +41,7 @@ def regress(
     lengths: Float[Array, " term"],
     threshold: Float[Array, "..."],
     rules: Rules | None = None,
+    step: "AbstractRegression | None" = None,
 ) -> tuple[Float[Array, "state term"], Bool[Array, "state term"], Int[Array, ""]]:
     """Sequentially thresholded least squares with no intercept, differentiable on its support.
 
@@ -49,6 +51,7 @@ def regress(
         lengths: Each feature's norm before it was centred, which sets the size of its rounding.
         threshold: One number, or one per equation.
         rules: Constraints, if any.
+        step: Another regression to choose the terms by, with this `threshold` for its own.
 
     Returns:
         The coefficients, the terms that depend on others, and the status.
@@ -61,9 +64,14 @@ def regress(
     threshold = jnp.broadcast_to(threshold, shape[:1])[:, None]
 
     reduced = orthogonal.reduce(*jax.lax.stop_gradient((features, targets, lengths)))
-    is_wide = shape[1] > WIDE and not rules.has_equalities
-    select = functools.partial(wide.select, alike=alike) if is_wide else orthogonal.select
-    solution, dependent = select(reduced, *jax.lax.stop_gradient((threshold, rules)))
+    limit, held, step = jax.lax.stop_gradient((threshold, rules, step))
+    if step is None:
+        solution, dependent = select(reduced, limit, held, alike)
+    else:
+        kept = step._choose(reduced, limit, held) | held.required
+        kept = held.keep_feasible(kept, held.free) if held.has_equalities else kept
+        solution = orthogonal.solve(reduced, kept & held.free, held)
+        dependent = held.free & ~orthogonal.solve(reduced, held.free, held).support
     offset = rules.particular(solution.support) if rules.has_equalities else jnp.zeros(shape)
     coefficients = _least_squares(features, targets, offset, solution)
 
@@ -78,6 +86,15 @@ def regress(
         dependent & valid,
         jnp.where(valid, status, int(Status.INVALID_DATA)),
     )
+
+
+def select(
+    reduced: Reduced, threshold: Float[Array, "state 1"], rules: Rules, alike: bool = False
+) -> tuple[orthogonal.Solution, Bool[Array, "state term"]]:
+    """Threshold in the way that suits the size. Equations are `alike` if none has a rule."""
+    if len(reduced.scale) > WIDE and not rules.has_equalities:
+        return wide.select(reduced, threshold, rules, alike)
+    return orthogonal.select(reduced, threshold, rules)
 
 
 @jax.custom_jvp
@@ -120,6 +137,16 @@ def as_threshold(threshold: Any) -> Float[Array, "..."]:
     return threshold
 
 
+def as_weight(name: str, value: Any, *, zero: bool) -> Float[Array, ""]:
+    """One finite number above zero, or else `zero` itself, as an array."""
+    if is_concrete(value):
+        number = as_numbers(name, value)
+        if number.ndim or number < 0 or not (zero or number):
+            least = "zero or more" if zero else "above zero"
+            raise ValueError(f"{name} must be one number, {least}, not {value!r}.")
+    return jnp.asarray(value, float)
+
+
 def check_threshold(threshold: Array, n_states: int) -> None:
     """Raise `ValueError` unless there is one threshold, or one per state."""
     if threshold.shape not in [(), (1,), (n_states,)]:
@@ -129,25 +156,25 @@ def check_threshold(threshold: Array, n_states: int) -> None:
         )
 
 
-@final
-class STLS(eqx.Module):
-    """Sequentially thresholded least squares: fit, drop the small coefficients, and repeat.
+class AbstractRegression(eqx.Module):
+    """A way to choose features, which are then fitted by least squares.
 
     Of features that are linearly dependent the earlier are kept, and the result says so.
     `jax.grad` holds the selected features fixed.
-
-    Args:
-        threshold: Coefficients of this magnitude or less are dropped (the paper's λ). One number,
-            or one per target.
-        intercept: Whether to estimate a constant too. It is never thresholded.
     """
 
-    threshold: Float[Array, "..."]
-    intercept: bool = eqx.field(static=True)
+    threshold: eqx.AbstractVar[Array]
+    intercept: eqx.AbstractVar[bool]
 
-    def __init__(self, threshold: Vector, *, intercept: bool = True) -> None:
-        self.threshold = as_threshold(threshold)
-        self.intercept = intercept
+    @abc.abstractmethod
+    def _choose(
+        self, reduced: Reduced, threshold: Array, rules: Rules
+    ) -> Bool[Array, "state term"]:
+        """The terms to keep. `threshold` has a row for each equation."""
+
+    def _unless_plain(self) -> "AbstractRegression | None":
+        """None if it is the paper's regression, which has faster forms."""
+        return self
 
     def __call__(self, features: Numbers, targets: Numbers) -> Regression:
         """Regress `targets`, `(time,)` or `(time, state)`, on `features`, `(time, term)`."""
@@ -167,8 +194,43 @@ class STLS(eqx.Module):
         return _run(self, features, targets)
 
 
+@final
+class STLS(AbstractRegression):
+    """Sequentially thresholded least squares: fit, drop the small coefficients, and repeat.
+
+    Of features that are linearly dependent the earlier are kept, and the result says so.
+    `jax.grad` holds the selected features fixed.
+
+    Args:
+        threshold: Coefficients of this magnitude or less are dropped (the paper's λ). One number,
+            or one per target.
+        intercept: Whether to estimate a constant too. It is never thresholded.
+        ridge: While terms are dropped, this times the coefficients' sum of squares is added to the
+            residuals'. Those that are left are fitted without it.
+    """
+
+    threshold: Float[Array, "..."]
+    intercept: bool = eqx.field(static=True)
+    ridge: Float[Array, ""] | None
+
+    def __init__(self, threshold: Vector, *, intercept: bool = True, ridge: Scalar = 0.0) -> None:
+        self.threshold = as_threshold(threshold)
+        self.intercept = intercept
+        weight = as_weight("ridge", ridge, zero=True)
+        self.ridge = None if is_concrete(ridge) and not ridge else weight
+
+    def _choose(
+        self, reduced: Reduced, threshold: Array, rules: Rules
+    ) -> Bool[Array, "state term"]:
+        ridged = reduced if self.ridge is None else reduced.ridged(self.ridge)
+        return select(ridged, threshold, rules)[0].support
+
+    def _unless_plain(self) -> AbstractRegression | None:
+        return None if self.ridge is None else self
+
+
 @jax.jit
-def _run(step: STLS, features: Array, targets: Array) -> Regression:
+def _run(step: AbstractRegression, features: Array, targets: Array) -> Regression:
     states = targets.shape[1:]
     features, targets = features.T, targets.reshape(targets.shape[0], -1).T
 
@@ -181,6 +243,7 @@ def _run(step: STLS, features: Array, targets: Array) -> Regression:
         targets - mean(targets),
         jnp.linalg.norm(jax.lax.stop_gradient(features), axis=1),
         step.threshold,
+        step=step._unless_plain(),
     )
     intercept = mean(targets) - coefficients @ mean(features)
     return Regression(

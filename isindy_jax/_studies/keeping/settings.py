@@ -80,8 +80,13 @@ def differences(
 
 
 def _same_options(old: Any, new: Any) -> bool:
-    """An option that only one of two releases has is a matter of versions, and not of settings."""
+    """An option that only one of two releases has is a matter of versions, and not of settings.
+
+    But a part that is itself a class, such as a regression, makes another method.
+    """
     if isinstance(old, dict) and isinstance(new, dict) and "class" in old.keys() & new.keys():
+        if any(isinstance(new[name], dict) for name in new.keys() - old.keys()):
+            return False
         return all(_same_options(old[name], new[name]) for name in old.keys() & new.keys())
     if isinstance(old, list) and isinstance(new, list):
         return len(old) == len(new) and all(map(_same_options, old, new))

@@ -1,6 +1,6 @@
 """Noise that drives the dynamics."""
 
-from typing import final
+from typing import cast, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +25,7 @@ class Process(AbstractNoise):
 
     `g` is such that by itself the noise would move each state by `scale × level × σ` over the
     record. It acts before any other model, and adds no error of measurement. A run that diverges
-    is all NaN.
+    is all NaN. A map gets its share of the noise at each sample.
 
     Args:
         system: Gives `f` and the times. A sweep uses its own system, and refuses another.
@@ -57,6 +57,10 @@ class Process(AbstractNoise):
                 f"The system of this process noise has states of shape {shape}, not {values.shape}."
             )
         steps = jnp.diff(t)[:, None]
+        if self.dynamics.field.step:
+            size = jnp.sqrt(steps / (t[-1] - t[0])) * self.scale * signal.level * signal.spread
+            kicks = size * standard_normal(key, (len(steps), shape[1]))
+            return path(self.dynamics, t, values[0], kicks)
         shares = np.append((np.arange(_KICKS) + 0.5) / _KICKS, 1)
         times = (t[:-1, None] + steps * shares).at[:, -1].set(t[1:])
         sizes = (
@@ -78,7 +82,7 @@ def driving(noise: AbstractNoise, system: System) -> AbstractNoise:
                 "Process was given other equations than the sweep's, which score its data. Write "
                 "Process() or Process(scale=...), which take the sweep's."
             )
-        return Process(system, part.scale)
+        return Process(system, cast(Vector, part.scale))
 
     return Combined(tuple(map(bound, noise.parts))) if isinstance(noise, Combined) else bound(noise)
 

@@ -1,0 +1,1 @@
+"""Partial differential equations: recovery and speed, beside PySINDy's weak form."""
