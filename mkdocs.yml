@@ -7,16 +7,20 @@ use_directory_urls: false
 nav:
   - Home: index.md
   - Guide:
-      - discovery.md
-      - methods.md
-      - data.md
-      - files.md
       - command-line.md
+      - files.md
+      - discovery.md
       - results.md
+      - data.md
+      - calibration.md
+      - pysindy.md
       - libraries.md
+      - methods.md
       - parameters.md
       - hidden-states.md
-      - calibration.md
+      - fields.md
+      - maps.md
+  - Studies:
       - sweeps.md
       - noise.md
       - experiments.md
@@ -24,7 +28,6 @@ nav:
       - devices.md
       - gradients.md
       - Compiling and the cache: compiling.md
-      - pysindy.md
   - Notebooks:
       - notebooks/first-fit.md
       - notebooks/discovery.md
@@ -35,6 +38,7 @@ nav:
   - Background:
       - mathematics-likelihood.md
       - mathematics-discovery.md
+      - mathematics-fields.md
       - mathematics-isindy.md
       - paper.md
       - benchmarks.md
