@@ -119,7 +119,7 @@ class SINDyRegressor(BaseEstimator):
             _times(x, t),
             x,
             library=self.library if self.degree is None else Polynomial(self.degree),
-            method=self._method(x, x_dot),
+            method=self._method(x, x_dot, names),
             names=names,
             inputs=u,
             order=self.order,
@@ -215,7 +215,7 @@ class SINDyRegressor(BaseEstimator):
             lines = [f"{a} = {b}" for a, b in zip(lhs, self.equations(precision), strict=True)]
         sys.stdout.write("\n".join(lines) + "\n")
 
-    def _method(self, x: Any, x_dot: Any) -> AbstractMethod | None:
+    def _method(self, x: Any, x_dot: Any, names: Any) -> AbstractMethod | None:
         if x_dot is None:
             return self.method if self.threshold is None else ISINDy(self.threshold)
         chosen = Stepwise() if self.threshold is None else self.threshold
@@ -230,7 +230,7 @@ class SINDyRegressor(BaseEstimator):
         if [len(each) for each in runs] != [len(each) for each in slopes]:
             raise ValueError("x_dot must have a row for each row of x, in every trajectory.")
         first = runs[0]
-        names = tuple(first.columns) if is_pandas(first, "DataFrame") else None
+        names = tuple(first.columns if is_pandas(first, "DataFrame") else names or ())
         names = names or default_names(np.shape(first)[1] if rank(first) == 2 else 1)
         return SINDy(chosen, derivatives=np.vstack([_matrix(d, names, "x_dot") for d in slopes]))
 

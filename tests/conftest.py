@@ -1,14 +1,17 @@
 """Settings for the whole suite, made before JAX starts."""
 
 import atexit
+import gc
 import importlib.machinery
 import importlib.metadata
 import os
 import shutil
 import sys
 import tempfile
+from pathlib import Path
 
 import jaxtyping
+import pytest
 
 # The suite's time is nearly all compilation, of programs that then run for milliseconds.
 _flags = ["--xla_backend_optimization_level=0"]
@@ -38,3 +41,16 @@ class _Unchecked(importlib.machinery.PathFinder):
 
 
 sys.meta_path.insert(0, _Unchecked)
+
+# Each compiled program maps hundreds of regions, and Linux aborts a process beyond 65,530.
+_MOST_REGIONS = 35_000
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    regions = Path("/proc/self/maps")
+    if regions.exists() and regions.read_bytes().count(b"\n") > _MOST_REGIONS:
+        importlib.import_module("isindy_jax._compile.programs")._memory.clear()
+        importlib.import_module("equinox").clear_caches()
+        importlib.import_module("jax").clear_caches()
+        gc.collect()

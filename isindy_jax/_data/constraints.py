@@ -37,8 +37,9 @@ class Ledger:
         terms: tuple[str, ...],
         orders: tuple[int, ...],
         library: AbstractLibrary | None = None,
+        discrete: bool = False,
     ) -> None:
-        self._library = library
+        self._library, self.discrete = library, discrete
         self.states, self.variables, self.terms = states, states + inputs, terms
         self._rows = np.repeat(np.cumsum(orders) - 1, orders).tolist()
         shape = (len(states), len(terms))
@@ -344,8 +345,12 @@ class Conserve(AbstractConstraint):
         if not isinstance(self.weights, Mapping) or not self.weights:
             raise ValueError("Conserve takes a dict from states to weights: {'S': 1, 'I': 1}.")
         weights = [(ledger.state(name), _number(weight)) for name, weight in self.weights.items()]
-        for term in range(len(ledger.terms)):
-            ledger.equate([(state, term, weight) for state, weight in weights], 0.0)
+        # A map gives the sum itself, where a flow gives its rate of change.
+        sums = np.zeros(len(ledger.terms))
+        for state, weight in weights if ledger.discrete else ():
+            sums[ledger.term(ledger.states[state])] += weight
+        for term, total in enumerate(sums.tolist()):
+            ledger.equate([(state, term, weight) for state, weight in weights], total)
 
 
 def _limit(value: Any, none: float) -> float:

@@ -64,6 +64,8 @@ def read_axes(t: Any, x: Any) -> tuple[Any, ...]:
     space = list(x) if several else [x]
     if len(space) > len(SPACE):
         raise ValueError(f"x holds {len(space)} axes, but fields have one or two of space.")
+    if getattr(getattr(t, "dtype", None), "kind", "") in ("m", "M"):
+        raise ValueError("t holds dates or durations. Give the time since the first, as numbers.")
     axes = [as_floats(each, name) for each, name in zip([t, *space], AXES, strict=False)]
     for axis, name in zip(axes, AXES, strict=False):
         if axis.ndim != 1 or len(axis) < 2:

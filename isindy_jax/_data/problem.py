@@ -47,9 +47,12 @@ def pose(
     *,
     joint: bool,
     hidden: Any = None,
+    discrete: Any = False,
 ) -> tuple[Problem, tuple[str, ...], Clock | None]:
     """The problem, the states' names, and the clock if the times were dates."""
     order, hidden = as_order(order), hidden_names(hidden)
+    if discrete not in (True, False):
+        raise ValueError(f"discrete must be True or False, not {discrete!r}.")
     runs, clock = read_runs(t, y, inputs)
     n_samples, n_channels = sum(len(run.t) for run in runs), runs[0].y.shape[1]
     check_data_size(n_samples, n_channels * order + len(hidden))
@@ -80,8 +83,10 @@ def pose(
         run_lengths=tuple(len(run.t) for run in runs),
         inputs=signals,
         complete=is_concrete(y) and not np.isnan(y).any(),
+        order=order,
         hidden=len(hidden),
     )
+    data = as_map(data) if discrete else data
     return with_library(data, states, library, order, constraints), states, clock
 
 
@@ -94,7 +99,7 @@ def with_library(
 ) -> Problem:
     """The same data, to be fitted at this order by a library that is bound to its variables."""
     data = dataclasses.replace(data, order=order)
-    library, restrictions = _restrict(library, states, data.input_names, data.orders, constraints)
+    library, restrictions = _restrict(library, states, data, constraints)
     return dataclasses.replace(
         data, library=library, restrictions=restrictions, unknowns=unknowns_of(library)
     )
@@ -178,11 +183,11 @@ def read_inputs(
 def _restrict(
     library: AbstractLibrary,
     states: tuple[str, ...],
-    inputs: tuple[str, ...],
-    orders: tuple[int, ...],
+    data: Problem,
     constraints: Any,
 ) -> tuple[AbstractLibrary, Restrictions | None]:
     """The library, with the velocities that the kinematic equations need, and the restrictions."""
+    inputs, orders = data.input_names, data.orders
     if not isinstance(constraints, list | tuple):
         constraints = [] if constraints is None else [constraints]
     for constraint in constraints:
@@ -198,7 +203,9 @@ def _restrict(
     added = [i for i in range(1, len(states)) if i not in ends and states[i] not in terms]
     if added:
         library = library + Variables(added)
-    ledger = Ledger(states, inputs, library.terms(states + inputs), orders, library)
+    ledger = Ledger(
+        states, inputs, library.terms(states + inputs), orders, library, bool(data.step)
+    )
     for velocity in added:
         for end in ends:
             ledger.fix(states[end - 1], states[velocity], 0.0)

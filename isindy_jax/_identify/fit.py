@@ -14,9 +14,10 @@ from .._compile.placement import suitable_device
 from .._compile.programs import call_compiled
 from .._data.clock import Clock
 from .._data.constraints import Constraints
-from .._data.problem import as_map, pose
+from .._data.problem import pose
 from .._libraries import AbstractLibrary, Polynomial
 from .._methods.base import AbstractMethod, Estimate
+from .._methods.baselines import check_row_order
 from .._methods.external import External
 from .._methods.guesses import STARTS, sought
 from .._methods.likelihood import MaximumLikelihood
@@ -77,11 +78,18 @@ def fit(
     method = as_method(method)
     joint = isinstance(method, MaximumLikelihood)
     problem, states, clock = pose(
-        t, y, library, names, inputs, order, constraints, joint=joint, hidden=hidden
+        t,
+        y,
+        library,
+        names,
+        inputs,
+        order,
+        constraints,
+        joint=joint,
+        hidden=hidden,
+        discrete=discrete,
     )
-    if discrete not in (True, False):
-        raise ValueError(f"discrete must be True or False, not {discrete!r}.")
-    problem = as_map(problem) if discrete else problem
+    check_row_order(method, problem, t if y is None else y)
     method.check(problem)
     if problem.unknowns is not None and not joint:
         raise ValueError(

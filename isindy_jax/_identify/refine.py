@@ -174,10 +174,9 @@ def _check_arguments(model: Any, fit: Fit | None, optimizer: Any, data: Any) -> 
 def _check_trainable(model: Any, fit: Fit | None) -> None:
     """Shooting takes states of first or second order, and its optimiser knows of no bounds."""
     parts, problem = written_parts(model), None if fit is None else fit.problem
+    if any(map(step_of, jax.tree.leaves(model, is_leaf=lambda part: bool(step_of(part))))):
+        raise ValueError("refine cannot train a map. fit(discrete=True) already fits trajectories.")
     refusals = {
-        "discrete steps": any(
-            map(step_of, jax.tree.leaves(model, is_leaf=lambda m: bool(step_of(m))))
-        ),
         "a known law": problem and problem.law is not None,
         "hidden states": problem and problem.hidden,
         "an order above 2": problem and problem.order > 2,

@@ -139,6 +139,20 @@ def holds_derivatives(method: Any) -> bool:
     return isinstance(method, SINDy) and method.derivatives is not None
 
 
+def check_row_order(method: Any, problem: Problem, data: Any) -> None:
+    """Refuse given derivatives if the rows of a table of `data` were regrouped into runs."""
+    if not (holds_derivatives(method) and is_pandas(data, "DataFrame", "Series")):
+        return
+    columns = [column for _, column in data.items()] if data.ndim == 2 else [data]
+    first = np.asarray(problem.y)[:, 0]
+    numbers = (as_floats(column, "y") for column in columns if column.dtype.kind in "biuf")
+    if not any(np.array_equal(column, first, equal_nan=True) for column in numbers):
+        raise ValueError(
+            "The table's rows are not in the order of its runs and times, and the derivatives go "
+            "by position. Sort both first, as with sort_index()."
+        )
+
+
 @final
 class InSINDy(AbstractBaseline):
     """Integral SINDy after Schaeffer and McCalla (2017): Euler sums from an exact first sample.

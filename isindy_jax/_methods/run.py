@@ -130,7 +130,8 @@ def _times_valid(problem: Problem) -> Bool[Array, ""]:
     steps = problem.steps
     in_order = (steps >= 0) & jnp.isfinite(steps) & jnp.isfinite(problem.t)
     if problem.step:
-        in_order &= counted(steps, problem.step)[1]
+        counts, whole = counted(steps, problem.step)
+        in_order &= whole & (jnp.sum(counts == 1) >= MIN_CHANGES)
     return in_order.all() & (jnp.sum(steps > 0) >= MIN_CHANGES)
 
 

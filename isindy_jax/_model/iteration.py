@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._base.arrays import namespace
 from .._base.status import Status, flag
 
-# A time may be this share of a step off, as when it was written with few digits.
-OFF_STEP = 0.01
+# A time may be this share of a step off, as when it was written with few digits, or is a month's.
+OFF_STEP = 0.15
 
 # Every step's state is held while the map is iterated.
 _MOST_STEPS = 10_000_000
@@ -68,12 +68,14 @@ def iterate(
     valid = whole.all() & jnp.isfinite(x0).all()
     counts = jnp.where(valid, counts, 0).astype(int)
     last = counts.max()
+    # A sum of steps may round to just before an input's jump, where the user's time does not.
+    times = (t0 + step * jnp.arange(room + 1)).at[counts].set(t, mode="drop")
 
     def advance(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         # Spare steps start from x0 and are thrown away, so that they add no NaN to a derivative.
         x, reached = carry
         going: Bool[Array, ""] = (k < last) & (k == reached)
-        after = model(t0 + going * k * step, jnp.where(going, x, x0), None).astype(x.dtype)
+        after = model(times[going * k], jnp.where(going, x, x0), None).astype(x.dtype)
         going &= jnp.isfinite(after).all()
         return (jnp.where(going, after, x), reached + going), x
 

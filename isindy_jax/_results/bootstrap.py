@@ -39,6 +39,12 @@ if TYPE_CHECKING:
 # A known law's draws start from its fitted values, and need few other starting points.
 _ATTEMPTS = 8
 
+# Process noise of this share of the measurement's variance, in each step, is most of the doubt.
+_DRIVEN = 0.1
+_ONLY_MEASUREMENTS = (
+    "This record seems driven by process noise, and the bootstrap resamples only the measurement's."
+)
+
 
 @final
 class Band(eqx.Module):
@@ -199,6 +205,10 @@ def bootstrap(
             "The bootstrap resamples the states, and the derivatives that were given would stay as "
             "they are. Fit without them, or resample the rows yourself."
         )
+    if estimate.process_noise is not None and np.asarray(estimate.process_noise) > _DRIVEN:
+        if problem.step:
+            raise ValueError(f"{_ONLY_MEASUREMENTS} Use fit.intervals().")
+        warnings.warn(f"{_ONLY_MEASUREMENTS} Its intervals are too narrow.", stacklevel=3)
     resampler = Resampler.of(*separate(method, estimate, problem), problem)
     kind = str(jax.random.key_impl(key))
     # Only JAX's default generator begins a longer sequence with the same numbers.

@@ -205,7 +205,7 @@ class Fit(eqx.Module):
         inputs: Inputs | None = None,
         **options: Unpack[SimulationOptions],
     ) -> Simulation:
-        """Integrate the model, from the estimated initial condition at the data's first time.
+        """Integrate or iterate the model, from its estimated state at the data's first time.
 
         Args:
             t: Times to return the state at, by default the run's own.
@@ -257,7 +257,10 @@ class Fit(eqx.Module):
         return self.model.to_sympy()
 
     def to_numpy(self, run: Integer = 0) -> NumpyVectorField:
-        """A NumPy function `f(t, x)` for `solve_ivp`, with one run's inputs and parameters."""
+        """A NumPy function `f(t, x)` for `solve_ivp`, with one run's inputs and parameters.
+
+        For a map it gives the next state.
+        """
         run_slice(self.problem, run)
         return driven(self.model, self.problem.inputs, run % len(self.problem.runs)).to_numpy()
 

@@ -102,7 +102,12 @@ class Resimulator:
             np.linspace(run.start, run.stop, int(count), endpoint=False)
             for run, count in zip(self.problem.runs, counts, strict=True)
         ]
-        return np.concatenate(firsts).round().astype(int)
+        firsts = np.concatenate(firsts).round().astype(int)
+        if not self.problem.step:
+            return firsts
+        # Nothing but a reading tells where a map's segment starts.
+        known = np.union1d(np.flatnonzero(np.isfinite(self.y).all(axis=1)), self.run_firsts)
+        return np.unique(known[np.searchsorted(known, firsts).clip(max=len(known) - 1)])
 
     def best_paths(
         self,

@@ -90,6 +90,10 @@ def bumps(samples: int, count: int, order: int, cutoff: Float[Array, ""]) -> Bum
         weights.append(values * (1 - s**2) ** (power - n) / (-reach) ** n / reach)
         factor = factor.deriv() * [1, 0, -1] + factor * [0, -2 * (power - n)]
 
+    # A derivative's sum is zero only as an integral, and the rest would let a field's offset in.
+    shape = weights[0] / weights[0].sum(axis=1, keepdims=True)
+    weights[1:] = [each - each.sum(axis=1, keepdims=True) * shape for each in weights[1:]]
+
     # Where the bumps lie apart, the probes skip what is between them.
     stride = jnp.minimum(spacing, 2 * reach)
     length = (count - 1) * stride + 2 * reach - 1

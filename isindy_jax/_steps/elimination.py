@@ -17,8 +17,8 @@ from .stls import AbstractRegression, Reduced, Rules, as_threshold, select, solv
 class Stepwise(AbstractRegression):
     """Drops the term that is missed least, one at a time. It needs no threshold.
 
-    Of the models along the way, it keeps the one before the largest relative rise in the residual.
-    If chance could give that rise, it keeps one term or none. Each target has its own model.
+    Each step raises the residual by some share. It stops before the step whose share is the most
+    times those of all the earlier ones, and what chance would give. Each target has its own model.
     It takes no `Equality` or `Conserve`.
 
     Args:
@@ -67,6 +67,6 @@ def _eliminate(
     residual = total - factor.projection @ factor.projection
     start = inverse, factor.kept, jnp.maximum(residual, dependence_tolerance(total) * total)
     _, (models, rises) = jax.lax.scan(drop, start, length=len(required))
-    # The last term to go often takes off the most, however much the others are needed.
-    ranks = jnp.where(rises > chance, jnp.where(models.sum(axis=1) > 1, rises, 0), -1)
-    return jnp.where(ranks.max() >= 0, models[jnp.argmax(ranks)], required & factor.kept)
+    earlier = jax.lax.cummax(jnp.concatenate([chance[None], rises[:-1]]))
+    jumps = rises / earlier
+    return jnp.where(jumps.max() > 1, models[jnp.argmax(jumps)], required & factor.kept)

@@ -22,6 +22,7 @@ from .._methods.problem import MIN_SAMPLES, Problem
 from .._methods.thresholded import AbstractThresholded
 from .._model.iteration import step_of
 from .._model.ode import SparseODE
+from .._systems.fields import FieldSystem
 from .._systems.system import System
 from .._systems.truth import true_coefficients
 from .._systems.written import with_true_values
@@ -111,6 +112,8 @@ def design(
 
 
 def check_system(system: Any) -> None:
+    if isinstance(system, FieldSystem):
+        raise ValueError("A field's trial i is system.observe(jax.random.fold_in(key, i), noise).")
     if not isinstance(system, System):
         raise ValueError(
             "system must be a System, such as systems.lorenz() or "

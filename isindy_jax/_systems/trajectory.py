@@ -90,13 +90,15 @@ def reference_states(
 def _iterated(
     field: Field, step: float, start: float, state: np.ndarray, t: np.ndarray
 ) -> Float[np.ndarray, "time state"]:
-    states = [state]
+    states, last = [state], check_steps(t, start, step, "Sample it at whole steps.")
+    times, counts = start + step * np.arange(last + 1), counted(t - start, step)[0].astype(int)
+    times[counts] = t
     with np.errstate(all="ignore"):
-        for k in range(check_steps(t, start, step, "Sample it at whole steps.")):
-            states.append(field(start + k * step, states[-1]))
+        for k in range(last):
+            states.append(field(times[k], states[-1]))
             if not np.isfinite(states[-1]).all():
                 raise ValueError(f"The map diverges after {k} steps. Change the initial condition.")
-    return np.array(states)[counted(t - start, step)[0].astype(int)]
+    return np.array(states)[counts]
 
 
 def sample(

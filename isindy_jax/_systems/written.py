@@ -73,7 +73,13 @@ def without_indices(text: str) -> tuple[str, bool]:
     plain, count = re.subn(r"\[\s*k\s*\+\s*1\s*\](?=\s*=)", "'", text)
     if count and "'" in text:
         raise ValueError("The equations mix steps, x[k+1], with derivatives, x'. Use one kind.")
-    return (re.sub(r"\[\s*k\s*\]", "", plain), True) if count else (text, False)
+    plain = re.sub(r"\[\s*k\s*\]", "", plain) if count else text
+    if index := re.search(r"\w\[[^]]*\]", re.sub(r"`[^`]*`", "", plain)):
+        raise ValueError(
+            f"A map has [k+1] on the left and [k] on the right, not {index[0][1:]}. For an earlier "
+            "value, add a state such as y[k+1] = x[k]. A name with brackets goes between backticks."
+        )
+    return plain, bool(count)
 
 
 def written_inputs(inputs: Any, t: np.ndarray) -> AbstractInputs:

@@ -13,6 +13,7 @@ from .._results.estimates import NOT_DETERMINED, Estimates
 from .._results.fit import Fit
 from .._steps.spline import Spline
 from . import _style as style
+from ._trajectories import check_series
 
 # Inches per row of terms.
 _ROW_HEIGHT = 0.3
@@ -25,6 +26,7 @@ def coefficients(
     fit: Fit, *, bootstrap: Bootstrap | None = None, level: float = 0.95, ax: Axes | None = None
 ) -> Axes:
     """The coefficients and parameters, with intervals from `bootstrap` or from standard errors."""
+    check_series(fit)
     table = fit.summary(level)
     if bootstrap is not None:
         table = bootstrap.summary(level).loc[table.index]

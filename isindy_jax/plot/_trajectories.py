@@ -14,6 +14,7 @@ from .._data.names import channel_names, position
 from .._model.simulation import Simulation
 from .._results.agreement import later_restarts
 from .._results.bootstrap import Bootstrap
+from .._results.fields.fit import FieldFit
 from .._results.fit import Fit
 from .._results.forecast import Forecaster, run_slice
 from . import _style as style
@@ -55,7 +56,8 @@ class Run:
     step: float | None
 
     @staticmethod
-    def of(fit: Fit, run: Any) -> "Run":
+    def of(fit: Any, run: Any) -> "Run":
+        check_series(fit)
         fit._check_readable("plot")
         rows = run_slice(fit.problem, run)
         names, measured = panels(fit)
@@ -103,12 +105,18 @@ class Run:
         return low - room, high + room
 
 
-def panels(fit: Fit) -> tuple[tuple[str, ...], np.ndarray]:
+def panels(fit: Any) -> tuple[tuple[str, ...], np.ndarray]:
     """The panels' names, and the panel of each channel. One that is no state has its own."""
+    check_series(fit)
     measured, channels = fit.problem.measured, fit.problem.channels(fit.names)
     own = [name for name, state in zip(channels, measured, strict=True) if state < 0]
     places = len(fit.names) + np.cumsum(measured < 0) - 1
     return (*fit.names, *own), np.where(measured < 0, places, measured)
+
+
+def check_series(fit: Any) -> None:
+    if isinstance(fit, FieldFit):
+        raise ValueError("This plot is for time series. Draw a fit of fields with ij.plot.fields.")
 
 
 def _hidden(fit: Fit) -> list[int]:

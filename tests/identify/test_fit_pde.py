@@ -17,6 +17,7 @@ import isindy_jax as ij
 from isindy_cli.app import app
 from isindy_jax._libraries.derivatives import Derivatives
 from isindy_jax._methods.fields.integrals import integrate, moment_covariance
+from isindy_jax._results.fields.periodic import periods
 
 T, X = np.linspace(0, 3, 80), np.linspace(0, 2 * np.pi, 96, endpoint=False)
 VISCOSITY = 0.15
@@ -103,6 +104,33 @@ def test_pure_noise_and_a_field_at_rest_have_no_terms():
         empty = ij.fit_pde(T, X, u)
         assert empty.equations() == ["u_t = 0"]
     assert "No term was found" in empty.warnings[0]
+
+
+def heat(offset=0.0):
+    u = sum(np.exp(-(0.1 * k**2 + 0.2) * T[:, None]) * np.cos(k * X + k) for k in range(1, 5))
+    return offset + noisy(u, 0.01)
+
+
+def test_an_offset_adds_only_a_constant():
+    for offset in (293, 1e4):
+        found = ij.fit_pde(T, X, heat(offset))
+        assert selected(found) == pytest.approx(
+            {"1": 0.2 * offset, "u": -0.2, "u_xx": 0.1}, rel=0.03
+        )
+        assert found.warnings == ()
+    assert ij.fit_pde(T, X, 7 + 0 * heat()).status == 0
+
+
+def test_one_mode_cannot_tell_decay_from_diffusion():
+    found = ij.fit_pde(T, X, noisy(np.exp(-0.4 * T[:, None]) * np.sin(2 * X), 0.02))
+    assert "[u_xx] in place of [u]" in found.warnings[0]
+
+
+def test_a_repeated_end_is_noticed_under_noise():
+    for x, period in ((X, len(X)), (np.linspace(0, 2 * np.pi, len(X)), len(X) - 1)):
+        assert periods(ij.fit_pde(T, x, noisy(np.sin(2 * x - 3 * T[:, None]), 0.05))._grid) == [
+            period
+        ]
 
 
 def test_a_missing_source_is_warned_of():
@@ -216,6 +244,8 @@ def test_the_command_reads_npz_and_mat(fit, tmp_path, monkeypatch):
     assert (swapped.exit_code, "axes are swapped" in swapped.output) == (2, True)
     found = json.loads(run("data.mat --space r --axes x,t --json").output)
     np.testing.assert_allclose(found["coefficients"], fit.coefficients)
+    np.savez("heat.npz", t=T, x=X, T=u, xx=X + 0 * u)
+    assert run("heat.npz").output.count("T_t = -0.") == 1
     assert "neither" in run("fit.json").output
 
 

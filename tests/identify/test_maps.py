@@ -1,5 +1,7 @@
 """Maps: `fit(discrete=True)`, and what is done with one."""
 
+import dataclasses
+
 import diffrax
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,7 @@ import numpy as np
 import pytest
 
 import isindy_jax as ij
+from isindy_jax._methods.run import _times_valid
 
 STEPS = np.arange(400)
 LOGISTIC = [0, 3.8, -3.8, 0]
@@ -81,6 +84,8 @@ def test_a_randomly_driven_map_is_said_to_be():
     found = ij.fit(STEPS, iterated(lambda k, x: 0.8 * x + kicks[k], 0.0), discrete=True)
     check(found, [0, 0.8, 0, 0])
     assert "process noise" in repr(found)
+    with pytest.raises(ValueError, match="only the measurement"):
+        found.bootstrap(jax.random.key(0))
 
 
 def test_pure_noise_has_no_terms():
@@ -93,6 +98,11 @@ def test_the_step_is_the_shortest_interval(fit):
     assert found.model.step == pytest.approx(1 / 3, rel=1e-4)
     np.testing.assert_allclose(found.coefficients, fit.coefficients, rtol=1e-4)
     assert np.isfinite(found.simulate().ys).all()
+
+
+def test_traced_times_that_skip_every_step_are_invalid(fit):
+    assert _times_valid(fit.problem)
+    assert not _times_valid(dataclasses.replace(fit.problem, t=2 * fit.problem.t))
 
 
 def test_simulation_iterates():
@@ -109,7 +119,9 @@ def test_simulation_iterates():
 def test_saving_scoring_and_plots(fit, tmp_path):
     fit.save(tmp_path / "map.json")
     assert repr(ij.load(tmp_path / "map.json")) == repr(fit)
-    assert fit.score(STEPS, noisy(logistic(0.23), 0.1, 6)).r2 > 0.95
+    other = noisy(logistic(0.23), 0.02, 6)
+    other[5::7] = np.nan
+    assert fit.score(STEPS, other).r2 > 0.995
     present, following = ij.plot.phase(fit).lines[1].get_data()
     np.testing.assert_allclose(np.ravel(following), 3.8 * present * (1 - present), atol=0.02)
     assert (ij.plot.trajectories(fit)[0].lines[2].get_xdata() == STEPS).all()
@@ -143,7 +155,7 @@ def test_what_is_only_for_flows_is_refused(fit):
         fit.simulate([0, 0.5])
     with pytest.raises(ValueError, match="takes no solver"):
         fit.simulate(solver=diffrax.Tsit5())
-    with pytest.raises(ValueError, match="discrete steps"):
+    with pytest.raises(ValueError, match="cannot train a map"):
         ij.refine(fit)
     with pytest.raises(ValueError, match="random_times"):
         ij.sweep(ij.systems.henon(), [0.1], 1, jax.random.key(0), random_times=True)
@@ -159,6 +171,25 @@ def test_a_system_as_text_as_a_function_and_by_name():
     np.testing.assert_allclose(ij.systems.get("henon").states[1], [1.2 - 1.4 * 0.36, 0.18])
     with pytest.raises(ValueError, match="mix steps"):
         ij.systems.System("x[k+1] = y[k]; y' = x", STEPS, [1, 1])
+    with pytest.raises(ValueError, match=r"not \[k-1\]"):
+        ij.systems.System("x[k+1] = x[k-1]", STEPS, [1])
+
+
+def test_an_input_is_read_at_the_times_that_were_given():
+    inputs = {"u": lambda t: jnp.where(t >= 0.8, 1.0, 0.0)}
+    model, t = ij.SparseODE(ij.Polynomial(1), [[0, 0, 1]], inputs=inputs, step=0.1), [0.7, 0.8, 0.9]
+    assert ij.simulate(model, 0.0, t).ys.ravel().tolist() == [0, 0, 1]
+    assert ij.systems.System(model, t, [0.0]).states.ravel().tolist() == [0, 0, 1]
+
+
+@pytest.mark.slow
+def test_a_conserved_sum_is_kept_from_step_to_step():
+    matrix = np.array([[0.97, 0.02], [0.03, 0.98]])
+    y, rule = noisy(iterated(lambda _, x: matrix @ x, [1.0, 0.0], 100), 0.02), {"x0": 1, "x1": 1}
+    options = {"library": ij.Polynomial(1, bias=False), "constraints": ij.Conserve(rule)}
+    found = ij.fit(STEPS[:100], y, discrete=True, **options)
+    check(found, matrix)
+    np.testing.assert_allclose(found.coefficients.sum(axis=0), 1)
 
 
 @pytest.mark.slow

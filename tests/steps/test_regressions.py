@@ -129,6 +129,20 @@ def test_x_dot_gives_pysindys_result(spiral):
     table, labelled = (pd.DataFrame(each, columns=["a", "b"]) for each in (x, slopes))
     untuned = SINDyRegressor(degree=2).fit(table, t, x_dot=labelled[["b", "a"]])
     np.testing.assert_allclose(untuned.coefficients(), truth, rtol=0.02)
+    untuned.fit(x, t, x_dot=labelled[["b", "a"]], feature_names=["a", "b"])
+    np.testing.assert_allclose(untuned.coefficients(), truth, rtol=0.02)
+    mixed = table.set_axis(pd.MultiIndex.from_arrays([np.arange(300) % 2, t], names=["run", "t"]))
+    with pytest.raises(ValueError, match="Sort both first"):
+        untuned.fit(mixed, x_dot=slopes)
+
+
+def test_stepwise_keeps_a_small_term_beside_large_ones():
+    lorenz = ij.systems.lorenz()
+    features = np.asarray(ij.Polynomial(2).columns(jax.device_put(lorenz.states.T))).T
+    truth = lorenz.coefficients(ij.Polynomial(2))
+    slopes = np.asarray(ij.add_noise(jax.random.key(0), features @ truth.T, 0.01))
+    found = ij.Stepwise(intercept=False)(features, slopes).coefficients
+    np.testing.assert_allclose(found, truth, rtol=0.05)
 
 
 def test_bad_arguments_are_named(spiral):

@@ -1,6 +1,6 @@
 """Fields and their grid, from the named arrays of a NumPy or MATLAB file."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,8 +80,8 @@ def _chosen(
     if len(coordinates) < 2 or not (time or usual("t")):
         raise ValueError(f"name the vectors of coordinates, with --time and --space. {held}")
     names = list(fields) or [k for k, v in arrays.items() if v.ndim > 1 and k not in coordinates]
-    # A mesh of the coordinates is no field.
-    names = [name for name in names if fields or name.casefold() not in AXES]
+    meshes = [k for k in names if not fields and _is_mesh(arrays[k], map(arrays.get, coordinates))]
+    names = [name for name in names if name not in meshes]
     if not names:
         raise ValueError(f"no array of real numbers has both time and space. {held}")
     own = AXES[: len(coordinates)]
@@ -99,6 +99,7 @@ def _chosen(
         found |= {f"{name}{i if len(parts) > 1 else ''}": part for i, part in enumerate(parts)}
 
     notes = [f"Skipped what cannot be read: {some(unread)}."] * bool(unread)
+    notes += [f"Skipped the meshes of coordinates {some(meshes)}."] * bool(meshes)
     lengths = [len(arrays[name]) for name in coordinates]
     if not layout and len(set(lengths)) < len(lengths):
         notes.append(
@@ -106,3 +107,12 @@ def _chosen(
             "order. If they are not, give --axes."
         )
     return FieldFile({name: arrays[name] for name in coordinates}, found, notes)
+
+
+def _is_mesh(values: np.ndarray, coordinates: Iterable[Any]) -> bool:
+    """Whether it only repeats one of the vectors along its other axes."""
+    return any(
+        length == len(vector) and (np.moveaxis(values, axis, -1) == vector).all()
+        for vector in coordinates
+        for axis, length in enumerate(values.shape)
+    )

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._libraries.derivatives import Derivatives
 from ..._linalg.derivatives import ratio
 from ..._linalg.inverses import inverse_root
-from ..likelihood.contest import RIVAL_SCORE
+from ..likelihood.contest import EQUAL_FIT, RIVAL_SCORE
 from ..likelihood.plan import where
 from ..likelihood.prior import PER_DEGREE, Prior
 from ..likelihood.selection import Effort, Ranking, Selection, as_selection
@@ -163,6 +163,9 @@ def solve_equation(
     scores = jnp.where((ranking.supports == own.supports).all(axis=1), jnp.inf, ranking.scores)
     rows = jnp.argsort(scores)[:-1]
     scores, total = scores[rows] - own.scores, rate @ gram @ rate
+    # One with as many terms is a rival if it fits as well, however much less simple it is.
+    dearer = jax.vmap(subsets.penalty)(ranking.supports[rows]) - subsets.penalty(own.supports)
+    alike = ranking.supports[rows].sum(axis=1) == own.supports.sum()
     residual, noise = squares(coefficients)
     return Equation(
         coefficients=coefficients,
@@ -171,7 +174,7 @@ def solve_equation(
             scores[:, None] < jnp.inf, selection.coefficients(ranking.values[rows])[:, 0], 0
         ),
         scores=scores,
-        rivals=scores < RIVAL_SCORE,
+        rivals=(scores < RIVAL_SCORE) | (alike & (scores - dearer < EQUAL_FIT)),
         explained=ratio(total - residual, total),
         unexplained=ratio(jnp.maximum(residual - noise, 0), total),
         excess=ratio(residual, noise),

@@ -19,6 +19,7 @@ RTOL, MAX_STEPS = 1e-7, 2**16
 # Differences across the seam may have this many times the largest mean square of any within.
 _SEAM = 2.0
 _LINES = 256
+_CHANCE = 3.0  # standard errors
 # Differences over this share of the axis show a kink that noise hides from those of one step.
 _LONG_LAG = 1 / 16
 
@@ -32,9 +33,19 @@ def periods(grid: Grid) -> list[int | None]:
     for axis in range(2, values.ndim):
         lines = np.moveaxis(values, axis, -1).reshape(len(values), -1, count := values.shape[axis])
         lines = lines[:, (scattered(min(lines.shape[1], _LINES)) * lines.shape[1]).astype(int)]
-        whole, short = _seam(lines), _seam(lines[..., :-1])
-        found.append(None if min(whole, short) > _SEAM else count - (_SEAM * short < whole))
+        period = count - _repeats(lines)
+        found.append(None if _seam(lines[..., :period]) > _SEAM else period)
     return found
+
+
+def _repeats(lines: np.ndarray) -> bool:
+    """Whether the change across the seam is nearer to none than to the slope there, beyond chance.
+
+    The slope is taken twice, from other samples, so that no noise is multiplied by itself.
+    """
+    change, near, far = ((lines[..., n] - lines[..., -1 - n]) / (2 * n + 1) for n in range(3))
+    leads = (near * far - change * (near + far)).ravel()
+    return bool(leads.mean() > _CHANCE * leads.std() / math.sqrt(len(leads)))
 
 
 def _seam(lines: np.ndarray) -> float:
