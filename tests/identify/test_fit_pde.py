@@ -117,7 +117,7 @@ def test_an_offset_adds_only_a_constant():
         assert selected(found) == pytest.approx(
             {"1": 0.2 * offset, "u": -0.2, "u_xx": 0.1}, rel=0.03
         )
-        assert found.warnings == ()
+        assert not found.status & ij.Status.MISFIT
     assert ij.fit_pde(T, X, 7 + 0 * heat()).status == 0
 
 
@@ -267,7 +267,9 @@ def test_the_noise_leaves_no_bias_and_the_covariance_that_is_claimed():
     weights = np.array([0, 0, 0, 0, 0, 0.3, 0, -0.7, 0, 0, 1.0])
     instruments = np.array(exact.values[0]).reshape(11, -1)[:10]
     moments = np.einsum("ak,c,dck->da", instruments, weights[1:], errors)
-    one = jax.tree.map(lambda part: part[0], found._replace(values=exact.values))
+    one = jax.tree.map(
+        lambda part: part[0], found._replace(values=exact.values, jitter=0 * found.jitter)
+    )
     np.testing.assert_allclose(
         moments.var(axis=0),
         np.diag(moment_covariance(library, one, jax.device_put(weights))),

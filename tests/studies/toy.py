@@ -30,6 +30,7 @@ class Toy(AbstractThresholded):
 
     threshold: jax.Array
     ceiling: jax.Array
+    regression: None = None
 
     def __init__(self, threshold=0.5, ceiling=np.inf):
         self.threshold = jax.device_put(np.array(threshold, float))

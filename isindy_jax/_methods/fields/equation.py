@@ -43,6 +43,9 @@ _PER_ORDER = 1.0
 # it takes off this share of the rate's χ², the model is tried without it too.
 _BEYOND_DOUBT = 0.25
 
+# Another's covariance can wrong a model by this many prices of a term, so such a one gets its own.
+_NEAR = 3.0
+
 
 class Equation(NamedTuple):
     """
@@ -73,6 +76,7 @@ class _Trial(NamedTuple):
     Attributes:
         ranking: What the search found there.
         simpler: The coefficients without the highest derivatives, if those are in doubt.
+        twin: Those of the best other model with as many terms, if it comes near.
     """
 
     own: Ranking
@@ -80,6 +84,7 @@ class _Trial(NamedTuple):
     selection: Selection
     allowance: Float[Array, ""]
     simpler: Float[Array, " term"]
+    twin: Float[Array, " term"]
 
 
 class _Contest(NamedTuple):
@@ -87,6 +92,7 @@ class _Contest(NamedTuple):
     going: Bool[Array, ""]
     coefficients: Float[Array, " term"]
     tried: Bool[Array, "model term"]
+    scores: Float[Array, " model"]
     best: _Trial
 
 
@@ -136,31 +142,51 @@ def solve_equation(
         lower = selection.subsets.fitted(support & (orders < jnp.max(orders * support)))
         loss = selection.subsets.chi_squared(lower) - selection.subsets.chi_squared(own.values)
         simpler = jnp.where(loss < _BEYOND_DOUBT * whole / allowance, lower, own.values)
-        return _Trial(own, ranking, selection, allowance, selection.coefficients(simpler)[0])
+        near = (ranking.supports.sum(axis=1) == support.sum()) & (ranking.supports != support).any(
+            1
+        )
+        near &= ranking.scores < own.scores + _NEAR * price
+        twin = jnp.where(near.any(), ranking.values[near.argmax()], own.values)
+        return _Trial(
+            own,
+            ranking,
+            selection,
+            allowance,
+            *selection.coefficients(jnp.stack([simpler, twin]))[:, 0],
+        )
 
     def next_model(contest: _Contest) -> _Contest:
         new = trial(contest.coefficients)
         better = (contest.number == 0) | (new.own.scores < contest.best.own.scores)
         best = where(better, new, contest.best)
         tried = contest.tried.at[contest.number].set(new.own.supports)
-        options = jnp.stack([new.selection.coefficients(new.ranking.values[0])[0], best.simpler])
+        scores = contest.scores.at[contest.number].set(new.own.scores)
+        proposed = new.selection.coefficients(new.ranking.values[0])[0]
+        options = jnp.stack([proposed, best.simpler, best.twin])
         fresh = ~((options != 0)[:, None] == tried).all(axis=2).any(axis=1)
-        return _Contest(contest.number + 1, fresh.any(), options[fresh.argmax()], tried, best)
+        return _Contest(
+            contest.number + 1, fresh.any(), options[fresh.argmax()], tried, scores, best
+        )
 
     # The first model is the empty one, which the unused rows of `tried` repeat.
     empty = jnp.zeros(size, dtype)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(trial, empty))
     start = jnp.zeros((), int), jnp.ones((), bool), empty, jnp.zeros((_MOST_MODELS, size), bool)
+    unused = jnp.full(_MOST_MODELS, jnp.inf, dtype)
     last = jax.lax.while_loop(
-        lambda last: last.going & (last.number < _MOST_MODELS), next_model, _Contest(*start, blank)
+        lambda last: last.going & (last.number < _MOST_MODELS),
+        next_model,
+        _Contest(*start, unused, blank),
     )
 
-    own, ranking, selection, allowance, _ = last.best
+    own, ranking, selection, allowance, *_ = last.best
     coefficients, subsets = selection.coefficients(own.values)[0], selection.subsets
     misfit, freedom = subsets.chi_squared(own.values) - _PRIOR_MOMENTS, size - own.supports.sum()
     variance = jnp.maximum((misfit * allowance + _PRIOR_MOMENTS) / subsets.count, 1) / allowance
     errors = jnp.sqrt(variance * jnp.sum(selection.solve(own.supports)[1] ** 2, axis=0))
-    scores = jnp.where((ranking.supports == own.supports).all(axis=1), jnp.inf, ranking.scores)
+    met = jnp.where((ranking.supports[:, None] == last.tried).all(axis=2), last.scores, jnp.inf)
+    scores = jnp.where(met.min(axis=1) < jnp.inf, met.min(axis=1), ranking.scores)
+    scores = jnp.where((ranking.supports == own.supports).all(axis=1), jnp.inf, scores)
     rows = jnp.argsort(scores)[:-1]
     scores, total = scores[rows] - own.scores, rate @ gram @ rate
     # One with as many terms is a rival if it fits as well, however much less simple it is.
