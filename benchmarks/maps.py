@@ -1,9 +1,11 @@
 """How often the default method and PySINDy find exactly the true terms of a map, on the same draws.
 
-PySINDy gets the best of five thresholds in each cell. The last two maps are held out.
+PySINDy gets the best of five thresholds in each cell, with its usual ridge or none.
+The last two maps are held out.
 """
 
 import functools
+import itertools
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -34,15 +36,16 @@ SYSTEMS = (
 )
 
 
-def stlsq(threshold: float, t: Any, y: Any, library: Any) -> np.ndarray:
+def stlsq(threshold: float, ridge: float, t: Any, y: Any, library: Any) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # An emptied equation shows in the rate.
-        model = ps.DiscreteSINDy(ps.STLSQ(threshold), ps.PolynomialLibrary(library.degree))
+        model = ps.DiscreteSINDy(ps.STLSQ(threshold, ridge), ps.PolynomialLibrary(library.degree))
         return model.fit(y, t=1).coefficients()
 
 
 def rows(system: ij.systems.System, trials: int) -> Iterator[tuple]:
-    peers = {str(x): ij.External(functools.partial(stlsq, x), processes=1) for x in THRESHOLDS}
+    settings = itertools.product(THRESHOLDS, (0.05, 0.0))
+    peers = {str(x): ij.External(functools.partial(stlsq, *x), processes=1) for x in settings}
     levels = (0.01, 0.1, 0.2)
     ours = ij.sweep(system, levels, trials, KEY).summary()
     theirs = ij.sweep(system, levels, trials, KEY, method=peers).recovery_rate.max(axis=0)

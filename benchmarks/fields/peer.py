@@ -1,5 +1,6 @@
 """PySINDy's weak form for fields, with its terms put in our spelling."""
 
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
@@ -45,15 +46,16 @@ def fitted(solution: Solution, u: np.ndarray, share: int = 20, threshold: float 
 
 
 def supports(solution: Solution, u: np.ndarray) -> Iterator[tuple[set[str], ...]]:
-    """Each field's terms, at each threshold and for two widths of test function."""
+    """Each field's terms, at each threshold, with plain and unit columns, and for two widths."""
     for share in (20, 8):
         model: Any = fitted(solution, u, share)
         names, features = model.get_feature_names(), np.asarray(model.optimizer.Theta_)
         rates = np.asarray(model.feature_library.convert_u_dot_integral(np.moveaxis(u, 0, -2)))
-        for threshold in THRESHOLDS:
+        units = features / np.linalg.norm(features, axis=0), rates / np.linalg.norm(rates, axis=0)
+        for threshold, data in itertools.product(THRESHOLDS, ((features, rates), units)):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                found = ps.STLSQ(threshold, alpha=_NO_RIDGE).fit(features, rates).coef_
+                found = ps.STLSQ(threshold, alpha=_NO_RIDGE).fit(*data).coef_
             yield tuple({_ours(names[j]) for j in np.flatnonzero(row)} for row in found)
 
 
