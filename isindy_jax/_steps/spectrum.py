@@ -1,6 +1,7 @@
 """What a field's spectrum says: the level of its noise, and the scale of its signal."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +26,25 @@ def scattered(count: int) -> np.ndarray:
     return (index + (0.5 + index * _GOLDEN_RATIO) % 1) / count
 
 
+def some_lines(u: Any, axis: int) -> Any:
+    """Of `(field, *grid)` values along one axis, as `(field, line, sample)`."""
+    lines = u.transpose(*np.delete(np.arange(u.ndim), axis), axis)
+    lines = lines.reshape(len(u), -1, u.shape[axis])
+    return lines[:, (scattered(min(lines.shape[1], _LINES)) * lines.shape[1]).astype(int)]
+
+
+def noise_growth(field: np.ndarray) -> float:
+    """The noise's variance in the quarter of a field that is largest, over that in the rest."""
+    along = [some_lines(field[None], 1 + axis)[0] for axis in range(field.ndim)]
+    lines = min(along, key=lambda each: np.mean(np.diff(each, DIFFERENCES) ** 2))
+    squares = np.diff(lines, DIFFERENCES) ** 2
+    sizes = np.abs(
+        np.lib.stride_tricks.sliding_window_view(lines, DIFFERENCES + 1, -1).sum(axis=-1)
+    )
+    rest, largest = np.split(squares.ravel()[np.argsort(sizes.ravel())], [3 * squares.size // 4])
+    return float(largest.mean() / (rest.mean() + np.finfo(float).tiny))
+
+
 def noise_variance(u: Float[Array, "field *grid"]) -> Float[Array, " field"]:
     """Of white noise. A signal can only add to it, so the smoothest axis tells it best."""
     axes = tuple(range(1, u.ndim))
@@ -37,9 +57,7 @@ def cutoff(u: Float[Array, "field *grid"], variance: Array, axis: int) -> Float[
 
     The lines are mirrored and not tapered, so that what happens near their ends counts too.
     """
-    lines = jnp.moveaxis(u, axis, -1).reshape(len(u), -1, u.shape[axis])
-    count, length = min(lines.shape[1], _LINES), lines.shape[2]
-    lines = lines[:, (scattered(count) * lines.shape[1]).astype(int)]
+    lines, length = some_lines(u, axis), u.shape[axis]
     waves = jnp.fft.rfft(jnp.concatenate([lines, lines[..., ::-1]], axis=2))[..., 1:-1]
     power = jnp.mean(waves.real**2 + waves.imag**2, axis=1) / (2 * length)
     floor = jnp.maximum(variance, _CLEANEST**2 * power.mean(axis=1))[:, None]

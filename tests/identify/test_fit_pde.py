@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.io
+import scipy.ndimage
 import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -131,6 +132,15 @@ def test_a_repeated_end_is_noticed_under_noise():
         assert periods(ij.fit_pde(T, x, noisy(np.sin(2 * x - 3 * T[:, None]), 0.05))._grid) == [
             period
         ]
+
+
+def test_noise_that_is_not_white():
+    noise = scipy.ndimage.gaussian_filter(np.random.default_rng(3).normal(size=U.shape), 1)
+    blurred = ij.fit_pde(T, X, U + 0.03 * U.std() * noise / noise.std())
+    assert selected(blurred) == pytest.approx(TRUTH, rel=0.05)
+    assert "correlated" in blurred.warnings[0]
+    growing = ij.fit_pde(T, X, U * (1 + 0.1 * np.random.default_rng(4).normal(size=U.shape)))
+    assert any("grows with the signal" in text for text in growing.warnings)
 
 
 def test_a_missing_source_is_warned_of():

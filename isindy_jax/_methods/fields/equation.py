@@ -96,6 +96,15 @@ class _Contest(NamedTuple):
     best: _Trial
 
 
+def least_residuals(library: Derivatives, found: Integrals, gram: Array) -> tuple[Array, Array]:
+    """Each equation's sum of squares with all the terms, and what the noise would give of it."""
+    size = len(library.bases)
+    root = _whitener(gram[:size, :size])
+    weights = jnp.hstack([-gram[size:, :size] @ root.T @ root, jnp.eye(library.n_fields)])
+    residuals = weights @ found.values.reshape(len(gram), -1)
+    return jnp.sum(residuals**2, axis=1), jnp.sum(weights @ found.noise * weights, axis=1)
+
+
 def solve_equation(
     library: Derivatives, found: Integrals, gram: Array, field: Array, samples: int
 ) -> Equation:
@@ -117,8 +126,7 @@ def solve_equation(
         return jnp.sum((each @ columns) ** 2), each @ found.noise @ each
 
     # What even all the terms leave is noise, if of a kind that differences do not show.
-    root = _whitener(gram[:size, :size])
-    left = squares(root.T @ (root @ (gram[:size] @ rate)))[0]
+    left = least_residuals(library, found, gram)[0][field]
 
     def trial(coefficients: Array) -> _Trial:
         each, support = weights(coefficients), coefficients != 0

@@ -54,11 +54,15 @@ def layout(library: Derivatives) -> tuple[np.ndarray, np.ndarray]:
 
 
 def integrate(
-    library: Derivatives, u: Float[Array, "field *grid"], variance: Float[Array, " field"]
+    library: Derivatives,
+    u: Float[Array, "field *grid"],
+    variance: Float[Array, " field"],
+    colour: Float[Array, ""] | float = 1.0,
 ) -> Integrals:
+    """In the waves that the test functions pass, the noise has `colour` times its mean power."""
     highest = (1, *[library.order] * library.n_dimensions)
     most = _MOST_BUMPS[library.n_dimensions]
-    cutoffs = [cutoff(u, variance, axis) for axis in range(1, u.ndim)]
+    cutoffs = [cutoff(u, colour * variance, axis) for axis in range(1, u.ndim)]
     axes = tuple(
         bumps(samples, min(samples // 2, most), order, each)
         for samples, order, each in zip(u.shape[1:], highest, cutoffs, strict=True)
@@ -81,7 +85,9 @@ def integrate(
 
     bases, orders = layout(library)
     products = unbiased @ products @ unbiased.T
-    overlaps = math.prod(each.overlaps[n][:, n] for each, n in zip(axes, orders.T, strict=True))
+    overlaps = colour * math.prod(
+        each.overlaps[n][:, n] for each, n in zip(axes, orders.T, strict=True)
+    )
     # The first term of the series is an upper bound, and positive definite whatever the draw.
     noise, jitter = (
         overlaps * _covariances(slopes, products, n)[bases][:, bases] for n in (library.degree, 1)
@@ -91,6 +97,7 @@ def integrate(
     for axis, each in enumerate(axes, 1):
         probed = jnp.take(probed, each.probes, axis)
     gains = jnp.tensordot((slopes @ unbiased).swapaxes(0, 1), _monomials(library, probed), 1)
+    gains *= colour**0.5
     values = jnp.concatenate([constant, terms, rates])
     return Integrals(axes, values, noise, jitter, gains, jnp.stack(cutoffs).max())
 

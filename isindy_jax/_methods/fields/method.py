@@ -10,10 +10,11 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ..._base.status import Status, flag
 from ..._libraries.derivatives import Derivatives
+from ..._linalg.derivatives import ratio
 from ..._steps.spectrum import noise_variance
 from ..base import AbstractMethod, Estimate, Uncertainty
 from ..problem import Problem
-from .equation import Equation, solve_equation
+from .equation import Equation, least_residuals, solve_equation
 from .integrals import Integrals, integrate
 
 # Of a field's largest value. Without any noise, the moments would have no covariance.
@@ -23,6 +24,9 @@ _LEAST_NOISE = 1e-7
 # the rate's.
 _EXCESS, _MATERIAL = 2.0, 0.01
 
+
+# Of the integrals. Each pass widens the test functions, which then see more of a correlated noise.
+_PASSES = 4
 
 # Or if the moments' χ² is this many standard deviations too large. Its tail is far from normal.
 _STRAIN = 6.0
@@ -44,9 +48,7 @@ def estimate_fields(
 ) -> FieldEstimate:
     """`steps` are those of time and of each axis of space. Bad values give NaN and a status."""
     valid = jnp.isfinite(u).all() & jnp.isfinite(steps).all()
-    found, sizes, variance = _scaled(library, jnp.where(valid, u, 0))
-    columns = found.values.reshape(len(found.values), -1)
-    gram = columns @ columns.T
+    found, gram, sizes, variance, colour = _scaled(library, jnp.where(valid, u, 0))
     equations: Equation = jax.lax.map(
         lambda field: solve_equation(library, found, gram, field, u[0].size), jnp.arange(len(u))
     )
@@ -55,6 +57,8 @@ def estimate_fields(
         coefficients=equations.coefficients * units,
         errors=equations.errors * jnp.abs(units),
         others=equations.others * units[:, None],
+        unexplained=jnp.where(colour > 1, 1 - equations.explained, equations.unexplained),
+        excess=equations.excess * colour,
     )
     status = (
         flag(~equations.converged.all(), Status.NOT_CONVERGED)
@@ -73,14 +77,42 @@ def estimate_fields(
     )
 
 
-def _scaled(library: Derivatives, u: Array) -> tuple[Integrals, Array, Array]:
-    """The integrals of the fields over their sizes; those sizes; and the noise's variance so."""
+class _Scaled(NamedTuple):
+    """The integrals of the fields over their `sizes`, their products, and the noise likewise."""
+
+    found: Integrals
+    gram: Array
+    sizes: Array
+    variance: Array
+    colour: Array
+
+
+def _scaled(library: Derivatives, u: Array) -> _Scaled:
+    """Differences miss noise that is correlated. It shows in what even all the terms leave."""
     grid = tuple(range(1, u.ndim))
     sizes = jnp.abs(u).max(axis=grid)
     sizes = jnp.where(sizes > 0, sizes, 1)
     u = u / jnp.expand_dims(sizes, grid)
     variance = noise_variance(u)
-    return integrate(library, u, jnp.maximum(variance, _LEAST_NOISE**2)), sizes, variance
+
+    def attempt(colour: Array) -> tuple[Integrals, Array, Array]:
+        found = integrate(library, u, jnp.maximum(variance, _LEAST_NOISE**2), colour)
+        columns = found.values.reshape(len(found.values), -1)
+        gram = columns @ columns.T
+        return found, gram, ratio(*least_residuals(library, found, gram)).min()
+
+    def again(carry: tuple) -> tuple:
+        left, colour, (_, _, excess) = carry
+        return left - 1, colour * excess, attempt(colour * excess)
+
+    one = jnp.ones((), u.dtype)
+    blank = jax.tree.map(jnp.ones_like, jax.eval_shape(attempt, one))
+    _, colour, (found, gram, _) = jax.lax.while_loop(
+        lambda carry: (carry[0] == _PASSES) | ((carry[0] > 0) & (carry[2][2] > _EXCESS)),
+        again,
+        (_PASSES, one, blank),
+    )
+    return _Scaled(found, gram, sizes, variance, colour)
 
 
 def _units(library: Derivatives, steps: Array, sizes: Array) -> Float[Array, "field term"]:
@@ -93,7 +125,7 @@ def smoothed_rates(
     library: Derivatives, steps: Array, u: Array, coefficients: Float[Array, "field term"]
 ) -> tuple[list[Array], Array, Array]:
     """The test functions' centres, in samples; and the two sides of the equations there."""
-    found, sizes, _ = _scaled(library, u)
+    found, _, sizes, *_ = _scaled(library, u)
     means = [each.weights[0] / each.weights[0].sum(axis=1, keepdims=True) for each in found.axes]
     area = math.prod(each.weights[0].sum(axis=1).mean() for each in found.axes)
     terms, rates = jnp.split(found.values, [len(library.bases)])

@@ -66,12 +66,12 @@ class FieldFit(eqx.Module):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Reasons not to trust this fit, each with what to try."""
-        return printout.diagnose(self._readable("warnings"), self._estimate).warnings
+        return printout.diagnose(self._readable("warnings"), self._estimate, self._grid).warnings
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Minor remarks, which are no reason to distrust the fit."""
-        return printout.diagnose(self._readable("notes"), self._estimate).notes
+        return printout.diagnose(self._readable("notes"), self._estimate, self._grid).notes
 
     def simulate(
         self,

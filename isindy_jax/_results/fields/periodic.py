@@ -12,16 +12,17 @@ from ..._data.grid import Grid, read_fields
 from ..._libraries.derivatives import SPACE
 from ..._model.pde import SparsePDE
 from ..._model.simulation import Simulation
-from ..._steps.spectrum import scattered
+from ..._steps.spectrum import some_lines
 
 RTOL, MAX_STEPS = 1e-7, 2**16
 
 # Differences across the seam may have this many times the largest mean square of any within.
 _SEAM = 2.0
-_LINES = 256
 _CHANCE = 3.0  # standard errors
 # Differences over this share of the axis show a kink that noise hides from those of one step.
 _LONG_LAG = 1 / 16
+# Enough for the mean power of a wave.
+_FRAMES = 256
 
 
 def periods(grid: Grid) -> list[int | None]:
@@ -31,9 +32,8 @@ def periods(grid: Grid) -> list[int | None]:
     """
     values, found = np.asarray(grid.values), []
     for axis in range(2, values.ndim):
-        lines = np.moveaxis(values, axis, -1).reshape(len(values), -1, count := values.shape[axis])
-        lines = lines[:, (scattered(min(lines.shape[1], _LINES)) * lines.shape[1]).astype(int)]
-        period = count - _repeats(lines)
+        lines = some_lines(values, axis)
+        period = values.shape[axis] - _repeats(lines)
         found.append(None if _seam(lines[..., :period]) > _SEAM else period)
     return found
 
@@ -66,7 +66,7 @@ def denoised_start(values: Any, noise_std: Any) -> Any:
     A wave's power is its mean over time, or its own in that frame if noise cannot have given it.
     """
     xp, space = namespace(values, noise_std), tuple(range(2, values.ndim))
-    frames = values[:, :: 1 + values.shape[1] // _LINES]
+    frames = values[:, :: 1 + values.shape[1] // _FRAMES]
     waves, points = xp.fft.rfftn(frames, axes=space), math.prod(values.shape[2:])
     power, noise = xp.abs(waves) ** 2, points * xp.expand_dims(noise_std, (1, *space)) ** 2
     own = xp.where(power[:, :1] > 2 * math.log(points) * noise, power[:, :1], 0)

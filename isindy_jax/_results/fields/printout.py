@@ -7,11 +7,14 @@ from ..._base.terminal import printable
 from ..._data.grid import AXES, Grid
 from ..._methods.fields import FieldEstimate, misfits
 from ..._model.pde import SparsePDE
+from ..._steps.spectrum import noise_growth
 from ..printout import percent
 from ..warnings import Diagnosis, rival_terms
 
 # Less than this share of a rate, even after smoothing, and its equation rests on little.
 _LITTLE = 0.5
+# Noise that is this share of a field's spread matters, if its variance is uneven by this factor.
+_VISIBLE, _UNEVEN = 0.01, 2.0
 
 
 def facts(model: SparsePDE, estimate: FieldEstimate, grid: Grid) -> list[str]:
@@ -34,7 +37,7 @@ def facts(model: SparsePDE, estimate: FieldEstimate, grid: Grid) -> list[str]:
     return list(map(printable, lines))
 
 
-def diagnose(model: SparsePDE, estimate: FieldEstimate) -> Diagnosis:
+def diagnose(model: SparsePDE, estimate: FieldEstimate, grid: Grid) -> Diagnosis:
     status, found = Status(int(np.asarray(estimate.status))), estimate.equations
     chosen, rates = np.asarray(found.coefficients) != 0, np.array(model.rates)
     wrong, empty = np.asarray(misfits(found)), ~chosen.any(axis=1)
@@ -45,6 +48,14 @@ def diagnose(model: SparsePDE, estimate: FieldEstimate) -> Diagnosis:
             "missing, or these may stand in for others: a field that was not measured, a source "
             "that varies in space or time, or a higher degree or order. Or the noise is correlated."
         )
+    for name, field, std in zip(
+        model.names, np.asarray(grid.values), np.asarray(estimate.noise_std), strict=True
+    ):
+        if std > _VISIBLE * field.std() and chosen.any() and noise_growth(field) > _UNEVEN:
+            warnings.append(
+                f"The noise in {name} grows with the signal, and the fit takes it to be of one "
+                "size. Small terms may be spurious: try a lower degree or order."
+            )
     if (still := empty & ~wrong).any():
         (warnings if empty.all() else notes).append(
             f"No term was found for {', '.join(rates[still])}: the changes in time cannot be told "
