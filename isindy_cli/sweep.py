@@ -46,6 +46,8 @@ def run(options: Any) -> int:
             "--difference needs two methods or more, as in --method likelihood,isindy."
         )
     system = _system(options)
+    if options.method is None and thresholds is None:
+        axes["method"] = None
     study = sweep(
         system,
         trials=options.trials,

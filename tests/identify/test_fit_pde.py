@@ -326,6 +326,10 @@ def test_a_sweep_fits_each_draw(tmp_path):
     assert study.recovery_rate.tolist() == [1, 1]
     one = ij.fit_pde(system.t, system.x, system.observe(jax.random.fold_in(key, 3), 0.2))
     np.testing.assert_allclose(study.coefficients[1, 3], one.coefficients, rtol=1e-6)
+    swept = CliRunner().invoke(
+        app, ["sweep", "burgers", "--noise", "5%", "--trials", "2", "--json"]
+    )
+    assert json.loads(swept.output)["recovery_rate"] == [1]
     assert ij.load(tmp_path / "store").summary().equals(study.summary())
     for message, options in {
         "no method": {"method": ij.ISINDy(0.1)},

@@ -101,10 +101,10 @@ def _chosen(
     notes = [f"Skipped what cannot be read: {some(unread)}."] * bool(unread)
     notes += [f"Skipped the meshes of coordinates {some(meshes)}."] * bool(meshes)
     lengths = [len(arrays[name]) for name in coordinates]
-    if not layout and len(set(lengths)) < len(lengths):
+    if not layout and lengths[0] in lengths[1:]:
         notes.append(
-            f"Two axes are equally long, and the fields' are taken to be {', '.join(own)} in that "
-            "order. If they are not, give --axes."
+            f"Time and space are equally long, and the axes are taken to be {', '.join(own)} in "
+            "that order. If they are not, give --axes."
         )
     return FieldFile({name: arrays[name] for name in coordinates}, found, notes)
 

@@ -17,12 +17,12 @@ from ..._steps.spectrum import some_lines
 RTOL, MAX_STEPS = 1e-7, 2**16
 
 # Differences across the seam may have this many times the largest mean square of any within.
-_SEAM = 2.0
+_SEAM = 3.0
 _CHANCE = 3.0  # standard errors
 # Differences over this share of the axis show a kink that noise hides from those of one step.
 _LONG_LAG = 1 / 16
-# Enough for the mean power of a wave.
-_FRAMES = 256
+# The power of a wave is then known to a third, and has had little time to change.
+_FRAMES = 9
 
 
 def periods(grid: Grid) -> list[int | None]:
@@ -30,7 +30,8 @@ def periods(grid: Grid) -> list[int | None]:
 
     That is one less than there are, if the last repeats the first.
     """
-    values, found = np.asarray(grid.values), []
+    # A start that was cut out of a larger pattern has a seam, which soon heals.
+    values, found = np.asarray(grid.values)[:, len(grid.axes[0]) // 4 :], []
     for axis in range(2, values.ndim):
         lines = some_lines(values, axis)
         period = values.shape[axis] - _repeats(lines)
@@ -51,9 +52,9 @@ def _repeats(lines: np.ndarray) -> bool:
 def _seam(lines: np.ndarray) -> float:
     """How much rougher the lines are where their ends meet than anywhere else."""
     ratios, long = [], math.ceil(_LONG_LAG * lines.shape[-1])
-    for lag in (1, long):
+    for lag, highest in ((1, 4), (long, 2)):
         changes = lines
-        for order in range(1, 5):
+        for order in range(1, highest + 1):
             changes = np.roll(changes, -lag, axis=-1) - changes
             inside, across = np.split(np.mean(changes**2, axis=1), [-order * lag], axis=1)
             ratios.append(across.max(axis=1) / (inside.max(axis=1) + np.finfo(float).tiny))
@@ -63,14 +64,16 @@ def _seam(lines: np.ndarray) -> float:
 def denoised_start(values: Any, noise_std: Any) -> Any:
     """The first frame of periodic `(field, time, *space)` values, by Wiener's filter.
 
-    A wave's power is its mean over time, or its own in that frame if noise cannot have given it.
+    A wave's power is its mean over the first frames, or its own in the first if that is larger.
+    Either counts only if noise cannot have given it, since an unstable equation amplifies the rest.
     """
     xp, space = namespace(values, noise_std), tuple(range(2, values.ndim))
-    frames = values[:, :: 1 + values.shape[1] // _FRAMES]
-    waves, points = xp.fft.rfftn(frames, axes=space), math.prod(values.shape[2:])
+    waves, points = xp.fft.rfftn(values[:, :_FRAMES], axes=space), math.prod(values.shape[2:])
     power, noise = xp.abs(waves) ** 2, points * xp.expand_dims(noise_std, (1, *space)) ** 2
-    own = xp.where(power[:, :1] > 2 * math.log(points) * noise, power[:, :1], 0)
-    signal = xp.maximum(xp.maximum(power.mean(axis=1, keepdims=True), own) - noise, 0)
+    own, mean = power[:, :1], power.mean(axis=1, keepdims=True)
+    own *= own > 2 * math.log(points) * noise
+    mean *= mean > (1 + 2 * _CHANCE / math.sqrt(_FRAMES)) * noise
+    signal = xp.maximum(xp.maximum(mean, own) - noise, 0)
     gain = signal / xp.maximum(signal + noise, np.finfo(float).tiny)
     return xp.fft.irfftn(gain * waves[:, :1], values.shape[2:], axes=space)[:, 0]
 
