@@ -19,6 +19,8 @@ RTOL, MAX_STEPS = 1e-7, 2**16
 # Differences across the seam may have this many times the largest mean square of any within.
 _SEAM = 3.0
 _CHANCE = 3.0  # standard errors
+# A squared slope below this share of its mean may be a ripple, which is too short to tell by.
+_RIPPLE = 0.01
 # Differences over this share of the axis show a kink that noise hides from those of one step.
 _LONG_LAG = 1 / 16
 # The power of a wave is then known to a third, and has had little time to change.
@@ -46,7 +48,8 @@ def _repeats(lines: np.ndarray) -> bool:
     """
     change, near, far = ((lines[..., n] - lines[..., -1 - n]) / (2 * n + 1) for n in range(3))
     leads = (near * far - change * (near + far)).ravel()
-    return bool(leads.mean() > _CHANCE * leads.std() / math.sqrt(len(leads)))
+    chance = _CHANCE * leads.std() / math.sqrt(len(leads))
+    return bool(leads.mean() > max(chance, _RIPPLE * np.mean(np.diff(lines) ** 2)))
 
 
 def _seam(lines: np.ndarray) -> float:
