@@ -74,6 +74,7 @@ def test_clean_data_and_a_domain_that_is_not_periodic():
         part.simulate()
 
 
+@pytest.mark.slow
 def test_the_standard_errors_are_the_spread_over_draws():
     fits = [ij.fit_pde(T, X, noisy(burgers(), 0.3, seed)) for seed in range(40)]
     right = [each.summary() for each in fits if set(selected(each)) == set(TRUTH)]

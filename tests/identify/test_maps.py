@@ -93,6 +93,7 @@ def test_pure_noise_has_no_terms():
     assert ij.fit(STEPS, y, discrete=True).equations() == ["x0[k+1] = 0"]
 
 
+@pytest.mark.slow
 def test_the_step_is_the_shortest_interval(fit):
     found = ij.fit(np.round(1900 + STEPS / 3, 3), fit.problem.y, discrete=True)
     assert found.model.step == pytest.approx(1 / 3, rel=1e-4)

@@ -75,6 +75,7 @@ def test_new_dates_are_counted_in_the_unit_of_the_fit():
     np.testing.assert_allclose(refined.coefficients, [[0, -0.5]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_steps_in_a_sampled_input_and_gaps_bias_nothing():
     t = np.concatenate([np.arange(40.0), 1000 + np.arange(40.0)])
     since = np.maximum(t[:, None] % 1000 - [10.9, 25.1], 0)

@@ -169,6 +169,7 @@ def test_what_needs_a_smoother_is_refused_by_name(method):
         ij.fit(T, y, method=method)
 
 
+@pytest.mark.slow
 def test_derivatives_match_finite_differences_in_both_modes_under_vmap():
     t, rng = T[::5], np.random.default_rng(0)
     y = np.stack([noisy(2 * np.arctan(np.exp(-t)), seed=seed) for seed in range(2)])

@@ -156,6 +156,7 @@ def test_simulation_starts_where_the_data_did(exact):
         exact.simulate(T - 2)
 
 
+@pytest.mark.slow
 def test_runs_with_inputs_and_dates():
     days = [np.arange(60) / 4, 20 + np.arange(40) / 4]
     dates = [pd.Timestamp("2021-01-01") + pd.to_timedelta(d, "D") for d in days]

@@ -66,6 +66,7 @@ def spiral():
 QUADRATIC = ij.Polynomial(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [ij.ISINDy(ij.STLS(0.1, ridge=1e-4)), ij.SINDy(ij.SR3(0.1)), ij.SINDy(ij.Stepwise())]
 )

@@ -13,6 +13,7 @@ from isindy_jax import systems
 from isindy_jax._systems.laws import LAWS, development, held_out
 
 
+@pytest.mark.slow
 def test_every_law_is_finite_moves_and_is_no_polynomial():
     assert len(systems.laws()) == 48
     assert not set(systems.laws()) & set(systems.names())

@@ -152,6 +152,7 @@ def test_a_batch_of_wide_fits_makes_no_batched_lapack_call():
     assert all(shape.count("x") == 1 for shape in operands)
 
 
+@pytest.mark.slow
 def test_constraints_hold_exactly():
     constraints = [
         ij.Require("x0", "x1^2"),

@@ -69,6 +69,7 @@ def test_lynx_and_hare_follow_lotka_volterra():
     assert equation(fit, 1) == pytest.approx({"Hare": 0.55, "Lynx Hare": -0.028}, rel=0.2)
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("runs", [(1,), (2,), (3,), (1, 2, 3)], ids=str)
 def test_a_measured_pendulum_has_gravity_and_damping_only(runs):
