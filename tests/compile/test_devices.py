@@ -24,13 +24,10 @@ def test_branches_follow_the_default_device_and_not_the_default_backend(monkeypa
 
 ON_THE_SECOND_DEVICE = """
 import jax, numpy as np, isindy_jax as ij
-from isindy_jax._studies.running import devices
+from isindy_jax._studies.running import runner
 t, method, used = np.linspace(0, 1, 20), ij.SINDy(0.1), []
-compiled = devices.compiled
-def watched(*example):
-    program = compiled(*example)
-    return lambda *arguments: used.append(program(*arguments)) or used[-1]
-devices.compiled = watched
+call = runner.Resident.__call__
+runner.Resident.__call__ = lambda *arguments: used.append(call(*arguments)) or used[-1]
 for device in jax.devices():
     with jax.default_device(device):
         fit = ij.fit(t, np.exp(-t), method=method, library=ij.Polynomial(1))

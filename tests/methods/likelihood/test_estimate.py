@@ -134,7 +134,7 @@ def test_vmap_in_blocks_agrees_with_single_fits_and_isolates_a_bad_member(monkey
     batch = np.stack([draw(3), np.full_like(ORBIT, np.inf), draw(4, 0.3)])
     singles = [ij.fit(T, y) for y in batch[::2]]
     # Small enough for three blocks that overlap, as a long record has.
-    monkeypatch.setattr(linearised, "_BLOCK_SIZE", 2**14)
+    monkeypatch.setattr(linearised, "_LARGEST_BLOCK", 2**14)
     # Other devices than the CPU run the members side by side.
     monkeypatch.setattr(method, "one_at_a_time", lambda function, *args: function(*args))
     fits = jax.jit(jax.vmap(lambda y: ij.fit(T, y)))(batch)
