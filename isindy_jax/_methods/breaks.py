@@ -55,7 +55,7 @@ def _unknown_steps(problem: Problem, step: float) -> Bool[Array, " time"]:
     There is no smooth guess of such a state, and under chaos a poor one is a local optimum.
     """
     seen = ~jnp.isnan(problem.y)
-    known = jax.vmap(problem.replicates.any, 1, 1)(seen).all(axis=1)
+    known = problem.replicates.any(seen).all(axis=1)
     return (problem.steps > 1.5 * step) | ((problem.steps > 0) & ~known)
 
 

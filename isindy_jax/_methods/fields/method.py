@@ -24,12 +24,11 @@ _LEAST_NOISE = 1e-7
 # the rate's.
 _EXCESS, _MATERIAL = 2.0, 0.01
 
+# Or if the moments' χ² is this many standard deviations too large. Its tail is far from normal.
+_STRAIN = 6.0
 
 # Of the integrals. Each pass widens the test functions, which then see more of a correlated noise.
 _PASSES = 4
-
-# Or if the moments' χ² is this many standard deviations too large. Its tail is far from normal.
-_STRAIN = 6.0
 
 # In radians per sample. A signal that reaches this near to Nyquist's limit also folds back from it.
 _COARSE = 0.9 * math.pi
